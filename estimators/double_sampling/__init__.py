@@ -1,0 +1,1 @@
+"""Counts calibrated by mark-recapture, after Staton et al. (2022)."""

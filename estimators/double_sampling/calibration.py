@@ -1,0 +1,142 @@
+"""The detection model that all three estimators share; they differ only in what they know of N."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from simbench import (
+    DOUBLE_SAMPLING,
+    DoubleSample,
+    Estimate,
+    Estimator,
+    Fit,
+    Floats,
+    Ints,
+    Survey,
+    inference,
+)
+
+from . import quantities
+from .captures import CAPTURE_MODELS, CaptureModel
+from .flags import doubtful_rows
+
+_FIELD_ESS = 5000
+
+
+class Calibration(Estimator):
+    """count ~ Binomial(N, psi), with logit psi a mixed model whose terms are selected."""
+
+    reads = DOUBLE_SAMPLING
+    as_2022: ClassVar[bool] = False
+
+    detection: inference.Formula = "x1 + x2 + x3 + x4 + x5 + x6 + x1:x4 + (1 | site)"
+    """The formula for logit psi. The default suits the double_sampling scenario."""
+    selection: bool = True
+    """Average over which terms are in. An interaction can be in only with its parents."""
+    capture_model: Literal["M0", "Mt", "Mb", "waic"] = "Mt"
+    """M0, Mt, Mb, or waic for whichever of them fits the capture histories best."""
+    prior_df: PositiveFloat = 7.763
+    """Degrees of freedom of the Student t prior on the intercept and slopes."""
+    prior_scale: float = Field(1.566, ge=1e-3, le=1e3)
+    """Its scale. With both defaults, the intercept's prior is close to uniform on psi."""
+    prior_sd_upper: float = Field(5.0, ge=1e-3, le=1e3)
+    """The sd of each random effect is uniform from 0 to this."""
+    prior_inclusion: float = Field(0.5, gt=0, lt=1)
+    """The prior probability that a term is in, given that its parents are."""
+    engine: Literal["auto", "gibbs", "tempered", "nuts"] = "auto"
+    """auto runs gibbs, and tempered if that does not converge. nuts is a slow cross-check."""
+    ess: int | None = Field(None, ge=1000, le=100_000)
+    """The effective sample size to aim for; if not set, 1,000 in a study and 5,000 in a fit."""
+
+    @abstractmethod
+    def abundance(
+        self, model: CaptureModel, count: Ints, histories: Ints
+    ) -> inference.UncertainBinomial:
+        """What the captures say of each training unit's N."""
+
+    @abstractmethod
+    def capture_probabilities(
+        self,
+        model: CaptureModel,
+        count: Ints,
+        histories: Ints,
+        size: Floats,
+        rng: np.random.Generator,
+    ) -> list[Estimate]:
+        """p1, p2 and c for each training unit, given draws of N."""
+
+    def needs(self) -> dict[str, str]:
+        return dict.fromkeys(inference.formula_columns(self.detection), "detection")
+
+    def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self._fit(survey, rng, field=False)
+
+    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self._fit(survey, rng, field=True)
+
+    def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
+        data = DoubleSample.read(survey)
+        count, histories = data.count[data.train], data.histories
+        design = inference.build_design(self.detection, survey, data.train)
+        if field:
+            design.refuse_unidentified(survey.source)
+        model, choice, notes = self._choose_capture_model(histories, compare=field)
+
+        counts = self.abundance(model, count, histories)
+        priors = inference.LogitMixedPriors(
+            self.prior_df, self.prior_scale, self.prior_sd_upper, self.prior_inclusion
+        )
+        posterior = inference.fit_logit_mixed(
+            design,
+            counts,
+            priors,
+            rng,
+            selection=self.selection,
+            engine=self.engine,
+            ess=self.ess or (_FIELD_ESS if field else inference.TARGET_ESS),
+        )
+        size = counts.draw_sizes(posterior.logit[data.train], rng)
+
+        estimates = quantities.coefficients(design, posterior, selection=self.selection)
+        estimates |= quantities.by_unit(data, posterior.logit, size) | choice
+        if field:
+            if self.selection:
+                estimates |= quantities.model_probabilities(design, posterior)
+            rows = np.flatnonzero(data.train) + 1
+            p1, p2, c = self.capture_probabilities(model, count, histories, size, rng)
+            chances = {"p1": p1, "p2": p2} | ({"c": c} if model.name == "Mb" else {})
+            estimates |= {name: replace(each, units=rows) for name, each in chances.items()}
+            notes += quantities.caveats(data)
+        return Fit(
+            estimates,
+            engine=posterior.engine,
+            ess=posterior.diagnostics.ess,
+            rhat=posterior.diagnostics.rhat,
+            converged=posterior.diagnostics.converged,
+            notes=[*posterior.notes, *notes],
+            flags=doubtful_rows(data, model, np.median(size, axis=1)) if field else (),
+            predictive=lambda held_out: quantities.log_predictive(posterior.logit, held_out),
+        )
+
+    def _choose_capture_model(
+        self, histories: Ints, *, compare: bool
+    ) -> tuple[CaptureModel, dict[str, Estimate], list[str]]:
+        name, estimates, notes = self.capture_model, {}, []
+        if name == "waic" or compare:
+            waic = np.array([CaptureModel(m, self.as_2022).waic(histories) for m in CAPTURE_MODELS])
+            best = CAPTURE_MODELS[waic.argmin()]
+            estimates["delta_waic"] = Estimate(waic - waic.min(), CAPTURE_MODELS)
+            if name == "waic":
+                name = best
+                estimates["capture_model"] = Estimate(
+                    [m == best for m in CAPTURE_MODELS], CAPTURE_MODELS
+                )
+                notes.append(f"WAIC chose the capture model {best}.")
+            elif name != best:
+                notes.append(f"The capture model is {name}, though WAIC prefers {best}.")
+        return CaptureModel(name, self.as_2022), estimates, notes

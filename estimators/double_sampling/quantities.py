@@ -1,0 +1,84 @@
+"""From the posterior of the detection model to the quantities that are reported."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from simbench import DoubleSample, Estimate, Floats, inference
+
+_MOST_MODELS = 1000
+
+
+def coefficients(
+    design: inference.Design, posterior: inference.LogitMixedFit, *, selection: bool
+) -> dict[str, Estimate]:
+    """`beta`, averaged over models; `inclusion`; and the sd of each random effect."""
+    estimates = {"beta": Estimate.from_draws(posterior.beta, design.names)}
+    terms = np.array(design.names) != "Intercept"
+    if selection and terms.any():
+        included = posterior.included[:, terms]
+        share, names = included.mean(axis=0), np.array(design.names)[terms]
+        estimates["inclusion"] = Estimate(share, names, mean=share, sd=included.std(axis=0, ddof=1))
+    for name, sigma in zip(design.groups, posterior.sigma.T, strict=True):
+        estimates["sigma_site" if len(design.groups) == 1 else f"sigma_{name}"] = (
+            Estimate.from_draws(sigma)
+        )
+    return estimates
+
+
+def by_unit(data: DoubleSample, logit: Floats, size: Floats) -> dict[str, Estimate]:
+    """Abundance and detection probability, in training units and in prediction units."""
+    train, pred = np.flatnonzero(data.train), np.flatnonzero(~data.train)
+    estimates = {
+        "N_train": Estimate.from_draws(size.T, train + 1),
+        "psi_train": Estimate.from_draws(1 / _one_over_psi(logit[train]).T, train + 1),
+    }
+    if len(pred):
+        expansion = _one_over_psi(logit[pred])
+        # As published, this leaves out the binomial noise in the count, so its intervals are short.
+        expanded = np.rint(data.count[pred, None] * expansion)
+        estimates["N_pred"] = Estimate.from_draws(expanded.T, pred + 1)
+        estimates["psi_pred"] = Estimate.from_draws(1 / expansion.T, pred + 1)
+    return estimates
+
+
+def _one_over_psi(logit: Floats) -> Floats:
+    return 1 + np.exp(-logit.clip(min=-300))
+
+
+def model_probabilities(
+    design: inference.Design, posterior: inference.LogitMixedFit
+) -> dict[str, Estimate]:
+    """The share of draws in each set of terms, most probable first."""
+    models, times = np.unique(posterior.included, axis=0, return_counts=True)
+    order = np.argsort(-times, kind="stable")[:_MOST_MODELS]
+    names = np.array(design.names)
+    labels = [" + ".join(names[model & (names != "Intercept")]) or "1" for model in models[order]]
+    return {"model_probability": Estimate(times[order] / times.sum(), labels)}
+
+
+def log_predictive(logit: Floats, held_out: pl.DataFrame) -> Floats:
+    """log mean Binomial(count | N, psi) over the draws, for each held-out row."""
+    count, size = held_out["count"].to_numpy(), held_out["N"].to_numpy()
+    own = logit[held_out["row"].to_numpy() - 1].clip(min=-300)
+    kernel = -(size - count)[:, None] * own - size[:, None] * np.log(_one_over_psi(own))
+    top = kernel.max(axis=1)
+    log_choose = -np.log1p(size) - special.betaln(count + 1, size - count + 1)
+    return np.asarray(log_choose + top + np.log(np.exp(kernel - top[:, None]).mean(axis=1)))
+
+
+def caveats(data: DoubleSample) -> list[str]:
+    """What a reader of `N_pred` has to know."""
+    counts = data.count[~data.train]
+    if len(counts) == 0:
+        return []
+    notes = [
+        "N_pred is count / psi, as published: with no binomial noise, its intervals are too short."
+    ]
+    if zeros := int((counts == 0).sum()):
+        notes.append(
+            f"N_pred is exactly 0 in the {zeros} rows that counted none; fish may have been missed."
+        )
+    return notes

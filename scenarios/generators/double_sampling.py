@@ -1,0 +1,159 @@
+"""The simulation of Staton et al. (2022): counts everywhere, mark-recapture in some units."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+import polars as pl
+from pydantic import Field, PositiveFloat, model_validator
+
+from simbench import DOUBLE_SAMPLING, Floats, Ints, Scenario, Simulation, Truth
+
+Probability = Annotated[float, Field(ge=0, le=1)]
+Logits = Annotated[float, Field(ge=-20, le=20)]
+Sd = Annotated[float, Field(ge=0, le=20)]
+
+TERMS = ("x1", "x2", "x3", "x4", "x5", "x6", "x1:x4")
+_GROUPS_OF_FISH = 3
+
+
+class DoubleSampling(Scenario):
+    """Snorkel counts, some calibrated by mark-recapture."""
+
+    makes = DOUBLE_SAMPLING
+    headline = ("N_pred",)
+
+    n_train: int = Field(100, ge=1, le=20_000)
+    """Units with a count and a mark-recapture."""
+    n_pred: int = Field(200, ge=0, le=20_000)
+    """Units with only a count."""
+    units_per_site: int = Field(5, ge=1)
+    """Consecutive units that share a site effect."""
+    abundance_mean: float = Field(60.0, gt=0, le=10_000)
+    """N is 1 plus a negative binomial with this mean."""
+    abundance_size: float = Field(1.0, ge=0.01, le=1e9)
+    """The size of that negative binomial; smaller is more clumped."""
+    capture_beta: tuple[PositiveFloat, PositiveFloat] = (10.0, 10.0)
+    """The beta distribution of each unit's capture probabilities."""
+    capture_model: Literal["M0", "Mt", "Mb"] = "Mt"
+    """M0: p1 = p2 = c. Mt: p1 and p2 independent, c = p2. Mb: p1 = p2, c = p2 x the multiplier."""
+    recapture_multiplier: PositiveFloat = 1.0
+    """Under Mb, how much more or less catchable a marked fish is; c stops at 1."""
+    count_concentration: PositiveFloat | None = None
+    """Over-dispersion B: 3 groups of fish, each seen with chance Beta(psi B, (1 - psi) B)."""
+    double_count_prob: Probability = 0.0
+    """The chance that a counted fish is counted again."""
+    unobserved_sd: Sd = 0.0
+    """Normal noise on each unit's logit psi."""
+    site_sd: Sd = 0.3
+    """Normal noise on each site's logit psi."""
+    intercept: Logits = 0.0
+    """Logit psi when every covariate is zero."""
+    beta_x1: Logits = 1.0
+    """The effect of x1 on logit psi."""
+    beta_x2: Logits = -1.0
+    """The effect of x2."""
+    beta_x3: Logits = 0.0
+    """The effect of x3."""
+    beta_x4: Logits = 0.5
+    """The effect of x4."""
+    beta_x5: Logits = -0.5
+    """The effect of x5."""
+    beta_x6: Logits = 0.0
+    """The effect of x6."""
+    beta_x1_x4: Logits = -0.8
+    """The effect of x1 times x4."""
+    covariate_mean: float = 0.0
+    """The mean of x1, x2 and x3, which are normal."""
+    covariate_sd: PositiveFloat = 1.0
+    """Their standard deviation."""
+    covariate_prob: Probability = 0.5
+    """The chance that x4, x5 or x6 is 1 and not 0."""
+
+    @model_validator(mode="after")
+    def _multiplier_needs_behaviour(self) -> Self:
+        if self.recapture_multiplier != 1 and self.capture_model != "Mb":
+            raise ValueError(
+                f"recapture_multiplier does nothing under {self.capture_model}. "
+                'Set capture_model = "Mb", or leave the multiplier out'
+            )
+        return self
+
+    def columns(self) -> list[str]:
+        return ["site", *TERMS[:6], *DOUBLE_SAMPLING.columns]
+
+    def simulate(self, rng: np.random.Generator) -> Simulation:
+        units = self.n_train + self.n_pred
+        site = np.arange(units) // self.units_per_site
+        x = np.vstack(
+            [
+                rng.normal(self.covariate_mean, self.covariate_sd, (3, units)),
+                rng.random((3, units)) < self.covariate_prob,
+            ]
+        )
+        beta = np.array([getattr(self, f"beta_{term.replace(':', '_')}") for term in TERMS])
+        logit = self.intercept + beta[:6] @ x + beta[6] * x[0] * x[3]
+        logit += rng.normal(0, self.site_sd, site[-1] + 1)[site]
+        logit += rng.normal(0, self.unobserved_sd, units)
+        psi = np.exp(-np.logaddexp(0, -logit))
+        size = self.abundance_size
+        abundance = 1 + rng.negative_binomial(size, size / (size + self.abundance_mean), units)
+        count = self._snorkel(abundance, psi, rng)
+
+        train = rng.permutation(units) < self.n_train
+        captures = np.zeros((3, units), dtype=np.int64)
+        captures[:, train] = self._mark_and_recapture(abundance[train], rng)
+        survey = pl.DataFrame(
+            {"site": site + 1, **dict(zip(TERMS[:6], x, strict=True))}
+        ).with_columns(
+            *(
+                pl.when(pl.Series(train)).then(pl.Series(values)).alias(name)
+                for name, values in zip(("marked", "recaptured", "unmarked"), captures, strict=True)
+            ),
+            count=count,
+        )
+
+        row = np.arange(1, units + 1)
+        # Double counting can put a count above N, which no binomial allows.
+        scored = ~train & (count <= abundance)
+        return Simulation(
+            survey,
+            truth={
+                "N_train": Truth(abundance[train], row[train]),
+                "psi_train": Truth(psi[train], row[train]),
+                "N_pred": Truth(abundance[~train], row[~train]),
+                "psi_pred": Truth(psi[~train], row[~train]),
+                "beta": Truth([self.intercept, *beta], ["Intercept", *TERMS], kind="effect"),
+                "inclusion": Truth(beta != 0, TERMS, kind="indicator"),
+                "sigma_site": self.site_sd,
+            },
+            held_out=pl.DataFrame({"row": row, "count": count, "N": abundance}).filter(scored),
+        )
+
+    def _snorkel(self, abundance: Ints, psi: Floats, rng: np.random.Generator) -> Ints:
+        if self.count_concentration is None:
+            seen = rng.binomial(abundance, psi)
+        else:
+            groups = rng.multinomial(abundance, [1 / _GROUPS_OF_FISH] * _GROUPS_OF_FISH)
+            a, b = (self.count_concentration * np.stack([psi, 1 - psi])[..., None]).clip(min=1e-12)
+            seen = rng.binomial(groups, rng.beta(a, b, groups.shape)).sum(axis=1)
+        return np.asarray(seen + rng.binomial(seen, self.double_count_prob))
+
+    def _mark_and_recapture(
+        self, abundance: Ints, rng: np.random.Generator
+    ) -> tuple[Ints, Ints, Ints]:
+        """Two passes, given at least one recapture, as if repeated until there is one."""
+        p1, p2 = rng.beta(*self.capture_beta, (2, len(abundance))).clip(1e-12, 1 - 1e-12)
+        if self.capture_model != "Mt":
+            p2 = p1
+        c = np.minimum(p2 * self.recapture_multiplier, 1)
+
+        # Line the fish up. The first to be caught twice has a geometric place, cut off at N,
+        # and those after it are free to be caught twice or not.
+        twice = p1 * c
+        any_twice = -np.expm1(abundance * np.log1p(-twice))
+        place = np.ceil(np.log1p(-rng.random(len(twice)) * any_twice) / np.log1p(-twice))
+        recaptured = 1 + rng.binomial(abundance - place.clip(1, abundance).astype(np.int64), twice)
+
+        first_only = rng.binomial(abundance - recaptured, p1 * (1 - c) / (1 - twice))
+        marked = recaptured + first_only
+        return marked, recaptured, rng.binomial(abundance - marked, p2)

@@ -1,0 +1,11 @@
+from .diagnostics import TARGET_ESS as TARGET_ESS
+from .diagnostics import Diagnostics as Diagnostics
+from .diagnostics import diagnose as diagnose
+from .formula.design import Design as Design
+from .formula.design import build_design as build_design
+from .formula.parser import Formula as Formula
+from .formula.parser import formula_columns as formula_columns
+from .logit_mixed.binomial import UncertainBinomial as UncertainBinomial
+from .logit_mixed.model import LogitMixedPriors as LogitMixedPriors
+from .logit_mixed.regression import LogitMixedFit as LogitMixedFit
+from .logit_mixed.regression import fit_logit_mixed as fit_logit_mixed

@@ -1,0 +1,112 @@
+"""Effective sample size and R-hat, and the thresholds that every fit is held to.
+
+The estimators are those of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021): split chains,
+rank-normalised. They are vectorised over parameters because every fit of a study is diagnosed.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, special
+
+from simbench.arrays import Floats
+
+TARGET_ESS = 1000
+MIN_ESS = 400
+MAX_RHAT = 1.01
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The worst effective size and R-hat over the parameters of a fit."""
+
+    ess: float
+    rhat: float
+    divergences: int = 0
+
+    @property
+    def converged(self) -> bool:
+        return self.reaches(MIN_ESS) and self.divergences == 0
+
+    def reaches(self, ess: float) -> bool:
+        """Whether longer chains are no longer needed."""
+        return self.ess >= ess and self.rhat <= MAX_RHAT
+
+    def __str__(self) -> str:
+        divergences = f", {self.divergences} divergences" if self.divergences else ""
+        return f"effective size {self.ess:.0f}, R-hat {self.rhat:.3f}{divergences}"
+
+
+def diagnose(draws: Floats, *, effects: Floats | None = None, divergences: int = 0) -> Diagnostics:
+    """Diagnose draws shaped (parameters, chains, draws). A parameter that never moves fails.
+
+    Random `effects`, shaped alike, are many and light-tailed, so they are not ranked first.
+    """
+    for part in (draws,) if effects is None else (draws, effects):
+        if not np.isfinite(part).all() or (np.ptp(part, axis=(1, 2)) == 0).any():
+            return Diagnostics(0.0, np.inf, divergences)
+    ess, rhat = bulk_ess_and_rhat(draws)
+    if effects is not None and len(effects):
+        split = _split(effects)
+        ess, rhat = np.append(ess, _ess(split)), np.append(rhat, _rhat(split))
+    return Diagnostics(float(ess.min()), float(rhat.max()), divergences)
+
+
+def bulk_ess_and_rhat(draws: Floats) -> tuple[Floats, Floats]:
+    """Bulk effective size, and the larger of bulk and folded R-hat, for each parameter."""
+    split = _split(draws)
+    bulk = _normal_scores(split)
+    folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+    return _ess(bulk), np.fmax(_rhat(bulk), _rhat(folded))
+
+
+def _split(draws: Floats) -> Floats:
+    half = draws.shape[2] // 2
+    return np.concatenate([draws[:, :, :half], draws[:, :, -half:]], axis=1)
+
+
+@lru_cache(maxsize=8)
+def _score_of_half_rank(size: int) -> Floats:
+    """Blom's normal scores for the ranks 1, 1.5, 2, ..., size."""
+    return np.asarray(special.ndtri((np.arange(2, 2 * size + 1) / 2 - 0.375) / (size + 0.25)))
+
+
+def _normal_scores(draws: Floats) -> Floats:
+    flat = draws.reshape(len(draws), -1)
+    size = flat.shape[1]
+    table = _score_of_half_rank(size)
+    scores = np.empty_like(flat)
+    for values, out in zip(flat, scores, strict=True):
+        order = values.argsort()
+        ordered = values[order]
+        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        # Ties share their mean rank: a term that is left out has many draws of exactly zero.
+        out[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
+    return scores.reshape(draws.shape)
+
+
+def _rhat(draws: Floats) -> Floats:
+    length = draws.shape[2]
+    within = draws.var(axis=2, ddof=1).mean(axis=1)
+    between = draws.mean(axis=2).var(axis=1, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(np.sqrt((length - 1) / length + between / within))
+
+
+def _ess(draws: Floats) -> Floats:
+    _, chains, length = draws.shape
+    means = draws.mean(axis=2, keepdims=True)
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft((draws - means).astype(np.float32), padded)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1, dtype=np.float64)
+    autocovariance = fft.irfft(power, padded)[:, : length - length % 2] / length
+    within = autocovariance[:, :1] * length / (length - 1)
+    total = autocovariance[:, :1] + means.var(axis=1, ddof=1)
+    correlation = 1 - (within - autocovariance) / total
+    correlation[:, 0] = 1
+    # Geyer's initial monotone sequence: sum pairs of lags while they stay positive and fall.
+    pairs = np.minimum.accumulate(correlation[:, ::2] + correlation[:, 1::2], axis=1)
+    time = 2 * pairs.clip(min=0).sum(axis=1) - 1
+    size = chains * length
+    return np.asarray(size / time.clip(min=1 / np.log10(size)))

@@ -1,0 +1,160 @@
+"""From a formula and a survey to a design matrix."""
+
+import itertools
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Bools, Floats, Ints
+from simbench.errors import InputError
+from simbench.inference.formula.expression import NotFinite, Variable
+from simbench.inference.formula.parser import MOST_TERMS, Term, parse_formula
+from simbench.surveys.survey import Survey
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula's columns for every row of a survey.
+
+    `parents[j]` marks the columns of which column j is an interaction. `groups` numbers each
+    grouping's levels from 0, those that occur among the `fitted` rows first.
+    """
+
+    matrix: Floats
+    names: tuple[str, ...]
+    parents: Bools
+    offset: Floats
+    groups: dict[str, Ints]
+    fitted: Bools
+
+    def refuse_unidentified(self, source: str) -> None:
+        """Raise if the fitted rows cannot tell a column from the ones before it."""
+        matrix = self.matrix[self.fitted]
+        matrix = matrix / np.linalg.norm(matrix, axis=0).clip(min=1e-300)
+        rows = f"over the {len(matrix)} rows that are fitted"
+        for j, name in enumerate(self.names):
+            weights = np.linalg.lstsq(matrix[:, :j], matrix[:, j])[0]
+            if np.linalg.norm(matrix[:, j] - matrix[:, :j] @ weights) < 1e-9:
+                others = [self.names[k] for k in np.flatnonzero(np.abs(weights) > 1e-7)]
+                cause = f"a combination of {', '.join(others)}"
+                raise InputError(
+                    f"{source}: {name} is {'constant' if others in ([], [INTERCEPT]) else cause} "
+                    f"{rows}, so its effect cannot be estimated. Take it out of the formula."
+                )
+        for name, levels in self.groups.items():
+            if levels[self.fitted].max() == 0:
+                raise InputError(
+                    f"{source}: {name} has one level {rows}, so its sd cannot be estimated. "
+                    f"Take (1 | {name}) out of the formula."
+                )
+
+
+def build_design(formula: str, survey: Survey, fitted: Bools | None = None) -> Design:
+    """Evaluate a formula. Scales and factor levels come from the `fitted` rows (default: all)."""
+    parsed = parse_formula(formula)
+    fitted = np.ones(len(survey), dtype=bool) if fitted is None else fitted
+    columns: dict[tuple[str, ...], Floats] = {}
+    present = {frozenset(term) for term in parsed.terms}
+    if parsed.intercept:
+        columns[INTERCEPT,] = np.ones(len(survey))
+        present.add(frozenset())
+    for term in parsed.terms:
+        parts = []
+        for variable in term:
+            if not _is_factor(variable, survey):
+                parts.append({variable.label: _numbers(variable, survey, fitted)})
+                continue
+            # As in R, a factor drops its first level only if the term without it is in the model.
+            margin = frozenset(term) - {variable}
+            parts.append(_indicators(variable, survey, fitted, drop_first=margin in present))
+            if not margin:
+                present.add(margin)
+        if len(columns) + math.prod(map(len, parts)) > MOST_TERMS:
+            raise InputError(
+                f"{survey.source}: with {_label(term)} the formula has over {MOST_TERMS} columns. "
+                "Make a factor with many levels a random effect: (1 | column)."
+            )
+        for names in itertools.product(*parts):
+            columns[names] = np.prod(
+                [part[n] for part, n in zip(parts, names, strict=True)], axis=0
+            )
+    keys = [{name.replace(" ", "") for name in names} for names in columns]
+    offsets = [_numbers(variable, survey, fitted) for variable in parsed.offsets]
+    return Design(
+        matrix=np.column_stack(list(columns.values())),
+        names=tuple(":".join(names) for names in columns),
+        parents=np.array([[other < own for other in keys] for own in keys]),
+        offset=sum(offsets, np.zeros(len(survey))),
+        groups={_label(term): _levels(term, survey, fitted) for term in parsed.groupings},
+        fitted=fitted,
+    )
+
+
+def _label(term: Term) -> str:
+    return ":".join(variable.label for variable in term)
+
+
+def _is_factor(variable: Variable, survey: Survey) -> bool:
+    if variable.function is not None:
+        return variable.function == "factor"
+    (column,) = variable.columns
+    dtype = survey.table[column].dtype
+    if dtype.is_numeric() or dtype == pl.Boolean:
+        return False
+    # A slip in a column of numbers must not quietly turn it into a factor.
+    numeric = np.array([bool(re.match(r"[-+<>~]?\.?\d", cell)) for cell in survey.labels(column)])
+    if numeric.any():
+        text = survey.table[column].cast(pl.String).cast(pl.Float64, strict=False).is_null()
+        survey.refuse(
+            column,
+            text.to_numpy() if text.any() else np.arange(len(survey)) == 0,
+            f"in a column that is not plain numbers. Correct it, or write factor({column}) if "
+            "the column holds categories.",
+        )
+    return True
+
+
+def _numbers(variable: Variable, survey: Survey, fitted: Bools) -> Floats:
+    try:
+        return variable.evaluate(survey.numbers, fitted)
+    except NotFinite as error:
+        message = f"{variable.label} has no finite value here. Correct the row, or the formula."
+        raise survey.error(int(error.rows.argmax()), message) from None
+
+
+def _indicators(
+    variable: Variable, survey: Survey, fitted: Bools, *, drop_first: bool
+) -> dict[str, Floats]:
+    (column,) = variable.columns
+    if survey.table[column].dtype.is_numeric():
+        values = survey.numbers(column)
+        cells = np.array([f"{value:.15g}" for value in values])
+        levels = [f"{value:.15g}" for value in np.unique(values[fitted])]
+    else:
+        cells = np.array(survey.labels(column))
+        levels = sorted(set(cells[fitted].tolist()), key=lambda level: (level.casefold(), level))
+    known = f"{', '.join(levels[:10])}{', ...' * (len(levels) > 10)}"
+    survey.refuse(
+        column,
+        ~np.isin(cells, levels),
+        f"a level that no fitted row has ({known}). Correct it, or use (1 | {column}).",
+    )
+    if len(levels) == 1:
+        raise InputError(
+            f'{survey.source}: {column} has only the level "{known}". Take it out of the formula.'
+        )
+    kept = levels[drop_first:][: MOST_TERMS + 1]
+    return {f"{variable.label}[{level}]": (cells == level).astype(float) for level in kept}
+
+
+def _levels(term: Term, survey: Survey, fitted: Bools) -> Ints:
+    """Number levels by first appearance, so that renaming them cannot change a seeded fit."""
+    cells = list(zip(*(survey.labels(variable.columns[0]) for variable in term), strict=True))
+    order = dict.fromkeys([*itertools.compress(cells, fitted), *cells])
+    number = {cell: i for i, cell in enumerate(order)}
+    return np.array([number[cell] for cell in cells], dtype=np.int64)

@@ -1,0 +1,45 @@
+"""How this package's loops are compiled by Numba, and where the machine code is kept."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import numba
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_FAST_MATH = frozenset({"reassoc", "contract", "arcp", "nsz"})
+_HERE = Path(__file__).parent
+_SOURCE = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py"))))
+
+
+def entry(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function that Python calls, and keep it on disk.
+
+    Numba's cache notices a change only in the function's own file, and fails on types that an
+    upgrade has renamed, so each version of the package's source gets a folder of its own.
+    """
+    settings = vars(numba.config)
+    before = settings["CACHE_DIR"]
+    settings["CACHE_DIR"] = str(Path(before or _HERE / "__pycache__", _SOURCE.hexdigest()[:16]))
+    try:
+        return numba.njit(cache=True, error_model="numpy", fastmath=set(_FAST_MATH))(function)
+    finally:
+        settings["CACHE_DIR"] = before
+
+
+def inner(function: Callable[P, R], *, finite: bool = False) -> Callable[P, R]:
+    """Compile a function that only compiled code calls, and that allocates nothing.
+
+    It runs without reference counts, which every array passed to it would otherwise pay for.
+    """
+    fastmath = set(_FAST_MATH | ({"nnan"} if finite else set()))
+    options = {"error_model": "numpy", "fastmath": fastmath, "_nrt": False}
+    return numba.njit(no_cpython_wrapper=True, **options)(function)
+
+
+def inner_finite(function: Callable[P, R]) -> Callable[P, R]:
+    """`inner` for a function that never meets NaN, so that its maxima can be vectorised."""
+    return inner(function, finite=True)

@@ -1,0 +1,134 @@
+"""Metropolis-Hastings moves of the random effects and their sds."""
+
+import math
+
+import numpy as np
+
+from simbench.inference.logit_mixed.compiled import inner
+from simbench.inference.logit_mixed.guide import Guide
+from simbench.inference.logit_mixed.kernel import (
+    WALK,
+    Arrays,
+    Scratch,
+    accept,
+    evaluate,
+    keep,
+)
+from simbench.inference.logit_mixed.model import Draws
+
+_LEAP = 2.5  # logits; about the gap between the two modes that a group's effect can have
+
+
+@inner
+def move_effects(
+    model: Arrays,
+    guide: Guide,
+    heat: float,
+    at: Draws,
+    k: int,
+    s: Scratch,
+    rng: np.random.Generator,
+) -> None:
+    """Update the effects of grouping k, each accepted by itself: a Newton step, then a jump."""
+    index, levels = model.effect_index[k], _levels(model, k)
+    curvature, slope, step, log_ratio = (
+        s.by_effect[0],
+        s.by_effect[1],
+        s.by_effect[2],
+        s.by_effect[3],
+    )
+    prior = 1 / at.sigma[k] ** 2
+    for q in levels:
+        curvature[q], slope[q] = prior, -prior * at.effect[q]
+    for i in range(len(index)):
+        curvature[index[i]] += guide.precision[i]
+        slope[index[i]] += s.now[2, i]
+
+    for newton in (True, False):
+        kind = rng.random()
+        for q in levels:
+            noise = rng.standard_normal()
+            if newton:
+                step[q] = slope[q] / curvature[q] + noise / math.sqrt(curvature[q])
+            elif kind < 0.4:
+                step[q] = at.sigma[k] * noise - at.effect[q]
+            else:
+                step[q] = noise * (WALK / math.sqrt(curvature[q]) if kind < 0.8 else _LEAP)
+            log_ratio[q] = -prior * step[q] * (at.effect[q] + step[q] / 2)
+            if newton:
+                log_ratio[q] += noise**2 / 2
+                slope[q] = -prior * (at.effect[q] + step[q])
+            elif kind < 0.4:
+                log_ratio[q] = 0.0  # a draw from the prior cancels it
+        for i in range(len(index)):
+            s.new[0, i] = s.now[0, i] + step[index[i]]
+        evaluate(model.cubics, heat, s.new, s.now)
+        for i in range(len(index)):
+            log_ratio[index[i]] += s.new[1, i] - s.now[1, i]
+            slope[index[i]] += s.new[2, i]
+        for q in levels:
+            if newton:
+                log_ratio[q] -= curvature[q] * (step[q] + slope[q] / curvature[q]) ** 2 / 2
+            step[q] = step[q] if rng.standard_exponential() > -log_ratio[q] else 0.0
+            at.effect[q] += step[q]
+        for i in range(len(index)):
+            moved = step[index[i]] != 0
+            for row in range(3):
+                s.now[row, i] = s.new[row, i] if moved else s.now[row, i]
+
+
+@inner
+def move_sigma(
+    model: Arrays,
+    guide: Guide,
+    heat: float,
+    at: Draws,
+    k: int,
+    s: Scratch,
+    rng: np.random.Generator,
+) -> None:
+    """Update the sd of grouping k, carrying its effects along.
+
+    Each effect keeps its z score under the guide's conditional distribution. That is the centred
+    form for a well-measured group and the non-centred form for a poorly measured one, so neither
+    kind of funnel slows the chain.
+    """
+    index, levels = model.effect_index[k], _levels(model, k)
+    precision, pull, step = s.by_effect[0], s.by_effect[1], s.by_effect[2]
+    for q in levels:
+        precision[q] = pull[q] = 0.0
+    for i in range(len(index)):
+        precision[index[i]] += guide.precision[i]
+        pull[index[i]] += guide.pull[i] - guide.precision[i] * (s.now[0, i] - at.effect[index[i]])
+
+    mean, sd = guide.sigma_mean[k], 1.3 * guide.sigma_sd[k]
+    for independent in (True, False):
+        old, noise = at.sigma[k], rng.standard_normal()
+        new = mean + sd * noise if independent else abs(old + 1.5 * sd * noise)
+        if not 0 < new < model.priors.sd_upper:
+            continue
+        log_ratio = (noise**2 - ((old - mean) / sd) ** 2) / 2 if independent else 0.0
+        jacobian = 1.0  # times the ratio of the priors' constants
+        for q in levels:
+            before, after = 1 / (precision[q] + 1 / old**2), 1 / (precision[q] + 1 / new**2)
+            stretch = math.sqrt(after / before)
+            effect = pull[q] * after + stretch * (at.effect[q] - pull[q] * before)
+            step[q] = effect - at.effect[q]
+            log_ratio += ((at.effect[q] / old) ** 2 - (effect / new) ** 2) / 2
+            jacobian *= stretch * old / new
+            if not 1e-100 < jacobian < 1e100:
+                log_ratio, jacobian = log_ratio + math.log(jacobian), 1.0
+        for i in range(len(index)):
+            s.new[0, i] = s.now[0, i] + step[index[i]]
+        log_ratio += math.log(jacobian) + evaluate(model.cubics, heat, s.new, s.now)
+        if accept(log_ratio, rng):
+            at.sigma[k] = new
+            for q in levels:
+                at.effect[q] += step[q]
+            keep(s.new, s.now)
+
+
+@inner
+def _levels(model: Arrays, k: int) -> range:
+    """Unsigned, like `effect_index`, so that the compiler can leave out negative indexing."""
+    return range(np.uint64(model.starts[k]), np.uint64(model.starts[k + 1]))

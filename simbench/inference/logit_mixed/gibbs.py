@@ -1,0 +1,104 @@
+"""The `gibbs` and `tempered` engines: start, tune and lengthen chains until they are good."""
+
+import numpy as np
+
+from simbench.arrays import Floats
+from simbench.inference.logit_mixed.chain import advance
+from simbench.inference.logit_mixed.guide import Guide, first_guide, tuned_guide
+from simbench.inference.logit_mixed.kernel import Arrays, Scratch
+from simbench.inference.logit_mixed.model import Draws, LogitMixedModel, LogitMixedPriors, Posterior
+
+CHAINS = 4
+_WARM_UP = (50, 50, 100)
+_MOST_THINNING = 64
+_HEATS = np.geomspace(1, 0.15, 8)
+
+
+def gibbs(model: LogitMixedModel, rng: np.random.Generator, *, ess: int) -> Posterior:
+    """Guided Metropolis-within-Gibbs."""
+    return _sample(model, rng, ess, np.ones(1))
+
+
+def tempered(model: LogitMixedModel, rng: np.random.Generator, *, ess: int) -> Posterior:
+    """Parallel tempering (Geyer 1991) over the same moves, for posteriors with distant modes."""
+    return _sample(model, rng, ess, _HEATS)
+
+
+def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: Floats) -> Posterior:
+    chains = _Chains(model, heats, rng)
+    for sweeps in _WARM_UP:
+        chains.tune(chains.advance(sweeps, thin=1))
+    length, thin = ess + ess % 2, 1
+    latest = chains.advance(length, thin)
+    kept = Draws._make(part[:, 0] for part in latest)
+    while True:
+        diagnostics = model.diagnose(kept)
+        if diagnostics.reaches(ess) or thin >= _MOST_THINNING:
+            return Posterior(kept, diagnostics)
+        # Double the chains and the thinning together, so the number of draws stays the same.
+        thin *= 2
+        chains.tune(latest)
+        latest = chains.advance(length // 2, thin)
+        kept = Draws._make(
+            np.concatenate([old[:, 1::2], new[:, 0]], axis=1)
+            for old, new in zip(kept, latest, strict=True)
+        )
+
+
+class _Chains:
+    """Chains from dispersed starts, each with one state for each temperature."""
+
+    def __init__(self, model: LogitMixedModel, heats: Floats, rng: np.random.Generator) -> None:
+        self.model, self.heats, self.rng = model, heats, rng
+        self.guides = [first_guide(model, heat) for heat in heats]
+        self.state = _dispersed(model, self.guides[0], (CHAINS, len(heats)), rng)
+        self.arrays = Arrays(
+            model.curves.cubics,
+            np.ascontiguousarray(model.design),
+            np.array(model.offset),
+            model.effect_index.astype(np.uint32),
+            model.starts,
+            model.selectable,
+            np.ascontiguousarray(model.parents),
+            LogitMixedPriors._make(map(float, model.priors)),
+        )
+        units, columns = model.design.shape
+        shapes = (3, units), (3, units), units, columns, (columns, columns), (4, model.starts[-1])
+        self.scratch = Scratch._make(map(np.zeros, shapes))
+
+    def advance(self, length: int, thin: int) -> Draws:
+        """Return new draws shaped (chains, temperatures, length, ...)."""
+        guides = Guide._make(map(np.stack, zip(*self.guides, strict=True)))
+        out = Draws._make(
+            np.empty((*part.shape[:2], length, part.shape[2]), part.dtype) for part in self.state
+        )
+        for chain in range(CHAINS):
+            state = Draws._make(part[chain] for part in self.state)
+            own = Draws._make(part[chain] for part in out)
+            advance(self.arrays, guides, self.heats, state, own, thin, self.scratch, self.rng)
+        return out
+
+    def tune(self, draws: Draws) -> None:
+        """Refit the guides to the second half of a stretch of draws."""
+        half = draws.beta.shape[2] // 2
+        self.guides = [
+            tuned_guide(
+                self.model, heat, Draws._make(np.concatenate(part[:, t, half:]) for part in draws)
+            )
+            for t, heat in enumerate(self.heats)
+        ]
+
+
+def _dispersed(
+    model: LogitMixedModel, guide: Guide, shape: tuple[int, int], rng: np.random.Generator
+) -> Draws:
+    """Starting points scattered about a rough fit, by about one logit in all."""
+    columns = model.design.shape[1]
+    rough = np.linalg.solve(
+        guide.information[-1], guide.logit_shift[-1] @ (guide.pull - guide.precision * model.offset)
+    )
+    size = np.sqrt((model.design**2).mean(axis=0) * columns) + 1 / model.priors.scale
+    beta = rough + rng.standard_normal((*shape, columns)) / size
+    sigma = rng.uniform(0.04, 0.4, (*shape, len(model.levels))) * model.priors.sd_upper
+    spread = np.repeat(sigma, np.diff(model.starts), axis=-1)
+    return Draws(beta, np.ones(beta.shape, dtype=bool), rng.normal(0, spread), sigma)

@@ -1,0 +1,82 @@
+"""The arrays and small steps that the compiled moves share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simbench.arrays import Bools, Floats, Ints
+from simbench.inference.logit_mixed.compiled import inner
+from simbench.inference.logit_mixed.curves import LIMIT, STEP
+from simbench.inference.logit_mixed.model import LogitMixedPriors
+
+WALK = 2.4  # the best random-walk step for a normal target, in sds
+
+
+class Arrays(NamedTuple):
+    """A `LogitMixedModel`, in the form that compiled code can read."""
+
+    cubics: Floats
+    design: Floats
+    offset: Floats
+    effect_index: Ints
+    starts: Ints
+    selectable: Bools
+    parents: Bools
+    priors: LogitMixedPriors
+
+
+class Scratch(NamedTuple):
+    """Work space."""
+
+    now: Floats  # (3, units): logit, log likelihood and its slope, tempered
+    new: Floats  # (3, units): the same under a proposal
+    logit_step: Floats  # (units,)
+    beta_step: Floats  # (columns,)
+    swept: Floats  # (columns, columns)
+    by_effect: Floats  # (4, effects)
+
+
+@inner
+def accept(log_ratio: float, rng: np.random.Generator) -> bool:
+    return log_ratio >= 0 or rng.standard_exponential() > -log_ratio
+
+
+@inner
+def evaluate(cubics: Floats, heat: float, new: Floats, now: Floats) -> float:
+    """Fill in the curves at the proposed logits; return the gain in log likelihood."""
+    gain, last = 0.0, cubics.shape[1] - 1.0
+    for i in range(new.shape[1]):
+        position = (new[0, i] + LIMIT) / STEP + 1
+        cell = np.uint32(min(position, last) if position > 0 else 0.0)
+        t = position - cell
+        b, c, d = cubics[i, cell, 1], cubics[i, cell, 2], cubics[i, cell, 3]
+        new[1, i] = heat * (cubics[i, cell, 0] + t * (b + t * (c + t * d)))
+        new[2, i] = heat / STEP * (b + t * (2 * c + 3 * t * d))
+        gain += new[1, i] - now[1, i]
+    return gain
+
+
+@inner
+def keep(source: Floats, target: Floats) -> None:
+    for row in range(len(source)):
+        add(target[row], source[row], 0.0, source[row])
+
+
+@inner
+def add(out: Floats, start: Floats, times: float, step: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = start[i] + times * step[i]
+
+
+@inner
+def increase(out: Floats, times: float, step: Floats) -> None:
+    for i in range(len(out)):
+        out[i] += times * step[i]
+
+
+@inner
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total

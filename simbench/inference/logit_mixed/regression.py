@@ -1,0 +1,102 @@
+"""Fitting a logit mixed model from a formula's design: the engines in turn, then every row."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from simbench.arrays import Bools, Floats
+from simbench.inference.diagnostics import TARGET_ESS, Diagnostics
+from simbench.inference.formula.design import INTERCEPT, Design
+from simbench.inference.logit_mixed.binomial import UncertainBinomial
+from simbench.inference.logit_mixed.gibbs import CHAINS, gibbs, tempered
+from simbench.inference.logit_mixed.model import (
+    Draws,
+    LogitMixedModel,
+    LogitMixedPriors,
+    Posterior,
+)
+
+Engine = Literal["auto", "gibbs", "tempered", "nuts"]
+_MOST_ROW_DRAWS = 20_000_000
+
+
+@dataclass(frozen=True)
+class LogitMixedFit:
+    """Posterior draws, and a note for each engine that was tried and fell short.
+
+    `beta` and `included` are shaped (draws, columns) and `sigma` (draws, groupings). `logit` is
+    shaped (rows, draws) and covers the rows that were not fitted too; for very many rows its
+    draws are thinned.
+    """
+
+    beta: Floats
+    included: Bools
+    sigma: Floats
+    logit: Floats
+    engine: str
+    diagnostics: Diagnostics
+    notes: tuple[str, ...]
+
+
+def fit_logit_mixed(
+    design: Design,
+    counts: UncertainBinomial,
+    priors: LogitMixedPriors,
+    rng: np.random.Generator,
+    *,
+    selection: bool,
+    engine: Engine = "auto",
+    ess: int = TARGET_ESS,
+) -> LogitMixedFit:
+    """Regress the counts of the design's fitted rows. `auto` is `gibbs`, then `tempered`."""
+    model = model_of(design, counts, priors, selection=selection)
+    notes = []
+    for name in ("gibbs", "tempered") if engine == "auto" else (engine,):
+        posterior = _sample(name, model, rng, ess)
+        if posterior.diagnostics.converged:
+            break
+        notes.append(f"The {name} engine did not converge ({posterior.diagnostics}).")
+    draws = posterior.pooled
+    thin = 1 + len(design.matrix) * len(draws.beta) // _MOST_ROW_DRAWS
+    thin = min(thin, max(1, len(draws.beta) // (CHAINS * TARGET_ESS)))
+    logit = _row_logits(design, model, Draws._make(part[::thin] for part in draws), rng)
+    return LogitMixedFit(
+        draws.beta, draws.included, draws.sigma, logit, name, posterior.diagnostics, tuple(notes)
+    )
+
+
+def model_of(
+    design: Design, counts: UncertainBinomial, priors: LogitMixedPriors, *, selection: bool
+) -> LogitMixedModel:
+    fitted = design.fitted
+    levels = np.array([group[fitted] for group in design.groups.values()], dtype=np.int64)
+    return LogitMixedModel(
+        counts.curves(),
+        design.matrix[fitted],
+        design.offset[fitted],
+        levels.reshape(-1, fitted.sum()),
+        selectable=np.array([selection and name != INTERCEPT for name in design.names]),
+        parents=design.parents,
+        priors=priors,
+    )
+
+
+def _sample(engine: str, model: LogitMixedModel, rng: np.random.Generator, ess: int) -> Posterior:
+    if engine == "nuts":
+        from simbench.inference.logit_mixed.nuts import nuts  # JAX takes seconds to import
+
+        return nuts(model, rng, ess=ess)
+    return (gibbs if engine == "gibbs" else tempered)(model, rng, ess=ess)
+
+
+def _row_logits(
+    design: Design, model: LogitMixedModel, draws: Draws, rng: np.random.Generator
+) -> Floats:
+    logit = design.matrix @ draws.beta.T + design.offset[:, None]
+    for k, levels in enumerate(design.groups.values()):
+        seen = draws.effect[:, model.starts[k] : model.starts[k + 1]].T
+        # A group with no fitted row takes its effect from the population of groups.
+        unseen = rng.standard_normal((levels.max() + 1 - len(seen), seen.shape[1]))
+        logit += np.concatenate([seen, unseen * draws.sigma[:, k]])[levels]
+    return np.asarray(logit)

@@ -1,0 +1,1 @@
+"""What a scenario and an estimator are, and how they are found."""

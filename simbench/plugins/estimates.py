@@ -1,0 +1,78 @@
+"""What an estimator returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from simbench.arrays import Floats
+
+LEVELS = (50, 80, 90, 95)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One quantity: a number, or one for each unit, with whatever is known of its uncertainty.
+
+    Units are names, such as terms, or 1-based rows of the survey (the default). `intervals` maps
+    any of 50, 80, 90 and 95 to a lower and an upper end.
+    """
+
+    estimate: ArrayLike
+    units: ArrayLike | None = None
+    mean: ArrayLike | None = None
+    sd: ArrayLike | None = None
+    intervals: Mapping[int, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)
+
+    @classmethod
+    def from_draws(cls, draws: ArrayLike, units: ArrayLike | None = None) -> Self:
+        """The median and equal-tailed intervals of draws shaped (draws,) or (draws, units)."""
+        ordered = np.array(np.transpose(draws), dtype=float, order="C")
+        if ordered.ndim not in (1, 2) or ordered.shape[-1] < 2:
+            raise ValueError(
+                "draws must be shaped (draws,) or (draws, units), with 2 draws or more"
+            )
+        ordered.sort()
+        if np.isnan(ordered[..., -1]).any():
+            raise ValueError("some draws are NaN")
+        size = ordered.shape[-1]
+
+        def quantile(share: float) -> Floats:
+            below, past = divmod(share * (size - 1), 1)
+            low, high = ordered[..., int(below)], ordered[..., int(below) + 1]
+            return (
+                np.where(low == high, low, (1 - past) * low + past * high) if past else low.copy()
+            )
+
+        with np.errstate(invalid="ignore"):  # infinite draws have quantiles but no sd
+            median = quantile(0.5)
+            intervals = {
+                level: (quantile((100 - level) / 200), quantile((100 + level) / 200))
+                for level in LEVELS
+            }
+            mean = ordered.mean(axis=-1)
+            ordered -= mean[..., None]
+            sd = np.sqrt(np.einsum("...i,...i", ordered, ordered) / (size - 1))
+        return cls(median, units, mean, sd, intervals)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Estimates by quantity, and how the fit went.
+
+    `predictive` takes the scenario's held-out table and gives the log predictive density of each
+    of its rows. It is called only once the estimates are made. `notes` are for the user, and
+    `flags` pairs 1-based rows that look wrong with the reason.
+    """
+
+    estimates: Mapping[str, Estimate]
+    engine: str | None = None
+    ess: float | None = None
+    rhat: float | None = None
+    converged: bool = True
+    notes: Sequence[str] = ()
+    flags: Sequence[tuple[int, str]] = ()
+    predictive: Callable[[pl.DataFrame], Floats] | None = None

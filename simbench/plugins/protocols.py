@@ -1,0 +1,58 @@
+"""The two kinds of plugin. A plugin's fields are its typed, documented parameters or options."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from typing import ClassVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from simbench.plugins.estimates import Fit
+from simbench.plugins.truth import Simulation
+from simbench.surveys.survey import Survey, SurveyKind
+
+
+class Plugin(BaseModel, ABC):
+    """What the two have in common. A plugin is immutable, so parallel runs equal serial ones."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_default=True,
+        use_attribute_docstrings=True,
+    )
+
+
+class Scenario(Plugin):
+    """Turns a random generator into a survey and the truth behind it."""
+
+    makes: ClassVar[SurveyKind]
+    headline: ClassVar[tuple[str, ...]] = ()
+    """The quantities in the table that ends a run; all that have a truth, if empty."""
+
+    @abstractmethod
+    def simulate(self, rng: np.random.Generator) -> Simulation:
+        """Make one replicate, with no randomness but `rng`."""
+
+    def columns(self) -> Collection[str] | None:
+        """The survey's columns, if known beforehand, so that a bad formula is refused at once."""
+        return None
+
+
+class Estimator(Plugin):
+    """Turns a survey into estimates. It never sees the truth."""
+
+    reads: ClassVar[SurveyKind]
+
+    @abstractmethod
+    def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        """Fit one survey, with no randomness but `rng`."""
+
+    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        """Fit a user's own data, where more checks and more detail are worth their time."""
+        return self.fit(survey, rng)
+
+    def needs(self) -> Mapping[str, str]:
+        """Columns that it reads beyond those of its kind of survey, and the option naming each."""
+        return {}

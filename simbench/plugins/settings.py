@@ -1,0 +1,70 @@
+"""Checking a user's keys and values against typed fields, with errors that name the fix."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from simbench.errors import InputError, suggest
+from simbench.plugins.protocols import Plugin
+
+M = TypeVar("M", bound=BaseModel)
+P = TypeVar("P", bound=Plugin, covariant=True)
+
+
+@dataclass(frozen=True)
+class Configured(Generic[P]):
+    """A plugin with its settings filled in, and the name that it was found under."""
+
+    name: str
+    plugin: P
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.plugin.model_dump(mode="json", by_alias=True)
+
+    @property
+    def changed_settings(self) -> dict[str, Any]:
+        """The settings that differ from the plugin's defaults."""
+        return self.plugin.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+
+
+def validate(
+    model: type[M], values: Mapping[str, Any], *, noun: str, place: Callable[[str | None], str]
+) -> M:
+    """Build `model`. `place` says where a key was set, or where the values as a whole were.
+
+    Types are strict, so `true` is no number, but a list will do for a tuple. TOML has no null, so
+    the text "none" stands for it where that is the default.
+    """
+    fields = {info.alias or name: info for name, info in model.model_fields.items()}
+    for key in values:
+        if key not in fields:
+            raise InputError(f'{place(key)}: unknown {noun} "{key}". {suggest(key, fields)}')
+    given = {k: None if v == "none" and fields[k].default is None else v for k, v in values.items()}
+    try:
+        return model.model_validate_json(json.dumps(given, default=str), strict=True)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        culprit = str(problem["loc"][0]) if problem["loc"] else None
+        raise InputError(f"{place(culprit)}: {_explain(problem, culprit, values, noun)}") from None
+
+
+def _explain(problem: ErrorDetails, key: str | None, values: Mapping[str, Any], noun: str) -> str:
+    reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    if key is None:
+        return f"{reason}."
+    if key not in values:
+        return f'the {noun} "{key}" is missing. Add it.'
+    subject = "It" if len(problem["loc"]) == 1 else "Each entry"
+    if problem["type"] == "missing":
+        reason = "The list needs more entries"
+    reason = reason.replace("Input should", f"{subject} should").replace("Tuple", "The list")
+    reason = reason.replace("a valid array", "a list, in square brackets")
+    reason = reason.replace("an object", "a table, under a [heading]")
+    shown = json.dumps(values[key], default=str, ensure_ascii=False)
+    shown = shown if len(shown) < 120 else shown[:117] + "..."
+    return f"{key} cannot be {shown}. {reason}{'' if reason.endswith('?') else '.'}"

@@ -1,0 +1,62 @@
+"""What `simbench list` prints."""
+
+import inspect
+import json
+from typing import Any
+
+from rich.console import Console
+
+from simbench.errors import InputError, suggest
+from simbench.plugins.protocols import Plugin
+from simbench.plugins.registry import Catalogue, Registry
+from simbench.report.terminal import print_table
+from simbench.study.bundled import bundled_studies
+from simbench.study.schema import read_toml
+
+
+def print_catalogue(out: Console) -> None:
+    """Every plugin and bundled study. A plugin that does not load is named, and stops nothing."""
+    registry = Registry()
+    for catalogue in (registry.scenarios, registry.estimators):
+        rows = [_row(catalogue, name) for name in catalogue.names]
+        print_table(out, [catalogue.noun, "survey", "description"], rows, text_columns=3)
+        out.print()
+    rows = [
+        [name, read_toml(path).get("description", "")] for name, path in bundled_studies().items()
+    ]
+    print_table(out, ["study", "description"], rows, text_columns=2)
+    out.print("\n`simbench list NAME` shows a plugin's parameters or options, or a study's file.")
+
+
+def print_entry(out: Console, name: str) -> None:
+    """The settings of the plugins with this name, and the text of the study with it."""
+    registry, studies = Registry(), bundled_studies()
+    known = [*registry.scenarios.names, *registry.estimators.names, *studies]
+    if name not in known:
+        raise InputError(f'list: no plugin or study is named "{name}". {suggest(name, known)}')
+    for catalogue in (registry.scenarios, registry.estimators):
+        if name in catalogue.names:
+            plugin = catalogue.get(name, "list")
+            out.print(f"{catalogue.noun} {name}", style="bold")
+            out.print(f"{inspect.getdoc(plugin)}\n")
+            for key, field in plugin.model_fields.items():
+                default = field.get_default(call_default_factory=True)
+                shown = "(required)" if field.is_required() else f"= {_as_toml(default)}"
+                out.print(f"{field.alias or key} {shown}", style="bold")
+                if field.description:
+                    out.print(f"    {' '.join(field.description.split())}")
+    if name in studies:
+        out.print(studies[name].read_text(encoding="utf-8"), end="")
+
+
+def _row(catalogue: Catalogue[Any], name: str) -> list[str]:
+    try:
+        plugin: type[Plugin] = catalogue.get(name, "Broken")
+    except InputError as error:
+        return [name, "", str(error)]
+    survey = getattr(plugin, catalogue.survey_attribute)
+    return [name, survey.name, (inspect.getdoc(plugin) or "").partition("\n")[0]]
+
+
+def _as_toml(value: Any) -> str:
+    return json.dumps("none" if value is None else value, default=str)

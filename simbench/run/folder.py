@@ -1,0 +1,95 @@
+"""A results folder: claiming it, its manifest, and writing files whole or not at all."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from simbench.errors import InputError
+from simbench.run.identity import package_versions
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+PARTS = "parts"
+_LOCK = ".lock"
+
+
+@contextmanager
+def claimed(folder: Path, kind: str) -> Iterator[None]:
+    """Hold a folder for one `run` or `fit`, refusing one in which that could destroy something."""
+    _check_ours(folder, kind)
+    lock = FileLock(folder / _LOCK)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{folder}: another run is writing here. Wait, or use --out.") from None
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}. Choose another folder with --out.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _check_ours(folder: Path, kind: str) -> None:
+    if (folder / MANIFEST).exists():
+        found = read_manifest(folder)["kind"]
+    elif (folder / PARTS).is_dir():
+        found = "run"
+    elif any(
+        (folder / name).exists() for name in ("estimates", "estimates.parquet", *TABLES.values())
+    ):
+        raise InputError(f"{folder} holds files that results would replace. Use another --out.")
+    else:
+        return
+    if found != kind:
+        raise InputError(
+            f"{folder} holds the results of a {found}, not a {kind}. Use another --out."
+        )
+
+
+TABLES = {name: f"{name}.parquet" for name in ("summary", "scores", "comparisons", "fits", "cells")}
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path` once it is fully written."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_manifest(folder: Path, kind: str, content: dict[str, Any]) -> None:
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        **content,
+        "versions": package_versions(),
+    }
+    with atomic(folder / MANIFEST) as path:
+        path.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        newer = manifest["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder}: there is no simbench {MANIFEST} here. Check the folder's name, or finish "
+            "the run by repeating its command."
+        ) from None
+    if newer:
+        raise InputError(
+            f"{folder}: these results have format {manifest['format_version']}, and this simbench "
+            f"reads up to {FORMAT_VERSION}. Upgrade simbench."
+        )
+    return manifest

@@ -1,0 +1,63 @@
+"""The stored form of a fit: one row, with its estimates and scores nested in it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from simbench.plugins.estimates import Fit
+from simbench.scoring.matching import ESTIMATE_COLUMNS, Matched
+
+FIT_COLUMNS = pa.schema(
+    {
+        "replicate": pa.int64(),
+        "status": pa.string(),
+        "engine": pa.string(),
+        "ess": pa.float64(),
+        "rhat": pa.float64(),
+        "seconds": pa.float64(),
+        "message": pa.string(),
+    }
+)
+_SCORE = pa.struct({"quantity": pa.string(), "metric": pa.string(), "value": pa.float64()})
+_ESTIMATE = pa.struct(
+    {"quantity": pa.string(), "unit": pa.string()}
+    | dict.fromkeys(("truth", *ESTIMATE_COLUMNS), pa.float64())
+)
+RECORD = pa.schema(
+    [
+        *FIT_COLUMNS,
+        ("scores", pa.list_(_SCORE)),
+        ("estimates", pa.list_(_ESTIMATE)),
+        ("pointwise", pa.list_(pa.float64())),
+    ]
+)
+
+
+def describe(fit: Fit) -> dict[str, Any]:
+    """The columns of `fits.parquet` that a finished fit fills."""
+    return {
+        "status": "ok" if fit.converged else "unconverged",
+        "engine": fit.engine,
+        "ess": fit.ess,
+        "rhat": fit.rhat,
+        "message": " ".join([*fit.notes, *(f"Row {row}: {why}" for row, why in fit.flags)]) or None,
+    }
+
+
+def record(row: dict[str, Any], quantities: Sequence[Matched] = ()) -> pa.Table:
+    """One fit as a table of one row. Columns that `row` lacks are null."""
+    table = pa.Table.from_pylist([row], schema=RECORD)
+    if not quantities:
+        return table
+    columns = [
+        pa.array([each.quantity for each in quantities for _ in each.units], pa.string()),
+        pa.array([unit for each in quantities for unit in each.units], pa.string()),
+    ]
+    for name in ("truth", *ESTIMATE_COLUMNS):
+        values = np.concatenate([each.columns[name] for each in quantities])
+        columns.append(pa.array(values, mask=np.isnan(values)))
+    estimates = pa.StructArray.from_arrays(columns, fields=list(_ESTIMATE))
+    nested = pa.ListArray.from_arrays([0, len(estimates)], estimates)
+    return table.set_column(RECORD.get_field_index("estimates"), "estimates", nested)

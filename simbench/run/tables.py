@@ -1,0 +1,134 @@
+"""Building a study's result tables from the store, one cell at a time."""
+
+import itertools
+import json
+import re
+import shutil
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow.parquet as pq
+
+from simbench.arrays import Floats
+from simbench.run.folder import MANIFEST, TABLES
+from simbench.run.records import FIT_COLUMNS
+from simbench.run.store import Store
+from simbench.scoring.pooling import MODEL, QUANTILES, compare, compare_elpd, summarise
+from simbench.study.cells import Cell
+from simbench.study.plan import Study
+
+HELD_OUT = "held_out"
+_COUNTED = ("failed", "unconverged", "skipped")
+_MEASURE = {
+    "quantity": pl.String,
+    "metric": pl.String,
+    "value": pl.Float64,
+    "mcse": pl.Float64,
+    "n": pl.Int64,
+}
+_SUMMARY = pl.Schema(_MEASURE | dict.fromkeys(("sd", *QUANTILES), pl.Float64))
+_METHOD = pl.when(pl.col("quantity") == MODEL).then(pl.lit(HELD_OUT)).alias("method")
+
+
+def write_tables(
+    study: Study, keys: Mapping[tuple[str, str], str], store: Store, folder: Path
+) -> None:
+    """Replace the folder's tables, leaving it without a manifest until the caller writes one.
+
+    `keys` maps (cell, estimator) to storage keys. Rows are sorted by label, so the tables do not
+    depend on the order of the study file.
+    """
+    staging = folder / ".staging"
+    shutil.rmtree(staging, ignore_errors=True)
+    (staging / "estimates").mkdir(parents=True)
+    cells = sorted(study.cells, key=lambda cell: _natural(cell.label))
+    _cell_table(cells).write_parquet(staging / TABLES["cells"])
+    pairs = sorted(keys, key=lambda pair: (_natural(pair[0]), _natural(pair[1])))
+    with ExitStack() as stack:
+        writers: dict[str, pq.ParquetWriter] = {}
+        for number, (cell, group) in enumerate(itertools.groupby(pairs, lambda pair: pair[0]), 1):
+            records = {
+                label: store.read(keys[cell, label], study.replicates).collect()
+                for _, label in group
+            }
+            tables = _tables(cell, records, study.baseline)
+            tables.pop("estimates").write_parquet(
+                staging / "estimates" / f"cell-{number:05}.parquet"
+            )
+            for name, frame in tables.items():
+                table = frame.to_arrow()
+                if name not in writers:
+                    writer = pq.ParquetWriter(
+                        staging / TABLES[name], table.schema, compression="zstd"
+                    )
+                    writers[name] = stack.enter_context(writer)
+                writers[name].write_table(table)
+    (folder / MANIFEST).unlink(missing_ok=True)
+    shutil.rmtree(folder / "estimates", ignore_errors=True)
+    for path in staging.iterdir():
+        path.replace(folder / path.name)
+    staging.rmdir()
+
+
+def _tables(
+    cell: str, records: Mapping[str, pl.DataFrame], baseline: str
+) -> dict[str, pl.DataFrame]:
+    scores = {label: _unnested(own, "scores") for label, own in records.items()}
+    by_estimator: dict[str, list[pl.DataFrame]] = {}
+    for label, own in records.items():
+        counts = {status: pl.lit((own["status"] == status).sum(), pl.Int64) for status in _COUNTED}
+        differences = []
+        if label != baseline and baseline in records:
+            differences += compare(scores[label], scores[baseline])
+            differences += compare_elpd(_pointwise(own), _pointwise(records[baseline]))
+        tables = {
+            "fits": own.select(FIT_COLUMNS.names),
+            "scores": scores[label],
+            "estimates": _unnested(own, "estimates"),
+            "summary": pl.DataFrame(summarise(scores[label]), _SUMMARY).with_columns(
+                _METHOD, **counts
+            ),
+            "comparisons": pl.DataFrame(differences, _MEASURE).select(
+                pl.lit(baseline).alias("baseline"), pl.all(), _METHOD
+            ),
+        }
+        for name, table in tables.items():
+            labelled = table.with_columns(cell=pl.lit(cell), estimator=pl.lit(label))
+            first = [c for c in ("cell", "replicate", "estimator") if c in labelled.columns]
+            by_estimator.setdefault(name, []).append(labelled.select(*first, pl.exclude(first)))
+    return {name: pl.concat(parts) for name, parts in by_estimator.items()}
+
+
+def _unnested(records: pl.DataFrame, column: str) -> pl.DataFrame:
+    filled = records.select("replicate", column).filter(pl.col(column).list.len() > 0)
+    return filled.explode(column).unnest(column)
+
+
+def _pointwise(records: pl.DataFrame) -> dict[int, Floats]:
+    kept = records.drop_nulls("pointwise")
+    return {n: own.to_numpy() for n, own in zip(kept["replicate"], kept["pointwise"], strict=True)}
+
+
+def _cell_table(cells: list[Cell]) -> pl.DataFrame:
+    settings = [cell.scenario.settings for cell in cells]
+    columns = [_column(name, [each[name] for each in settings]) for name in settings[0]]
+    return pl.DataFrame([pl.Series("cell", [cell.label for cell in cells]), *columns])
+
+
+def _column(name: str, values: list[Any]) -> pl.Series:
+    """A typed column, or JSON text for values that have no one Parquet type."""
+    kinds = {type(value) for value in values if value is not None}
+    if len(kinds) <= 1 and dict not in kinds:
+        try:
+            return pl.Series(name, values, dtype=None if kinds else pl.Float64)
+        except (TypeError, pl.exceptions.PolarsError):
+            pass
+    return pl.Series(name, [json.dumps(value) for value in values])
+
+
+def _natural(label: str) -> Iterable[str]:
+    """A sort key under which s6 comes before s19."""
+    return re.sub(r"(?<![\d.])\d+", lambda digits: digits[0].zfill(20), label), label

@@ -1,0 +1,82 @@
+"""A worker's job: simulate, fit and score a few replicates."""
+
+import time
+import traceback
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from simbench.arrays import Floats
+from simbench.errors import NotApplicable
+from simbench.plugins.estimates import Fit
+from simbench.plugins.protocols import Estimator, Scenario
+from simbench.plugins.settings import Configured
+from simbench.plugins.truth import Simulation
+from simbench.run.identity import generator
+from simbench.run.records import describe, record
+from simbench.scoring.matching import match
+from simbench.scoring.metrics import score
+from simbench.scoring.pooling import MODEL
+from simbench.surveys.survey import Survey
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some replicates of one estimator in one cell, to be stored under `key`."""
+
+    key: str
+    seed: int
+    scenario: Configured[Scenario]
+    estimator: Configured[Estimator]
+    replicates: tuple[int, ...]
+
+    def __call__(self) -> pa.Table:
+        # A sum's last digits depend on the number of threads, and chains amplify that.
+        with threadpool_limits(1):
+            return pa.concat_tables([self._attempt(replicate) for replicate in self.replicates])
+
+    def failed(self, message: str) -> pa.Table:
+        """The records of this task when it could not be run."""
+        rows = ({"replicate": n, "status": "failed", "message": message} for n in self.replicates)
+        return pa.concat_tables(map(record, rows))
+
+    def _attempt(self, replicate: int) -> pa.Table:
+        start = time.process_time()
+
+        def timed(**columns: Any) -> dict[str, Any]:
+            return {"replicate": replicate, "seconds": time.process_time() - start, **columns}
+
+        try:
+            simulation = self.scenario.plugin.simulate(
+                generator(self.seed, replicate, self.scenario)
+            )
+            rng = generator(self.seed, replicate, self.scenario, self.estimator)
+            fit = checked(self.estimator.plugin.fit(Survey(simulation.survey), rng))
+            matched = [match(q, each, simulation.truth.get(q)) for q, each in fit.estimates.items()]
+            scores = [row for quantity in matched for row in score(quantity)]
+            pointwise = _held_out_density(fit, simulation)
+            if pointwise is not None:
+                scores.append((MODEL, "elpd", float(pointwise.sum())))
+            return record(timed(**describe(fit), scores=scores, pointwise=pointwise), matched)
+        except NotApplicable as reason:
+            return record(timed(status="skipped", message=str(reason)))
+        except (Exception, SystemExit):
+            return record(timed(status="failed", message=traceback.format_exc()))
+
+
+def checked(fit: object) -> Fit:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"an estimator must return a simbench.Fit, not {type(fit).__name__}")
+    return fit
+
+
+def _held_out_density(fit: Fit, simulation: Simulation) -> Floats | None:
+    if fit.predictive is None or simulation.held_out is None or simulation.held_out.is_empty():
+        return None
+    density = np.asarray(fit.predictive(simulation.held_out), dtype=float)
+    if density.shape != (simulation.held_out.height,) or np.isnan(density).any():
+        raise ValueError("predictive must give one log density, not NaN, for each held-out row")
+    return density

@@ -1,0 +1,80 @@
+"""The metrics of one fit, over a quantity's units. docs/results.md prints the formulas."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from simbench.arrays import Floats
+from simbench.plugins.estimates import LEVELS
+from simbench.plugins.truth import TruthKind
+from simbench.scoring.matching import Matched
+
+MOST_NAMED_UNITS = 30
+
+
+def score(matched: Matched) -> Iterator[tuple[str, str, float]]:
+    """Yield (quantity, metric, value). Named units are also scored singly, as `beta[x1]`."""
+    parts = {matched.quantity: matched.columns}
+    if matched.named and len(matched.units) <= MOST_NAMED_UNITS:
+        for i, unit in enumerate(matched.units):
+            own = {name: values[i : i + 1] for name, values in matched.columns.items()}
+            parts[f"{matched.quantity}[{unit}]"] = own
+    for quantity, columns in parts.items():
+        with np.errstate(invalid="ignore", over="ignore"):  # an infinite estimate scores as such
+            scores = list(_metrics(columns, matched.kind))
+        for metric, value in scores:
+            yield quantity, metric, float(value)
+
+
+def _metrics(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[str, float]]:
+    if len(columns["estimate"]) == 0:
+        return
+    yield "estimate", columns["estimate"].mean()
+    known = ~np.isnan(columns["truth"])
+    if not known.any():
+        return
+    columns = {name: values[known] for name, values in columns.items()}
+    estimate, truth = columns["estimate"], columns["truth"]
+    yield "bias", (estimate - truth).mean()
+    yield "rmse", np.sqrt(((estimate - truth) ** 2).mean())
+    if kind == "indicator":
+        yield from _selection(estimate, truth)
+    else:
+        yield from _percent_errors(estimate[truth != 0], truth[truth != 0])
+        yield from _intervals(columns, kind)
+
+
+def _selection(probability: Floats, truth: Floats) -> Iterator[tuple[str, float]]:
+    if (truth != 0).any():
+        yield "effects_kept", (probability[truth != 0] >= 0.5).mean()
+    if (truth == 0).any():
+        yield "nulls_dropped", (probability[truth == 0] < 0.5).mean()
+
+
+def _percent_errors(estimate: Floats, truth: Floats) -> Iterator[tuple[str, float]]:
+    if len(truth) == 0:
+        return
+    percent = 100 * (estimate - truth) / truth
+    yield "relative_bias", percent.mean()
+    yield "mpe", float(np.median(percent))
+    yield "mape", float(np.median(np.abs(percent)))
+    yield "mean_ape", np.abs(percent).mean()
+    ratio = estimate / truth
+    if (ratio > 0).any():
+        yield "geometric_bias", 100 * np.expm1(np.log(ratio[ratio > 0]).mean())
+
+
+def _intervals(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[str, float]]:
+    for level in LEVELS:
+        lower, upper = columns[f"lower_{level}"], columns[f"upper_{level}"]
+        given = ~(np.isnan(lower) | np.isnan(upper))
+        if not given.any():
+            continue
+        lower, upper, truth = lower[given], upper[given], columns["truth"][given]
+        yield f"coverage_{level}", ((lower <= truth) & (truth <= upper)).mean()
+        if level == 95:
+            miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+            yield "width_95", (upper - lower).mean()
+            yield "interval_score_95", (upper - lower + 2 / 0.05 * miss).mean()
+            if kind == "effect":
+                yield "power", ((lower > 0) | (upper < 0)).mean()

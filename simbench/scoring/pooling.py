@@ -1,0 +1,89 @@
+"""From the scores of replicates to summaries and paired comparisons, with Monte Carlo errors.
+
+The replicate is the unit of every error, since the units within one are not independent. The
+measures follow Morris, White and Crowther (2019).
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Floats
+
+QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
+MODEL = "model"
+
+
+def pool(metric: str, values: Floats) -> tuple[float, Floats]:
+    """A metric over replicates, and each replicate's share in it to first order (delta method)."""
+    if metric == "rmse":
+        root = float(np.sqrt((values**2).mean()))
+        return root, values**2 / (2 * root) if root else values
+    if metric == "geometric_bias":
+        logs = np.log1p(values / 100)
+        return 100 * float(np.expm1(logs.mean())), 100 * np.exp(logs.mean()) * logs
+    return float(values.mean()), values
+
+
+def _sd(values: Floats) -> float | None:
+    return float(values.std(ddof=1)) if len(values) > 1 else None
+
+
+def _measure(value: float, shares: Floats) -> dict[str, Any]:
+    sd = _sd(shares)
+    return {
+        "value": value,
+        "mcse": None if sd is None else sd / len(shares) ** 0.5,
+        "n": len(shares),
+    }
+
+
+def _by_metric(scores: pl.DataFrame) -> Iterator[tuple[dict[str, str], pl.DataFrame]]:
+    ordered = scores.sort("quantity", "metric", "replicate")
+    for (quantity, metric), group in ordered.group_by("quantity", "metric", maintain_order=True):
+        yield {"quantity": quantity, "metric": metric}, group
+
+
+@np.errstate(invalid="ignore", over="ignore", divide="ignore")
+def summarise(scores: pl.DataFrame) -> list[dict[str, Any]]:
+    """One row for each quantity and metric in the scores of one estimator in one cell."""
+    rows = []
+    for key, group in _by_metric(scores):
+        values = group["value"].to_numpy()
+        quantiles = dict(zip(QUANTILES, np.quantile(values, [*QUANTILES.values()]), strict=True))
+        rows.append(key | _measure(*pool(key["metric"], values)) | {"sd": _sd(values)} | quantiles)
+    return rows
+
+
+@np.errstate(invalid="ignore", over="ignore", divide="ignore")
+def compare(scores: pl.DataFrame, baseline: pl.DataFrame) -> list[dict[str, Any]]:
+    """Estimator minus baseline, over the replicates in which both have a score."""
+    paired = scores.filter(pl.col("metric") != "elpd").join(
+        baseline, on=["replicate", "quantity", "metric"], suffix="_baseline"
+    )
+    rows = []
+    for key, group in _by_metric(paired):
+        own, own_shares = pool(key["metric"], group["value"].to_numpy())
+        base, base_shares = pool(key["metric"], group["value_baseline"].to_numpy())
+        rows.append(key | _measure(own - base, own_shares - base_shares))
+    return rows
+
+
+@np.errstate(invalid="ignore")
+def compare_elpd(
+    pointwise: Mapping[int, Floats], baseline: Mapping[int, Floats]
+) -> list[dict[str, Any]]:
+    """Differences in ELPD, from the log density of each observation in each replicate."""
+    scores: dict[str, list[float]] = {"delta_elpd": [], "delta_elpd_z": []}
+    for replicate in sorted(pointwise.keys() & baseline.keys()):
+        difference = pointwise[replicate] - baseline[replicate]
+        scores["delta_elpd"].append(difference.sum())
+        if sd := _sd(difference):
+            scores["delta_elpd_z"].append(difference.sum() / (sd * len(difference) ** 0.5))
+    return [
+        {"quantity": MODEL, "metric": metric} | _measure(*pool(metric, np.array(values)))
+        for metric, values in scores.items()
+        if values
+    ]

@@ -1,0 +1,89 @@
+"""Crossing a study's named cells with its grid."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from simbench.errors import InputError, suggest
+from simbench.plugins.protocols import Scenario
+from simbench.plugins.registry import Catalogue
+from simbench.plugins.settings import Configured, validate
+from simbench.study.schema import MOST_CELLS, StudyFile
+
+ONLY_CELL = "default"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One setting of the scenario. `parent` is the named cell that a grid cell came from."""
+
+    label: str
+    parent: str
+    scenario: Configured[Scenario]
+
+    def is_among(self, names: Sequence[str]) -> bool:
+        return self.label in names or self.parent in names
+
+
+def check_cell_names(names: Sequence[str], cells: Sequence[Cell], place: str) -> None:
+    known = dict.fromkeys(name for cell in cells for name in (cell.parent, cell.label) if name)
+    for name in names:
+        if name not in known:
+            raise InputError(f'{place}: unknown cell "{name}". {suggest(name, known)}')
+
+
+def expand_cells(file: StudyFile, scenarios: Catalogue[Scenario], source: str) -> Iterator[Cell]:
+    shared = dict(file.scenario)
+    name = shared.pop("use", None)
+    if not isinstance(name, str):
+        raise InputError(
+            f'{source}, [scenario]: name the scenario with use = "NAME". '
+            + suggest("", scenarios.names)
+        )
+    plugin = scenarios.get(name, f"{source}, [scenario]")
+    _check_grid(file, source)
+    for parent, own in (file.cells or {"": {}}).items():
+        for values in itertools.product(*file.grid.values()):
+            point = dict(zip(file.grid, values, strict=True))
+            parts = [parent, *(f"{key}={_show(point[key])}" for key in sorted(point))]
+            label = "/".join(filter(None, parts)) or ONLY_CELL
+            tables = dict.fromkeys(shared, "[scenario]") | dict.fromkeys(own, f"[cells.{parent}]")
+            tables |= dict.fromkeys(point, "[grid]")
+            whole = f"cell {label}" if point else f"[cells.{parent}]" if parent else "[scenario]"
+            scenario = validate(
+                plugin,
+                shared | own | point,
+                noun="parameter",
+                place=lambda key: f"{source}, {tables.get(key or '', whole)}",  # noqa: B023
+            )
+            yield Cell(label, parent, Configured(name, scenario))
+
+
+def _check_grid(file: StudyFile, source: str) -> None:
+    for key, values in file.grid.items():
+        if not values or len(set(map(_show, values))) < len(values):
+            raise InputError(
+                f"{source}, [grid]: {key} needs at least one value, and each only once."
+            )
+        for name, own in file.cells.items():
+            if key in own:
+                raise InputError(f"{source}, [cells.{name}]: {key} is in [grid] too. Keep one.")
+    for name in file.cells:
+        if not name or set(name) & set(",/"):
+            raise InputError(f'{source}, [cells]: rename "{name}", using no comma or slash.')
+    size = max(len(file.cells), 1) * math.prod(map(len, file.grid.values()))
+    if size > MOST_CELLS:
+        raise InputError(
+            f"{source}, [grid]: this makes {size:,} cells, above the limit of {MOST_CELLS:,}. "
+            "Use fewer values, or split the study."
+        )
+
+
+def _show(value: Any) -> str:
+    """A grid value in a label, without commas, since those separate labels in --cells."""
+    if isinstance(value, list):
+        return ":".join(map(_show, value))
+    return (value if isinstance(value, str) else json.dumps(value, default=str)).replace(",", ";")

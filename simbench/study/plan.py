@@ -1,0 +1,139 @@
+"""A validated study: which estimator, with which options, meets which cell."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from simbench.errors import InputError, suggest
+from simbench.plugins.protocols import Estimator
+from simbench.plugins.registry import Catalogue, Registry
+from simbench.plugins.settings import Configured, validate
+from simbench.study.bundled import locate
+from simbench.study.cells import Cell, check_cell_names, expand_cells
+from simbench.study.schema import EstimatorKeys, StudyFile, read_toml
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """One estimator in one cell."""
+
+    cell: Cell
+    label: str
+    estimator: Configured[Estimator]
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that a run needs, in the order of the study file."""
+
+    name: str
+    description: str
+    replicates: int
+    seed: int
+    baseline: str
+    pairings: tuple[Pairing, ...]
+
+    @property
+    def cells(self) -> list[Cell]:
+        return list({pairing.cell.label: pairing.cell for pairing in self.pairings}.values())
+
+
+def load_study(
+    study: str | Path,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    cells: Sequence[str] | None = None,
+    estimators: Sequence[str] | None = None,
+) -> Study:
+    """Read and check a whole study, then apply the overrides and keep the chosen parts."""
+    path = locate(study)
+    source = str(study) if Path(study).is_file() else path.name
+    overrides = {k: v for k, v in {"replicates": replicates, "seed": seed}.items() if v is not None}
+    file = validate(
+        StudyFile,
+        read_toml(path) | overrides,
+        noun="key",
+        place=lambda key: f"--{key}" if key in overrides else source,
+    )
+    registry = Registry(path.parent / name for name in file.plugins)
+    all_cells = list(expand_cells(file, registry.scenarios, source))
+    pairings = [
+        pairing
+        for label, table in file.estimators.items()
+        for pairing in _pair(label, table, all_cells, registry.estimators, source)
+    ]
+    if file.baseline is not None:
+        _check_labels([file.baseline], file, f"{source}, baseline")
+    if cells is not None:
+        check_cell_names(cells, all_cells, "--cells")
+        pairings = [pairing for pairing in pairings if pairing.cell.is_among(cells)]
+    if estimators is not None:
+        _check_labels(estimators, file, "--estimators")
+        pairings = [pairing for pairing in pairings if pairing.label in estimators]
+    if not pairings:
+        raise InputError(f"{source}: no chosen estimator runs in a chosen cell. Choose more.")
+    labels = [pairing.label for pairing in pairings]
+    baseline = file.baseline if file.baseline is not None and file.baseline in labels else labels[0]
+    order = {cell.label: i for i, cell in enumerate(all_cells)}
+    pairings.sort(key=lambda pairing: order[pairing.cell.label])
+    return Study(path.stem, file.description, file.replicates, file.seed, baseline, tuple(pairings))
+
+
+def _check_labels(labels: Sequence[str], file: StudyFile, place: str) -> None:
+    for label in labels:
+        if label not in file.estimators:
+            raise InputError(
+                f'{place}: the study has no estimator "{label}". {suggest(label, file.estimators)}'
+            )
+
+
+def _pair(
+    label: str,
+    table: dict[str, Any],
+    cells: list[Cell],
+    catalogue: Catalogue[Estimator],
+    source: str,
+) -> Iterator[Pairing]:
+    place = f"{source}, [estimators.{label}]"
+    reserved = {key: value for key, value in table.items() if key in EstimatorKeys.model_fields}
+    options = {key: value for key, value in table.items() if key not in reserved}
+    keys = validate(EstimatorKeys, reserved, noun="key", place=lambda _: place)
+    name = keys.use or label
+    plugin = catalogue.get(name, place)
+    check_cell_names([*(keys.cells or []), *keys.by_cell], cells, place)
+    for cell in cells:
+        if keys.cells is not None and not cell.is_among(keys.cells):
+            continue
+        values, places = dict(options), {}
+        for own in (cell.parent, cell.label):
+            changes = keys.by_cell.get(own, {})
+            values |= changes
+            places |= dict.fromkeys(changes, f"{source}, [estimators.{label}.by_cell.{own}]")
+        estimator = validate(
+            plugin,
+            values,
+            noun="option",
+            place=lambda key: places.get(key or "", place),  # noqa: B023
+        )
+        pairing = Pairing(cell, label, Configured(name, estimator))
+        _check_readable(pairing, place)
+        yield pairing
+
+
+def _check_readable(pairing: Pairing, place: str) -> None:
+    scenario, estimator = pairing.cell.scenario, pairing.estimator
+    made, read = scenario.plugin.makes.name, estimator.plugin.reads.name
+    if made != read:
+        raise InputError(
+            f'{place}: "{estimator.name}" reads {read} surveys, but the scenario "{scenario.name}" '
+            f"makes {made} surveys. Use an estimator that reads those: see `simbench list`."
+        )
+    columns = scenario.plugin.columns()
+    for column, option in estimator.plugin.needs().items():
+        if columns is not None and column not in columns:
+            raise InputError(
+                f'{place}: {option} uses "{column}", which is not a column of the survey in '
+                f"cell {pairing.cell.label}. {suggest(column, columns)}"
+            )

@@ -1,0 +1,1 @@
+"""The table layout of each field method, and reading users' files."""

@@ -1,0 +1,113 @@
+"""From a user's file or data frame to a survey: types, and which column plays which role."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import polars as pl
+
+from simbench.errors import InputError, suggest
+from simbench.surveys.delimited import read_delimited
+from simbench.surveys.survey import Survey, SurveyKind
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Data: TypeAlias = "str | Path | pl.DataFrame | pd.DataFrame"
+
+_EMPTY = ["", "na", "n/a", "#n/a", "nan", "null"]
+_DECIMAL_COMMA = r"^[+-]?\d*,\d+([eE][+-]?\d+)?$"
+_MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
+
+
+def read_survey(
+    data: Data, kind: SurveyKind, *, needs: Mapping[str, str], columns: Mapping[str, str]
+) -> Survey:
+    """Read and check field data.
+
+    `needs` maps the further columns that the estimator reads to the option that names them, and
+    `columns` maps roles to the user's headers.
+    """
+    if isinstance(data, str | Path):
+        source, (text, delimiter) = str(data), read_delimited(Path(data))
+    else:
+        source, delimiter = "the data frame", ","
+        frame = data if isinstance(data, pl.DataFrame) else pl.from_pandas(data)
+        text = frame.select(pl.all().cast(pl.String).str.strip_chars())
+    text = text.select(pl.when(~pl.all().str.to_lowercase().is_in(_EMPTY)).then(pl.all()))
+    headers = _match_headers(source, text.columns, kind, needs, columns)
+    text = text.with_columns(**{role: text[header] for role, header in headers.items()})
+    comma = _has_decimal_commas(text, delimiter)
+    table = pl.DataFrame([_typed(column, decimal_comma=comma) for column in text])
+    survey = Survey(table, source, text, headers)
+    if comma:
+        for role in headers:
+            dotted = text[role].str.contains(r"^[+-]?[1-9]\d{0,2}\.\d{3}$").fill_null(False)
+            reason = "in a file with decimal commas. Remove the point, or make it a comma."
+            survey.refuse(role, dotted.to_numpy(), reason)
+    if kind.check:
+        kind.check(survey)
+    return survey
+
+
+def _match_headers(
+    source: str,
+    found: list[str],
+    kind: SurveyKind,
+    needs: Mapping[str, str],
+    columns: Mapping[str, str],
+) -> dict[str, str]:
+    roles = [*kind.columns, *needs]
+    for role in columns:
+        if role not in roles:
+            raise InputError(
+                f'--column {role}={columns[role]}: unknown role "{role}". {suggest(role, roles)}'
+            )
+    headers: dict[str, str] = {}
+    for role in roles:
+        wanted = columns.get(role, role)
+        alike = [name for name in found if name.casefold() == wanted.casefold()]
+        if wanted not in found and len(alike) != 1:
+            if role in columns:
+                fix = f"Correct --column {role}={wanted}."
+            elif role in kind.columns:
+                fix = f"Name the column of {kind.columns[role]} with --column {role}=HEADER."
+            else:
+                fix = (
+                    f'The option "{needs[role]}" uses it: change it with --set {needs[role]}=..., '
+                    f"or name the column with --column {role}=HEADER."
+                )
+            raise InputError(
+                f'{source}: there is no column "{wanted}". {fix} {suggest(wanted, found)}'
+            )
+        headers[role] = wanted if wanted in found else alike[0]
+    for role in kind.columns:
+        for other in kind.columns:
+            if role < other and headers[role] == headers[other]:
+                raise InputError(
+                    f'{source}: the column "{headers[role]}" cannot be both {role} and {other}. '
+                    "Give each its own with --column."
+                )
+    return headers
+
+
+def _has_decimal_commas(text: pl.DataFrame, delimiter: str) -> bool:
+    """1,234 alone could be a thousand and more, unless the file is semicolon-separated."""
+    cells = pl.concat([column.drop_nulls() for column in text])
+    commas = cells.filter(cells.str.contains(_DECIMAL_COMMA))
+    if not commas.str.contains(_MAYBE_THOUSANDS).all():
+        return True
+    return delimiter == ";" and len(commas) > 0 and not cells.str.contains(r"^-?\d*\.\d+$").any()
+
+
+def _typed(column: pl.Series, *, decimal_comma: bool) -> pl.Series:
+    """Numbers if every cell is one. Codes with leading zeros, such as 007, stay text."""
+    cells = column.str.replace("\N{MINUS SIGN}", "-")
+    if decimal_comma:
+        cells = cells.str.replace(r"^([+-]?\d*),(\d+([eE][+-]?\d+)?)$", "${1}.${2}")
+    if not cells.str.contains(r"^0\d").any():
+        for dtype in (pl.Int64, pl.Float64):
+            numbers = cells.cast(dtype, strict=False)
+            if numbers.null_count() == cells.null_count():
+                return numbers
+    return cells

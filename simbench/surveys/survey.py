@@ -1,0 +1,92 @@
+"""A survey: the table that a field crew would record."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Bools, Floats
+from simbench.errors import InputError
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A table, with readers that point to the row of any value that is not what it should be.
+
+    A survey from a file also has `text`, the cells as they were typed, and `headers`, the file's
+    own name for each column that was given a role.
+    """
+
+    table: pl.DataFrame
+    source: str = "the survey"
+    text: pl.DataFrame | None = None
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return self.table.height
+
+    def error(self, index: int, message: str) -> InputError:
+        """An error about the row at a 0-based index."""
+        return InputError(f"{self.source}, row {index + 1}: {message}")
+
+    def header(self, column: str) -> str:
+        """What the user calls a column."""
+        return self.headers.get(column, column)
+
+    def numbers(self, column: str, *, allow_empty: bool = False) -> Floats:
+        """A column of finite numbers, with NaN for empty cells if those are allowed."""
+        cells = self.table[column]
+        values = np.array(cells.cast(pl.Float64, strict=False).to_numpy())
+        empty = (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null().to_numpy()
+        self.refuse(column, ~np.isfinite(values) & ~empty, "which is not a number. Correct it.")
+        if not allow_empty:
+            self._refuse_empty(column, empty)
+        return values
+
+    def counts(self, column: str, *, most: int, allow_empty: bool = False) -> Floats:
+        """A column of whole numbers from 0 to `most`, with NaN for empty cells if allowed."""
+        values = self.numbers(column, allow_empty=allow_empty)
+        wrong = (values < 0) | (values % 1 > 0)
+        self.refuse(column, wrong, "but a count is a whole number, 0 or more. Correct it.")
+        self.refuse(column, values > most, f"above the limit of {most:,}. Check the value.")
+        return values
+
+    def labels(self, column: str) -> list[str]:
+        """A column as text, as it was typed: the sites 1.1 and 1.10 are two sites."""
+        cells = (self.table if self.text is None else self.text)[column]
+        self._refuse_empty(column, cells.is_null().to_numpy())
+        return cells.cast(pl.String).to_list()
+
+    def refuse(self, column: str, wrong: Bools, reason: str) -> None:
+        """Raise for the first row marked `wrong`, quoting its cell before the reason."""
+        if wrong.any():
+            index = int(wrong.argmax())
+            cell = (self.table if self.text is None else self.text)[column][index]
+            raise self.error(index, f'{self.header(column)} is "{cell}", {reason}{_also(wrong)}')
+
+    def _refuse_empty(self, column: str, empty: Bools) -> None:
+        if empty.any():
+            message = f"{self.header(column)} is empty. Fill it in, or remove the row."
+            raise self.error(int(empty.argmax()), message + _also(empty))
+
+
+def _also(wrong: Bools) -> str:
+    others = np.flatnonzero(wrong)[1:] + 1
+    if len(others) == 0:
+        return ""
+    more = f" and {len(others) - 5} more" if len(others) > 5 else ""
+    return f" Also row{'s' * (len(others) > 1)} {', '.join(map(str, others[:5]))}{more}."
+
+
+@dataclass(frozen=True)
+class SurveyKind:
+    """A field method's layout. Any scenario that makes it pairs with any estimator that reads it.
+
+    `columns` maps each required column to its meaning. `check` raises `InputError` for a
+    survey that cannot be of this kind; what it returns is ignored.
+    """
+
+    name: str
+    columns: Mapping[str, str] = field(default_factory=dict)
+    check: Callable[[Survey], object] | None = None
