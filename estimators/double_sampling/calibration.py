@@ -70,6 +70,12 @@ class Calibration(Estimator):
     ) -> list[Estimate]:
         """p1, p2 and c for each training unit, given draws of N."""
 
+    @property
+    def priors(self) -> inference.LogitMixedPriors:
+        return inference.LogitMixedPriors(
+            self.prior_df, self.prior_scale, self.prior_sd_upper, self.prior_inclusion
+        )
+
     def needs(self) -> dict[str, str]:
         return dict.fromkeys(inference.formula_columns(self.detection), "detection")
 
@@ -88,13 +94,10 @@ class Calibration(Estimator):
         model, choice, notes = self._choose_capture_model(histories, compare=field)
 
         counts = self.abundance(model, count, histories)
-        priors = inference.LogitMixedPriors(
-            self.prior_df, self.prior_scale, self.prior_sd_upper, self.prior_inclusion
-        )
         posterior = inference.fit_logit_mixed(
             design,
             counts,
-            priors,
+            self.priors,
             rng,
             selection=self.selection,
             engine=self.engine,

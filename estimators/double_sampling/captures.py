@@ -42,7 +42,7 @@ class CaptureModel:
         miss1, miss2, miss_again = self.probabilities(caught, split)
         p1, p2, c = (np.log(-np.expm1(miss)) for miss in (miss1, miss2, miss_again))
         cells = np.stack([(p2 if self.as_2022 else p1) + c, p1 + miss_again, miss1 + p2])
-        return np.asarray(cells - np.logaddexp.reduce(cells))
+        return np.asarray(cells - np.log(np.exp(cells).sum(axis=0)))
 
     def log_prior(self, caught: Floats) -> Floats:
         """The density of logit p* under uniform capture probabilities; the split is uniform."""
@@ -93,7 +93,7 @@ class CaptureModel:
 
     def draw_splits(self, z: Ints, caught: Floats, rng: np.random.Generator) -> Floats:
         """Draw one unit's split given each draw of logit p*."""
-        points = 4 * self.splits(z.sum())
+        points = 2 * self.splits(z.sum())
         split, log_weight = _split_rule(points)
         levels, level = np.unique(caught.round(2), return_inverse=True)
         joint = np.tensordot(z, self.log_cells(levels[:, None], split), 1) + log_weight

@@ -7,6 +7,7 @@ statistics and the dashboard off. Ray must be started through this module and in
 
 import logging
 import os
+import secrets
 import signal
 import site
 import sys
@@ -24,6 +25,8 @@ _LOOPBACK_ONLY = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # selects loopback on Linux too
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+# Keeps other users of the machine out. Ray remembers its token, so a process has just the one.
+_TOKEN = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS"), "1"
 )
@@ -39,7 +42,7 @@ def local_ray(workers: int) -> Iterator[ModuleType]:
         tempfile.TemporaryDirectory(
             prefix="simbench", dir=None if short else "/tmp", ignore_cleanup_errors=True
         ) as scratch,
-        _environment(_LOOPBACK_ONLY),
+        _environment(_LOOPBACK_ONLY | _TOKEN),
     ):
         ray = _import_ray()
         # Ray asks the metadata services only when this file is missing from its home.

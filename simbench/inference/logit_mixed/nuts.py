@@ -48,7 +48,8 @@ def nuts(
         )
         stretches, divergences = [], 0
         for _ in range(4):
-            mcmc.run(jax.random.key(rng.integers(2**31)), extra_fields=("diverging",))
+            key = jax.random.key(rng.integers(2**31))
+            mcmc.run(key, extra_fields=("diverging",))
             mcmc.post_warmup_state = mcmc.last_state
             got = {k: np.asarray(v) for k, v in mcmc.get_samples(group_by_chain=True).items()}
             included = subsets[

@@ -1,0 +1,1 @@
+"""Long checks against independent answers. Run each with `python -m validation.NAME`."""
