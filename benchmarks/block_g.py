@@ -47,15 +47,15 @@ def main() -> None:
             )
             gap = abs(ours["mean"].to_numpy() - beta.mean(axis=(1, 2))) / beta.std(axis=(1, 2))
             ess = diagnose(np.concatenate([beta, run.node("sigma_site")])).ess
-            print(
-                f"{pairing.cell.label:4} {pairing.label:16} {run.cpu_seconds:6.1f} {ess:6.0f} {gap.max():5.2f}"
-            )
+            name = f"{pairing.cell.label:4} {pairing.label:16}"
+            print(f"{name} {run.cpu_seconds:6.1f} {ess:6.0f} {gap.max():5.2f}")
             seconds.append(run.cpu_seconds)
 
     each = usage.cpu_seconds / len(fits)
     print(
-        f"\nsimbench: {len(fits)} fits in {usage.wall_seconds:.0f} s, {usage.cpu_seconds:.0f} CPU s, "
-        f"peak {usage.peak_bytes / 1e9:.2f} GB, median effective size {np.median(fits['ess']):.0f}\n"
+        f"\nsimbench: {len(fits)} fits in {usage.wall_seconds:.0f} s, "
+        f"{usage.cpu_seconds:.0f} CPU s, peak {usage.peak_bytes / 1e9:.2f} GB, "
+        f"median effective size {np.median(fits['ess']):.0f}\n"
         f"CPU seconds a fit: JAGS {np.mean(seconds):.1f}, simbench {each:.3f}\n"
         f"ratio {np.mean(seconds) / each:.0f} (target 200)"
     )

@@ -1,4 +1,4 @@
-"""Plugins with closed-form behaviour and a survey kind of their own, as a third party's would be."""
+"""Plugins with closed-form behaviour and a survey kind of their own, like a third party's."""
 
 import os
 from pathlib import Path

@@ -48,9 +48,8 @@ def main() -> None:
                 sd = draws.std(axis=(1, 2)).clip(min=least)
                 gap = (abs(ours["mean"].to_numpy() - draws.mean(axis=(1, 2))) / sd).max()
                 ratio = ours["sd"].to_numpy().clip(min=least) / sd
-                print(
-                    f"{name:16} {model} {quantity:11} {gap:.3f}  {ratio.min():.2f} to {ratio.max():.2f}"
-                )
+                case = f"{name:16} {model} {quantity:11}"
+                print(f"{case} {gap:.3f}  {ratio.min():.2f} to {ratio.max():.2f}")
                 agree &= gap < 0.2
     sys.exit(0 if agree else 1)
 

@@ -39,7 +39,7 @@ def run_jags(
     iterations: int,
     thin: int,
 ) -> JagsRun:
-    """One chain for each start. Nodes in `monitor` are kept in memory; those in `save` come back."""
+    """One chain for each start. Nodes in `monitor` stay in JAGS; those in `save` come back."""
     if not shutil.which("jags"):
         sys.exit("This needs JAGS. On Debian or Ubuntu: apt-get install jags")
     with tempfile.TemporaryDirectory() as name:

@@ -50,7 +50,7 @@ def fit_in_jags(
     intercepts: Sequence[float] = (-1, 0, 1),
     iterations: int = 24_000,
 ) -> JagsRun:
-    """Fit the scenario's full formula with selection, by default with the published chain lengths."""
+    """Fit the scenario's full formula with selection, by default at the published chain lengths."""
     train = survey["marked"].is_not_null().to_numpy()
     marked, recaptured, unmarked = survey.drop_nulls().select("marked", "recaptured", "unmarked")
     x = survey.select(

@@ -52,7 +52,7 @@ class Abundance:
         """The log chance, by its captures alone, that a unit holds as many as were counted."""
         total = self.histories.sum(axis=1)
         out = np.where(self.count > total, -np.inf, 0.0)
-        for i in np.flatnonzero((self.count > total) & (total > 0)):
+        for i in np.flatnonzero((self.count > total) & (total > 0)).tolist():
             out[i] = np.interp(_logit_caught(total[i], self.count[i] - 0.5), *self._log_cdf(i))
         return out
 
@@ -102,7 +102,7 @@ class Abundance:
     def _log_mass_up_to(self, floor: Ints) -> Floats:
         """Integrate over every p* that rounds to the floor or below it."""
         total = self.histories.sum(axis=1)
-        low = _logit_caught(np.maximum(total, 0.25), floor + 0.5)
+        low = _logit_caught(np.maximum(total, 0.25), floor.astype(np.float64) + 0.5)
         panels = (20 + 5 * np.sqrt(total)).astype(int)
         starts = np.cumsum(panels) - panels
         unit = np.repeat(np.arange(len(total)), panels)

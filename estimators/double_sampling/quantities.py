@@ -45,7 +45,7 @@ def by_unit(data: DoubleSample, logit: Floats, size: Floats) -> dict[str, Estima
 
 
 def _one_over_psi(logit: Floats) -> Floats:
-    return 1 + np.exp(-logit.clip(min=-300))
+    return np.asarray(1 + np.exp(-logit.clip(min=-300)))
 
 
 def model_probabilities(

@@ -4,7 +4,7 @@ import itertools
 import json
 import re
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -129,6 +129,6 @@ def _column(name: str, values: list[Any]) -> pl.Series:
     return pl.Series(name, [json.dumps(value) for value in values])
 
 
-def _natural(label: str) -> Iterable[str]:
+def _natural(label: str) -> tuple[str, str]:
     """A sort key under which s6 comes before s19."""
     return re.sub(r"(?<![\d.])\d+", lambda digits: digits[0].zfill(20), label), label

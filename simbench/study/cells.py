@@ -64,6 +64,11 @@ def expand_cells(file: StudyFile, scenarios: Catalogue[Scenario], source: str) -
 
 def _check_grid(file: StudyFile, source: str) -> None:
     for key, values in file.grid.items():
+        if not isinstance(values, list):
+            raise InputError(
+                f"{source}, [grid]: {key} cannot be {_show(values)}. It should be a list, in "
+                "square brackets."
+            )
         if not values or len(set(map(_show, values))) < len(values):
             raise InputError(
                 f"{source}, [grid]: {key} needs at least one value, and each only once."

@@ -106,7 +106,8 @@ def _pair(
     for cell in cells:
         if keys.cells is not None and not cell.is_among(keys.cells):
             continue
-        values, places = dict(options), {}
+        values = dict(options)
+        places: dict[str, str] = {}
         for own in (cell.parent, cell.label):
             changes = keys.by_cell.get(own, {})
             values |= changes

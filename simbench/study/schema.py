@@ -23,7 +23,7 @@ class StudyFile(BaseModel):
     plugins: list[str] = []
     scenario: dict[str, Any]
     cells: dict[str, dict[str, Any]] = {}
-    grid: dict[str, list[Any]] = {}
+    grid: dict[str, Any] = {}
     estimators: dict[str, dict[str, Any]] = Field(min_length=1)
 
 

@@ -33,14 +33,14 @@ class DoubleSample:
         )
         names = [survey.header(name) for name in _CAPTURE_COLUMNS]
         empty = np.isnan(captures)
-        train = ~empty.all(axis=1)
-        for index in np.flatnonzero(train & empty.any(axis=1)):
+        train = empty.sum(axis=1) < len(names)
+        for index in np.flatnonzero(train & empty.any(axis=1)).tolist():
             raise survey.error(
                 index,
                 f"{names[empty[index].argmax()]} is empty but {names[empty[index].argmin()]} is "
                 f"not. Fill in all of {', '.join(names)}, or none for a unit with only a count.",
             )
-        for index in np.flatnonzero(captures[:, 1] > captures[:, 0]):
+        for index in np.flatnonzero(captures[:, 1] > captures[:, 0]).tolist():
             raise survey.error(
                 index,
                 f"{names[1]} ({captures[index, 1]:.0f}) is more than {names[0]} "

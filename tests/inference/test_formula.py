@@ -48,7 +48,8 @@ def test_matrix_equals_formulaic(formula):
 def test_terms_are_labelled_as_written_and_interactions_know_their_parents():
     built = design("~ scale(b):a + a + I(c^2) + scale( b ) + I(site == 9) + f")
     assert built.names == (
-        "Intercept", "a", "I(c^2)", "scale( b )", "I(site == 9)", "f[riffle]", "f[run]", "scale(b):a",
+        "Intercept", "a", "I(c^2)", "scale( b )", "I(site == 9)", "f[riffle]", "f[run]",
+        "scale(b):a",
     )  # fmt: skip
     assert np.argwhere(built.parents).tolist() == [[7, 1], [7, 3]]
     np.testing.assert_allclose(built.matrix[:, 2], TABLE["c"] ** 2)

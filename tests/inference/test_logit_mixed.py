@@ -69,7 +69,7 @@ COUNT, SIZES, MASSES = [1, 3, 4, 2, 4, 0], [4, 5, 9], [0.5, 0.2, 0.3]
 
 @pytest.fixture(scope="module")
 def by_weighting_the_prior():
-    """Posterior means and sds of the coefficients, indicators, sds and logits, the last unfitted."""
+    """Posterior means and sds of coefficients, indicators, sds and logits (the last unfitted)."""
     rng, size = np.random.default_rng(1), 1_000_000
     a, b, site, diver, shift = (column.to_numpy() for column in SMALL)
     included = rng.random((size, 4)) < [1, 0.4, 0.4, 0.4]
@@ -105,10 +105,10 @@ def test_engines_find_the_exact_posterior(engine, ess, tolerance, by_weighting_t
     np.testing.assert_allclose(draws.std(axis=0) / sd, 1, atol=2 * tolerance)
 
 
-def two_modes(units, rng, engine):
+def two_modes(units, rng, engine, masses=(0.35, 0.65)):
     """Each unit's 40 fish are most of 50 or few of 200, so the intercept is near 1.4 or -1.4."""
     design = build_design("1", Survey(pl.DataFrame({"unit": range(units)})))
-    counts = uncertain([40] * units, [50, 200], [0.35, 0.65])
+    counts = uncertain([40] * units, [50, 200], masses)
     return fit_logit_mixed(design, counts, PRIORS, rng, selection=False, engine=engine)
 
 
@@ -125,7 +125,8 @@ def test_the_fallback_weighs_modes_that_defeat_the_first_engine(rng):
 
 
 def test_a_posterior_that_defeats_both_is_reported(rng):
-    fit = two_modes(200, rng, "auto")
+    heights = stats.binom.pmf(40, [50, 200], [0.8, 0.2])
+    fit = two_modes(200, rng, "auto", masses=heights[::-1] / heights.sum())
     assert not fit.diagnostics.converged
     assert len(fit.notes) == 2
 

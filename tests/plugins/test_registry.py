@@ -30,7 +30,7 @@ def test_an_installed_package_adds_plugins_by_entry_point(tmp_path, monkeypatch)
     monkeypatch.syspath_prepend(tmp_path)
     estimators = Registry().estimators
     assert estimators.get("theirs", "here").__module__ == "their_package"
-    with pytest.raises(InputError, match='"broken" does not load.*nowhere'):
+    with pytest.raises(InputError, match=r'"broken" does not load.*nowhere'):
         estimators.get("broken", "here")
 
 

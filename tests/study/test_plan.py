@@ -81,7 +81,8 @@ def in_cell(line):
         (GOOD + "[estimators.integratd]", '[estimators.integratd]: unknown estimator "integratd"'),
         (
             in_cell("recapture_multipler = 0.5"),
-            '[cells.a]: unknown parameter "recapture_multipler". Did you mean "recapture_multiplier"?',
+            '[cells.a]: unknown parameter "recapture_multipler". '
+            'Did you mean "recapture_multiplier"?',
         ),
         (in_cell("double_count_prob = 1.5"), "[cells.a]: double_count_prob cannot be 1.5"),
         (in_cell("n_train = true"), "n_train cannot be true. It should be a valid integer"),

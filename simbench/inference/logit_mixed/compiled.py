@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 
@@ -36,8 +36,9 @@ def inner(function: Callable[P, R], *, finite: bool = False) -> Callable[P, R]:
     It runs without reference counts, which every array passed to it would otherwise pay for.
     """
     fastmath = set(_FAST_MATH | ({"nnan"} if finite else set()))
-    options = {"error_model": "numpy", "fastmath": fastmath, "_nrt": False}
-    return numba.njit(no_cpython_wrapper=True, **options)(function)
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
+    compiled = numba.njit(error_model="numpy", fastmath=fastmath, **options)(function)
+    return cast(Callable[P, R], compiled)
 
 
 def inner_finite(function: Callable[P, R]) -> Callable[P, R]:

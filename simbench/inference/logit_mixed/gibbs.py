@@ -92,13 +92,19 @@ class _Chains:
 def _dispersed(
     model: LogitMixedModel, guide: Guide, shape: tuple[int, int], rng: np.random.Generator
 ) -> Draws:
-    """Starting points scattered about a rough fit, by about one logit in all."""
+    """Starting points scattered about a rough fit.
+
+    Rival modes differ mostly in their overall level (many animals seen poorly, or few seen well),
+    so the chains start from three logits below the rough fit to three above it.
+    """
     columns = model.design.shape[1]
     rough = np.linalg.solve(
         guide.information[-1], guide.logit_shift[-1] @ (guide.pull - guide.precision * model.offset)
     )
     size = np.sqrt((model.design**2).mean(axis=0) * columns) + 1 / model.priors.scale
+    level = np.linalg.lstsq(model.design, np.ones(len(model.design)), rcond=1e-6)[0]
     beta = rough + rng.standard_normal((*shape, columns)) / size
+    beta += np.linspace(-3, 3, shape[0])[:, None, None] * level
     sigma = rng.uniform(0.04, 0.4, (*shape, len(model.levels))) * model.priors.sd_upper
     spread = np.repeat(sigma, np.diff(model.starts), axis=-1)
     return Draws(beta, np.ones(beta.shape, dtype=bool), rng.normal(0, spread), sigma)

@@ -1,6 +1,7 @@
 """The `nuts` engine: the same model in NumPyro, as a yardstick that shares none of the moves."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,8 @@ def nuts(
 ) -> Posterior:
     """Run NUTS from NumPyro's dispersed starts, lengthening the chains up to four times."""
     subsets, log_prior = _subsets(model)
-    with jax.enable_x64():
+    with jax.enable_x64(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some donated buffers")  # NumPyro's, and harmless
         mcmc = MCMC(
             NUTS(lambda: logit_mixed(model, subsets, log_prior), target_accept_prob=0.95),
             num_warmup=1000,
@@ -86,4 +88,4 @@ def _log_likelihood(cubics: Floats, logit: jax.Array) -> jax.Array:
     cell = jnp.clip(position, 0, len(LOGITS)).astype(int)
     t = position - cell
     a, b, c, d = jnp.moveaxis(jnp.asarray(cubics)[jnp.arange(len(cubics)), cell], -1, 0)
-    return a + t * (b + t * (c + t * d))
+    return jnp.asarray(a + t * (b + t * (c + t * d)))
