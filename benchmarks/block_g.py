@@ -1,8 +1,8 @@
-"""The whole block G run beside JAGS on the same data. About 15 minutes on 2 idle cores.
+"""The whole block G run beside JAGS on the same data. It needs 2 idle cores.
 
 simbench is charged for everything: starting Python and Ray, compiling from an empty cache,
-simulating, scoring and writing. JAGS fits the first replicate of every cell with every estimator,
-at the published chain lengths, and is not charged for summarising or saving unit-level draws.
+simulating, scoring and writing. JAGS fits the first replicate of the two extreme cells with every
+estimator, at the published chain lengths, and is not charged for summarising or saving draws.
 """
 
 import sys
@@ -39,8 +39,9 @@ def main() -> None:
 
     print("\nJAGS: CPU seconds, least effective size, largest gap in beta from simbench (sds)")
     seconds = []
+    pairings = [pairing for pairing in study.pairings if pairing.cell.label in ("s6", "s21")]
     with ThreadPoolExecutor(WORKERS) as pool:
-        for pairing, run in zip(study.pairings, pool.map(in_jags, study.pairings), strict=True):
+        for pairing, run in zip(pairings, pool.map(in_jags, pairings), strict=True):
             ours, beta = (
                 estimates.filter(cell=pairing.cell.label, estimator=pairing.label),
                 run.node("beta"),

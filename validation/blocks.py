@@ -1,6 +1,6 @@
 """Run blocks A to H in full: 99% of fits must be `ok`, and block G must match its reference.
 
-Results go to results/, where they are reused. About 25 minutes on 2 cores.
+The blocks share the folder results/blocks, so that a cell in several is fitted once.
 """
 
 import sys
@@ -15,7 +15,7 @@ def main() -> None:
     expected = pl.read_csv(reference("double_sampling/blockG_expected.csv"))
     passed = True
     for block in sys.argv[1:] or "GABCDEFH":
-        results = simbench.run(f"block{block}")
+        results = simbench.run(f"block{block}", out="results/blocks")
         fits = results.fits
         ok, tempered = len(fits.filter(status="ok")), len(fits.filter(engine="tempered"))
         print(

@@ -1,5 +1,6 @@
 """A survey: the table that a field crew would record."""
 
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -53,10 +54,17 @@ class Survey:
         return values
 
     def labels(self, column: str) -> list[str]:
-        """A column as text, as it was typed: the sites 1.1 and 1.10 are two sites."""
+        """A column as text, as it was typed: 1.1 and 1.10 are two sites; Pool and pool, a slip."""
         cells = (self.table if self.text is None else self.text)[column]
         self._refuse_empty(column, cells.is_null().to_numpy())
-        return cells.cast(pl.String).to_list()
+        labels: list[str] = cells.cast(pl.String).to_list()
+        spellings: dict[str, str] = {}
+        for label in dict.fromkeys(labels):
+            plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+            if (first := spellings.setdefault(plain, label)) != label:
+                reason = f'but an earlier row has "{first}". Spell them alike, or rename one.'
+                self.refuse(column, np.array(labels) == label, reason)
+        return labels
 
     def refuse(self, column: str, wrong: Bools, reason: str) -> None:
         """Raise for the first row marked `wrong`, quoting its cell before the reason."""

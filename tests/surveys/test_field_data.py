@@ -1,6 +1,6 @@
 import pytest
 
-from simbench import DOUBLE_SAMPLING, DoubleSample, InputError
+from simbench import DOUBLE_SAMPLING, DoubleSample, InputError, Survey
 from simbench.surveys.field_data import read_survey
 
 CLEAN = """site,depth,marked,recaptured,unmarked,count
@@ -103,3 +103,16 @@ def test_errors_use_the_files_own_headers(read):
 def test_bad_mappings_are_refused(read, columns, message):
     with pytest.raises(InputError, match=message):
         read(CLEAN, **columns)
+
+
+@pytest.mark.parametrize("slip", ["Pool", "pool.", "\N{FULLWIDTH LATIN SMALL LETTER P}ool"])
+def test_a_level_spelt_two_ways_is_refused(slip):
+    survey = Survey(pl.DataFrame({"habitat": ["pool", "run", slip]}))
+    with pytest.raises(InputError, match=r'row 3: habitat is .* an earlier row has "pool"'):
+        survey.labels("habitat")
+
+
+def test_mixed_encodings_are_refused(tmp_path):
+    (path := tmp_path / "mixed.csv").write_bytes("site\né\n".encode() + "è\n".encode("cp1252"))
+    with pytest.raises(InputError, match="line 3: this is neither"):
+        read_survey(path, DOUBLE_SAMPLING, needs={}, columns={})
