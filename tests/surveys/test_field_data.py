@@ -1,3 +1,4 @@
+import polars as pl
 import pytest
 
 from simbench import DOUBLE_SAMPLING, DoubleSample, InputError, Survey
