@@ -59,3 +59,12 @@ def test_grande_ronde(reference):
     assert 130 in fit.flags["row"]
     assert len(fit.flags) < 5
     np.testing.assert_allclose(estimates("delta_waic"), [101, 0, 22], atol=5)
+
+
+def test_the_hard_data_set_agrees_with_long_nuts_runs(reference):
+    """The figures are printed by validation/s13_hard.py."""
+    mean = np.array([2.592, 2.464, -2.483, 0.134, 1.332, -1.380, 0.114, -2.252, 1.878])
+    sd = np.array([0.558, 0.431, 0.271, 0.194, 0.582, 0.353, 0.267, 0.682, 0.361])
+    estimates = simbench.fit(reference / "double_sampling/s13_hard.csv", "integrated").estimates
+    ours = estimates.filter(pl.col("quantity").is_in(["beta", "sigma_site"]))["mean"].to_numpy()
+    np.testing.assert_allclose((ours - mean) / sd, 0, atol=0.2)
