@@ -17,5 +17,10 @@ from .run.results import load as load
 from .run.runner import run as run
 from .surveys.double_sampling import DOUBLE_SAMPLING as DOUBLE_SAMPLING
 from .surveys.double_sampling import DoubleSample as DoubleSample
+from .surveys.point_count.breaks import Breaks as Breaks
+from .surveys.point_count.breaks import BreaksOrExact as BreaksOrExact
+from .surveys.point_count.layout import POINT_COUNT as POINT_COUNT
+from .surveys.point_count.layout import PointCountLayout as PointCountLayout
+from .surveys.point_count.reader import PointCount as PointCount
 from .surveys.survey import Survey as Survey
 from .surveys.survey import SurveyKind as SurveyKind

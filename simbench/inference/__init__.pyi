@@ -9,3 +9,16 @@ from .logit_mixed.binomial import UncertainBinomial as UncertainBinomial
 from .logit_mixed.model import LogitMixedPriors as LogitMixedPriors
 from .logit_mixed.regression import LogitMixedFit as LogitMixedFit
 from .logit_mixed.regression import fit_logit_mixed as fit_logit_mixed
+from .engines.fitting import fit_model as fit_model
+from .engines.linear import Predictor as Predictor
+from .engines.linear import linear_predictor as linear_predictor
+from .engines.model_fit import LikelihoodFit as LikelihoodFit
+from .engines.model_fit import Link as Link
+from .engines.model_fit import ModelFit as ModelFit
+from .engines.model_fit import PosteriorFit as PosteriorFit
+from .engines.model_fit import wald as wald
+from .engines.names import Engine as Engine
+from .formula.contrasts import level_contrasts as level_contrasts
+from .padding import pad as pad
+from .psis import Loo as Loo
+from .psis import psis_loo as psis_loo

@@ -15,27 +15,34 @@ from simbench.arrays import Floats
 TARGET_ESS = 1000
 MIN_ESS = 400
 MAX_RHAT = 1.01
+MAX_PARETO_K = 0.7
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The worst effective size and R-hat over the parameters of a fit."""
+    """The worst effective size over a fit's parameters, and the other checks of its engine."""
 
     ess: float
-    rhat: float
+    rhat: float | None
     divergences: int = 0
+    pareto_k: float | None = None
 
     @property
     def converged(self) -> bool:
         return self.reaches(MIN_ESS) and self.divergences == 0
 
     def reaches(self, ess: float) -> bool:
-        """Whether longer chains are no longer needed."""
-        return self.ess >= ess and self.rhat <= MAX_RHAT
+        """Whether more draws are no longer needed."""
+        mixed = self.rhat is None or self.rhat <= MAX_RHAT
+        light_tailed = self.pareto_k is None or self.pareto_k <= MAX_PARETO_K
+        return self.ess >= ess and mixed and light_tailed
 
     def __str__(self) -> str:
-        divergences = f", {self.divergences} divergences" if self.divergences else ""
-        return f"effective size {self.ess:.0f}, R-hat {self.rhat:.3f}{divergences}"
+        facts = [f"effective size {self.ess:.0f}"]
+        facts += [] if self.rhat is None else [f"R-hat {self.rhat:.3f}"]
+        facts += [] if self.pareto_k is None else [f"Pareto k {self.pareto_k:.2f}"]
+        facts += [f"{self.divergences} divergences"] if self.divergences else []
+        return ", ".join(facts)
 
 
 def diagnose(draws: Floats, *, effects: Floats | None = None, divergences: int = 0) -> Diagnostics:

@@ -58,14 +58,31 @@ class Estimate:
             sd = np.sqrt(np.einsum("...i,...i", ordered, ordered) / (size - 1))
         return cls(median, units, mean, sd, intervals)
 
+    @classmethod
+    def stack(cls, by_unit: Mapping[str, Self]) -> Self:
+        """One estimate with named units, from an estimate of one number for each."""
+        parts = list(by_unit.values())
+        estimate, mean, sd = (
+            np.array([getattr(part, name) for part in parts], dtype=float)
+            for name in ("estimate", "mean", "sd")
+        )
+        ends = {n: np.array([part.intervals[n] for part in parts]) for n in parts[0].intervals}
+        return cls(
+            estimate, list(by_unit), mean, sd, {n: (e[:, 0], e[:, 1]) for n, e in ends.items()}
+        )
+
 
 @dataclass(frozen=True)
 class Fit:
     """Estimates by quantity, and how the fit went.
 
     `predictive` takes the scenario's held-out table and gives the log predictive density of each
-    of its rows. It is called only once the estimates are made. `notes` are for the user, and
-    `flags` pairs 1-based rows that look wrong with the reason.
+    of its rows. It is called only once the estimates are made. Failing that, ELPD is PSIS-LOO of
+    `log_likelihood`, shaped (draws, observations). Fits that name different `observations`, as
+    after binning or truncating the data, are not compared by it.
+
+    `notes` are for the user. `warnings` say why the estimates should not be trusted, and `flags`
+    pairs 1-based rows that look wrong with the reason.
     """
 
     estimates: Mapping[str, Estimate]
@@ -76,3 +93,6 @@ class Fit:
     notes: Sequence[str] = ()
     flags: Sequence[tuple[int, str]] = ()
     predictive: Callable[[pl.DataFrame], Floats] | None = None
+    warnings: Sequence[str] = ()
+    log_likelihood: Floats | None = None
+    observations: str | None = None

@@ -21,6 +21,7 @@ class Plugin(BaseModel, ABC):
         allow_inf_nan=False,
         validate_default=True,
         use_attribute_docstrings=True,
+        validate_by_name=True,
     )
 
 
@@ -56,3 +57,7 @@ class Estimator(Plugin):
     def needs(self) -> Mapping[str, str]:
         """Columns that it reads beyond those of its kind of survey, and the option naming each."""
         return {}
+
+    def objection(self, columns: Collection[str]) -> str | None:
+        """Why it cannot read a simulated survey with these columns, and the fix; None if it can."""
+        return None

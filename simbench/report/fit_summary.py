@@ -36,6 +36,8 @@ def print_fit(out: Console, fit: FieldFit) -> None:
     out.print(f"\nDiagnostics: {', '.join(facts)}")
     if fit.status == "unconverged":
         out.print("The fit did not converge: do not rely on these numbers.", style="bold red")
+    for warning in fit.warnings:
+        out.print(f"Warning: {warning}", style="bold red")
     for note in fit.notes if fit.status in ("ok", "unconverged") else [row["message"]]:
         out.print(note)
     for line in _flags(fit.flags):

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 from rich.console import Console
 
+from simbench.inference.diagnostics import MAX_PARETO_K
 from simbench.report.terminal import print_table, with_error
 from simbench.run.results import Results
 from simbench.scoring.pooling import MODEL
@@ -60,7 +61,7 @@ def print_run(out: Console, results: Results) -> None:
         out.print(f"... and {more} more rows, in summary.parquet.")
     out.print("\nBias and MAPE are the median percent error and median absolute percent error.")
     for method in results.comparisons["method"].drop_nulls().unique():
-        name = method.replace("_", "-")
+        name = {"held_out": "held-out", "psis_loo": "PSIS-LOO"}[method]
         out.print(
             f"ΔELPD is {name} log density less that of {study['baseline']}; higher is better."
         )
@@ -83,3 +84,7 @@ def _troubles(fits: pl.DataFrame) -> Iterator[str]:
             yield f"{reasons.total()} fits {status} in all; fits.parquet has each one's message."
     if unconverged := tally("unconverged").total():
         yield f"{unconverged} fits did not converge. They are scored, and marked in fits.parquet."
+    if flagged := fits["flagged"].sum():
+        yield f"{flagged} fits carry a warning. They are scored, and flagged in fits.parquet."
+    if unreliable := (fits["pareto_k"] > MAX_PARETO_K).sum():
+        yield f"{unreliable} fits have a Pareto k above {MAX_PARETO_K}, so their ELPD is unreliable."

@@ -5,7 +5,7 @@ import itertools
 import time
 import traceback
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from simbench.run.folder import MANIFEST, atomic, claimed, write_manifest
 from simbench.run.identity import fingerprint, generator
 from simbench.run.records import FIT_COLUMNS, describe, record
 from simbench.run.task import checked
+from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import match
 from simbench.surveys.field_data import Data, read_survey
 
@@ -28,7 +29,7 @@ _FLAGS = pl.Schema({"row": pl.Int64, "message": pl.String})
 
 @dataclass(frozen=True)
 class FieldFit:
-    """One fit: its row of `fits`, its `estimates`, the rows that look wrong, and its notes.
+    """One fit: its row of `fits`, its `estimates`, the rows that look wrong, and its messages.
 
     `by_row` names the quantities whose units are rows of the data.
     """
@@ -37,6 +38,7 @@ class FieldFit:
     estimates: pl.DataFrame
     flags: pl.DataFrame
     notes: Sequence[str]
+    warnings: Sequence[str]
     by_row: Sequence[str]
     path: Path | None
 
@@ -69,7 +71,12 @@ def fit(
         with threadpool_limits(1):
             finished = checked(built.fit_field(survey, generator(seed, 1, configured)))
         matched = [match(quantity, each, None) for quantity, each in finished.estimates.items()]
-        row, result = describe(finished), finished
+        row = describe(finished)
+        if elpd := elpd_of(finished, None):
+            row |= elpd.columns()
+            matched.append(match("elpd_loo", elpd.total(), None))
+            finished = replace(finished, notes=[*finished.notes, elpd.reliability()])
+        result = finished
     except InputError:
         raise
     except NotApplicable as reason:
@@ -90,6 +97,7 @@ def fit(
         estimates=stored["estimates"].explode().drop_nulls().struct.unnest().drop("truth"),
         flags=pl.DataFrame(list(result.flags) if result else [], _FLAGS, orient="row"),
         notes=result.notes if result else (),
+        warnings=result.warnings if result else (),
         by_row=[each.quantity for each in matched if not each.named and each.units != [None]],
         path=None if out is None else Path(out),
     )

@@ -16,6 +16,8 @@ FIT_COLUMNS = pa.schema(
         "engine": pa.string(),
         "ess": pa.float64(),
         "rhat": pa.float64(),
+        "pareto_k": pa.float64(),
+        "flagged": pa.bool_(),
         "seconds": pa.float64(),
         "message": pa.string(),
     }
@@ -31,18 +33,23 @@ RECORD = pa.schema(
         ("scores", pa.list_(_SCORE)),
         ("estimates", pa.list_(_ESTIMATE)),
         ("pointwise", pa.list_(pa.float64())),
+        ("method", pa.string()),
+        ("observations", pa.string()),
     ]
 )
 
 
 def describe(fit: Fit) -> dict[str, Any]:
     """The columns of `fits.parquet` that a finished fit fills."""
+    messages = [f"Warning: {warning}" for warning in fit.warnings]
+    messages += [*fit.notes, *(f"Row {row}: {why}" for row, why in fit.flags)]
     return {
         "status": "ok" if fit.converged else "unconverged",
         "engine": fit.engine,
         "ess": fit.ess,
         "rhat": fit.rhat,
-        "message": " ".join([*fit.notes, *(f"Row {row}: {why}" for row, why in fit.flags)]) or None,
+        "flagged": bool(fit.warnings),
+        "message": " ".join(messages) or None,
     }
 
 

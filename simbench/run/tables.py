@@ -16,11 +16,11 @@ from simbench.arrays import Floats
 from simbench.run.folder import MANIFEST, TABLES
 from simbench.run.records import FIT_COLUMNS
 from simbench.run.store import Store
-from simbench.scoring.pooling import MODEL, QUANTILES, compare, compare_elpd, summarise
+from simbench.scoring.elpd import Elpd, best_elpd, compare_elpd
+from simbench.scoring.pooling import MODEL, QUANTILES, compare, summarise
 from simbench.study.cells import Cell
 from simbench.study.plan import Study
 
-HELD_OUT = "held_out"
 _COUNTED = ("failed", "unconverged", "skipped")
 _MEASURE = {
     "quantity": pl.String,
@@ -30,7 +30,6 @@ _MEASURE = {
     "n": pl.Int64,
 }
 _SUMMARY = pl.Schema(_MEASURE | dict.fromkeys(("sd", *QUANTILES), pl.Float64))
-_METHOD = pl.when(pl.col("quantity") == MODEL).then(pl.lit(HELD_OUT)).alias("method")
 
 
 def write_tables(
@@ -76,23 +75,33 @@ def write_tables(
 def _tables(
     cell: str, records: Mapping[str, pl.DataFrame], baseline: str
 ) -> dict[str, pl.DataFrame]:
-    scores = {label: _unnested(own, "scores") for label, own in records.items()}
+    elpds = {label: _elpds(own) for label, own in records.items()}
+    best = best_elpd(elpds)
+    scores = {
+        label: pl.concat([_unnested(own, "scores"), best[label]]).sort(
+            "replicate", maintain_order=True
+        )
+        for label, own in records.items()
+    }
     by_estimator: dict[str, list[pl.DataFrame]] = {}
     for label, own in records.items():
         counts = {status: pl.lit((own["status"] == status).sum(), pl.Int64) for status in _COUNTED}
+        counts["flagged"] = pl.lit(own["flagged"].sum(), pl.Int64)
+        used = pl.lit(own["method"].drop_nulls().first(), pl.String)
+        method = pl.when(pl.col("quantity") == MODEL).then(used).alias("method")
         differences = []
         if label != baseline and baseline in records:
             differences += compare(scores[label], scores[baseline])
-            differences += compare_elpd(_pointwise(own), _pointwise(records[baseline]))
+            differences += compare_elpd(elpds[label], elpds[baseline])
         tables = {
             "fits": own.select(FIT_COLUMNS.names),
             "scores": scores[label],
             "estimates": _unnested(own, "estimates"),
             "summary": pl.DataFrame(summarise(scores[label]), _SUMMARY).with_columns(
-                _METHOD, **counts
+                method, **counts
             ),
             "comparisons": pl.DataFrame(differences, _MEASURE).select(
-                pl.lit(baseline).alias("baseline"), pl.all(), _METHOD
+                pl.lit(baseline).alias("baseline"), pl.all(), method
             ),
         }
         for name, table in tables.items():
@@ -107,9 +116,14 @@ def _unnested(records: pl.DataFrame, column: str) -> pl.DataFrame:
     return filled.explode(column).unnest(column)
 
 
-def _pointwise(records: pl.DataFrame) -> dict[int, Floats]:
-    kept = records.drop_nulls("pointwise")
-    return {n: own.to_numpy() for n, own in zip(kept["replicate"], kept["pointwise"], strict=True)}
+def _elpds(records: pl.DataFrame) -> dict[int, Elpd]:
+    kept = records.drop_nulls("pointwise").select(
+        "replicate", "pointwise", "method", "observations"
+    )
+    return {
+        replicate: Elpd(pointwise.to_numpy(), method, observations)
+        for replicate, pointwise, method, observations in zip(*kept.iter_columns(), strict=True)
+    }
 
 
 def _cell_table(cells: list[Cell]) -> pl.DataFrame:

@@ -19,7 +19,7 @@ from simbench.run.identity import generator
 from simbench.run.records import describe, record
 from simbench.scoring.matching import match
 from simbench.scoring.metrics import score
-from simbench.scoring.pooling import MODEL
+from simbench.scoring.elpd import elpd_of
 from simbench.surveys.survey import Survey
 
 
@@ -57,10 +57,11 @@ class Task:
             fit = checked(self.estimator.plugin.fit(Survey(simulation.survey), rng))
             matched = [match(q, each, simulation.truth.get(q)) for q, each in fit.estimates.items()]
             scores = [row for quantity in matched for row in score(quantity)]
-            pointwise = _held_out_density(fit, simulation)
-            if pointwise is not None:
-                scores.append((MODEL, "elpd", float(pointwise.sum())))
-            return record(timed(**describe(fit), scores=scores, pointwise=pointwise), matched)
+            columns = describe(fit)
+            if elpd := elpd_of(fit, simulation.held_out):
+                scores += elpd.scores()
+                columns |= elpd.columns()
+            return record(timed(**columns, scores=scores), matched)
         except NotApplicable as reason:
             return record(timed(status="skipped", message=str(reason)))
         except (Exception, SystemExit):
@@ -71,12 +72,3 @@ def checked(fit: object) -> Fit:
     if not isinstance(fit, Fit):
         raise TypeError(f"an estimator must return a simbench.Fit, not {type(fit).__name__}")
     return fit
-
-
-def _held_out_density(fit: Fit, simulation: Simulation) -> Floats | None:
-    if fit.predictive is None or simulation.held_out is None or simulation.held_out.is_empty():
-        return None
-    density = np.asarray(fit.predictive(simulation.held_out), dtype=float)
-    if density.shape != (simulation.held_out.height,) or np.isnan(density).any():
-        raise ValueError("predictive must give one log density, not NaN, for each held-out row")
-    return density

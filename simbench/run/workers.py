@@ -4,6 +4,7 @@ import os
 import pickle
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import cloudpickle
@@ -27,11 +28,14 @@ def on_ray(tasks: Iterator[Task], workers: int) -> Finished:
         remote = ray.remote(max_retries=0)(_work)
         running: dict[Any, Task] = {}
         again: list[Task] = []
+        packed: dict[str, bytes] = {}
         while True:
             while len(running) < 2 * workers and (
                 task := again.pop() if again else next(tasks, None)
             ):
-                running[remote.remote(home, cloudpickle.dumps(task))] = task
+                if task.key not in packed:
+                    packed[task.key] = cloudpickle.dumps(replace(task, replicates=()))
+                running[remote.remote(home, packed[task.key], task.replicates)] = task
             if not running:
                 return
             (ready,), _ = ray.wait(list(running))
@@ -46,7 +50,14 @@ def on_ray(tasks: Iterator[Task], workers: int) -> Finished:
             yield task, records
 
 
-def _work(home: dict[str, str | None], task: bytes) -> bytes:
+def _work(home: dict[str, str | None], task: bytes, replicates: tuple[int, ...]) -> bytes:
     # Unpickling imports the plugins, which must see the user's home and not Ray's scratch one.
     set_environment(home)
-    return pickle.dumps(pickle.loads(task)().combine_chunks())
+    return pickle.dumps(replace(_unpack(task), replicates=replicates)().combine_chunks())
+
+
+@cache
+def _unpack(task: bytes) -> Task:
+    """Unpickling a file's plugin makes its functions anew, and JAX would compile them again."""
+    unpacked: Task = pickle.loads(task)
+    return unpacked

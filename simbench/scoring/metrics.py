@@ -19,9 +19,11 @@ def score(matched: Matched) -> Iterator[tuple[str, str, float]]:
         for i, unit in enumerate(matched.units):
             own = {name: values[i : i + 1] for name, values in matched.columns.items()}
             parts[f"{matched.quantity}[{unit}]"] = own
+    scores: list[tuple[str, float]] = []
     for quantity, columns in parts.items():
-        with np.errstate(invalid="ignore", over="ignore"):  # an infinite estimate scores as such
-            scores = list(_metrics(columns, matched.kind))
+        if not scores or len(matched.units) > 1:  # a lone unit scores as the whole does
+            with np.errstate(invalid="ignore", over="ignore"):  # infinite estimates score as such
+                scores = list(_metrics(columns, matched.kind))
         for metric, value in scores:
             yield quantity, metric, float(value)
 

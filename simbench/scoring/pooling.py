@@ -31,7 +31,8 @@ def _sd(values: Floats) -> float | None:
     return float(values.std(ddof=1)) if len(values) > 1 else None
 
 
-def _measure(value: float, shares: Floats) -> dict[str, Any]:
+def measure(value: float, shares: Floats) -> dict[str, Any]:
+    """A value with its Monte Carlo error."""
     sd = _sd(shares)
     return {
         "value": value,
@@ -53,37 +54,19 @@ def summarise(scores: pl.DataFrame) -> list[dict[str, Any]]:
     for key, group in _by_metric(scores):
         values = group["value"].to_numpy()
         quantiles = dict(zip(QUANTILES, np.quantile(values, [*QUANTILES.values()]), strict=True))
-        rows.append(key | _measure(*pool(key["metric"], values)) | {"sd": _sd(values)} | quantiles)
+        rows.append(key | measure(*pool(key["metric"], values)) | {"sd": _sd(values)} | quantiles)
     return rows
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
 def compare(scores: pl.DataFrame, baseline: pl.DataFrame) -> list[dict[str, Any]]:
     """Estimator minus baseline, over the replicates in which both have a score."""
-    paired = scores.filter(pl.col("metric") != "elpd").join(
+    paired = scores.filter(pl.col("quantity") != MODEL).join(
         baseline, on=["replicate", "quantity", "metric"], suffix="_baseline"
     )
     rows = []
     for key, group in _by_metric(paired):
         own, own_shares = pool(key["metric"], group["value"].to_numpy())
         base, base_shares = pool(key["metric"], group["value_baseline"].to_numpy())
-        rows.append(key | _measure(own - base, own_shares - base_shares))
+        rows.append(key | measure(own - base, own_shares - base_shares))
     return rows
-
-
-@np.errstate(invalid="ignore")
-def compare_elpd(
-    pointwise: Mapping[int, Floats], baseline: Mapping[int, Floats]
-) -> list[dict[str, Any]]:
-    """Differences in ELPD, from the log density of each observation in each replicate."""
-    scores: dict[str, list[float]] = {"delta_elpd": [], "delta_elpd_z": []}
-    for replicate in sorted(pointwise.keys() & baseline.keys()):
-        difference = pointwise[replicate] - baseline[replicate]
-        scores["delta_elpd"].append(difference.sum())
-        if sd := _sd(difference):
-            scores["delta_elpd_z"].append(difference.sum() / (sd * len(difference) ** 0.5))
-    return [
-        {"quantity": MODEL, "metric": metric} | _measure(*pool(metric, np.array(values)))
-        for metric, values in scores.items()
-        if values
-    ]

@@ -132,8 +132,12 @@ def _check_readable(pairing: Pairing, place: str) -> None:
             f"makes {made} surveys. Use an estimator that reads those: see `simbench list`."
         )
     columns = scenario.plugin.columns()
+    if columns is None:
+        return
+    if objection := estimator.plugin.objection(columns):
+        raise InputError(f"{place}, in cell {pairing.cell.label}: {objection}")
     for column, option in estimator.plugin.needs().items():
-        if columns is not None and column not in columns:
+        if column not in columns:
             raise InputError(
                 f'{place}: {option} uses "{column}", which is not a column of the survey in '
                 f"cell {pairing.cell.label}. {suggest(column, columns)}"

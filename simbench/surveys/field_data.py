@@ -57,7 +57,7 @@ def _match_headers(
     needs: Mapping[str, str],
     columns: Mapping[str, str],
 ) -> dict[str, str]:
-    roles = [*kind.columns, *needs]
+    roles = [*kind.columns, *needs, *kind.optional]
     for role in columns:
         if role not in roles:
             raise InputError(
@@ -70,6 +70,8 @@ def _match_headers(
         if wanted not in found and len(alike) != 1:
             if role in columns:
                 fix = f"Correct --column {role}={wanted}."
+            elif role in kind.optional and role not in needs:
+                continue
             elif role in kind.columns:
                 fix = f"Name the column of {kind.columns[role]} with --column {role}=HEADER."
             else:

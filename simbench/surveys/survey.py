@@ -38,8 +38,12 @@ class Survey:
     def numbers(self, column: str, *, allow_empty: bool = False) -> Floats:
         """A column of finite numbers, with NaN for empty cells if those are allowed."""
         cells = self.table[column]
-        values = np.array(cells.cast(pl.Float64, strict=False).to_numpy())
-        empty = (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null().to_numpy()
+        if cells.dtype.is_float() or cells.dtype.is_integer():
+            values = cells.to_numpy().astype(float)
+            empty = np.isnan(values)
+        else:
+            values = np.array(cells.cast(pl.Float64, strict=False).to_numpy())
+            empty = cells.is_null().to_numpy()
         self.refuse(column, ~np.isfinite(values) & ~empty, "which is not a number. Correct it.")
         if not allow_empty:
             self._refuse_empty(column, empty)
@@ -56,7 +60,10 @@ class Survey:
     def labels(self, column: str) -> list[str]:
         """A column as text, as it was typed: 1.1 and 1.10 are two sites; Pool and pool, a slip."""
         cells = (self.table if self.text is None else self.text)[column]
-        self._refuse_empty(column, cells.is_null().to_numpy())
+        if cells.has_nulls():
+            self._refuse_empty(column, cells.is_null().to_numpy())
+        if cells.dtype.is_integer():
+            return list(map(str, cells.to_list()))
         labels: list[str] = cells.cast(pl.String).to_list()
         spellings: dict[str, str] = {}
         for label in dict.fromkeys(labels):
@@ -92,9 +99,11 @@ class SurveyKind:
     """A field method's layout. Any scenario that makes it pairs with any estimator that reads it.
 
     `columns` maps each required column to its meaning. `check` raises `InputError` for a
-    survey that cannot be of this kind; what it returns is ignored.
+    survey that cannot be of this kind; what it returns is ignored. `optional` columns are roles
+    too, but a survey need not have them.
     """
 
     name: str
     columns: Mapping[str, str] = field(default_factory=dict)
     check: Callable[[Survey], object] | None = None
+    optional: Mapping[str, str] = field(default_factory=dict)

@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from simbench.scoring.pooling import compare, compare_elpd, summarise
+from simbench.scoring.pooling import compare, summarise
 
 
 def table(metric, values):
@@ -47,10 +47,3 @@ def test_comparisons_use_only_replicates_that_both_have():
 def test_one_replicate_has_no_monte_carlo_error():
     (row,) = summarise(table("bias", np.array([[1.0]])))
     assert (row["value"], row["mcse"]) == (1, None)
-
-
-def test_elpd_difference_and_its_z_score():
-    own = {1: np.array([-1.0, -2, -3]), 2: np.zeros(3)}
-    delta, z = compare_elpd(own, {1: np.array([-2.0, -4, -6])})
-    assert (delta["value"], delta["n"]) == (6, 1)
-    assert z["value"] == pytest.approx(6 / 3**0.5)

@@ -66,7 +66,7 @@ def build_design(formula: str, survey: Survey, fitted: Bools | None = None) -> D
     for term in parsed.terms:
         parts = []
         for variable in term:
-            if not _is_factor(variable, survey):
+            if not is_factor(variable, survey):
                 parts.append({variable.label: _numbers(variable, survey, fitted)})
                 continue
             # As in R, a factor drops its first level only if the term without it is in the model.
@@ -99,7 +99,7 @@ def _label(term: Term) -> str:
     return ":".join(variable.label for variable in term)
 
 
-def _is_factor(variable: Variable, survey: Survey) -> bool:
+def is_factor(variable: Variable, survey: Survey) -> bool:
     if variable.function is not None:
         return variable.function == "factor"
     (column,) = variable.columns

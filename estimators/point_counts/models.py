@@ -1,0 +1,116 @@
+"""The two models. Detections are a Poisson process in time and distance, so N is summed out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from simbench import inference
+
+from .families import FAMILIES, log_one_less
+from .perception import Cues, Perception
+from .tally import Observed
+
+Predictors = Mapping[str, inference.Predictor]
+Priors = Mapping[str, Any]
+
+
+def removal(
+    observed: Observed, predictors: Predictors, priors: Priors, *, family: str, mixture: bool
+) -> None:
+    """Times to detection follow F(t) = 1 - gamma + gamma F_family(phi t) (equation 2.2)."""
+    curve = FAMILIES[family]
+    log_phi = inference.linear_predictor("detection", predictors["detection"])
+    shape = numpyro.sample("shape", dist.HalfCauchy(priors["shape"])) if curve.has_shape else 1.0
+    gamma = numpyro.sample("gamma", _share(*priors["gamma"])) if mixture else 1.0
+
+    def log_survival(pattern: Any, time: Any) -> Array:
+        log_time = jnp.log(jnp.where(time > 0, time, 1))
+        later = jnp.log(gamma) + curve.log_survival(log_phi[pattern] + log_time, shape)
+        return jnp.where(time > 0, later, 0)
+
+    start, stop = log_survival(observed.binned.pattern, observed.binned.time.T)
+    log_time = jnp.log(observed.exact.time[:, 0])
+    log_density = curve.log_density(log_phi[observed.exact.pattern] + log_time, shape) - log_time
+    log_chances = start + log_one_less(stop - start), jnp.log(gamma) + log_density
+    p_det = -jnp.expm1(log_survival(..., observed.duration))
+    _count(observed, predictors["abundance"], p_det, p_det, log_chances)
+
+
+def distance_removal(
+    observed: Observed,
+    predictors: Predictors,
+    priors: Priors,
+    *,
+    hazard_rate: bool,
+    weibull: bool,
+    two_groups: bool,
+    band_nodes: int,
+    is_open: bool,
+) -> None:
+    """A share g_S(r) can be perceived, and each of their cues is noticed with chance g_E(r).
+
+    A perception that has no predictor has g = 1. `band_nodes` is 0 if distances are exact.
+    """
+    log_phi = inference.linear_predictor("detection", predictors["detection"])
+    kinds = [kind for kind in ("state", "event") if kind in predictors]
+    log_sigma = {kind: inference.linear_predictor(kind, predictors[kind]) for kind in kinds}
+    shape = numpyro.sample("shape", dist.HalfCauchy(priors["shape"])) if weibull else None
+    groups: list[tuple[Any, Any]] = [(1.0, log_phi)]
+    if two_groups:
+        gamma = numpyro.sample("gamma", _share(*priors["gamma"]))
+        gain = numpyro.sample("easy_gain", dist.Exponential(priors["easy_gain"]))
+        groups = [(gamma, log_phi), (1 - gamma, log_phi + gain)]
+    b = None
+    if hazard_rate:
+        # With no outer limit, only a shape above 2 gives a finite number of detections.
+        excess = numpyro.sample("hazard_excess", dist.LogNormal(*priors["hazard_shape"]))
+        b = numpyro.deterministic("hazard_shape", 2 * is_open + excess)
+
+    cues = Cues(groups, shape)
+    perception = Perception(cues, log_sigma, b)
+    available, p_det = cues.by(observed.duration), perception.p_det(observed.duration)
+    counted = p_det + available * perception.beyond_w() if is_open else p_det
+    log_chances = (
+        perception.log_chance(observed.binned, cues.log_within, band_nodes),
+        perception.log_chance(observed.exact, cues.log_at, band_nodes),
+    )
+    share = _count(observed, predictors["abundance"], p_det, counted, log_chances)
+    availability = numpyro.deterministic("availability", (share * available).sum())
+    numpyro.deterministic("perceptibility", (share * p_det).sum() / availability)
+
+
+def _share(a: float, b: float) -> dist.Distribution:
+    return dist.Uniform() if a == b == 1 else dist.Beta(a, b)  # the first is far quicker to draw
+
+
+def _count(
+    observed: Observed,
+    abundance: inference.Predictor,
+    p_det: Array,
+    counted: Array,
+    log_chances: tuple[Array, Array],
+) -> Array:
+    """Add Poisson abundance and the likelihood; return each pattern's share of the animals.
+
+    `counted` is the expected count for each animal within w, which is above `p_det` only if
+    animals beyond w are counted too.
+    """
+    surveys = observed.surveys
+    typical = jnp.log((surveys * counted).sum() / surveys.sum() + 1e-3)
+    log_lambda = inference.linear_predictor("abundance", abundance, shift=typical)
+    expected = jnp.exp(log_lambda) * counted
+    binned = log_lambda[observed.binned.pattern] + log_chances[0]
+    exact = log_lambda[observed.exact.pattern] + log_chances[1]
+    detections = (observed.binned.count * binned).sum() + (observed.exact.count * exact).sum()
+    numpyro.factor("counts", observed.constant + detections - (surveys * expected).sum())
+
+    numpyro.deterministic("terms", jnp.concatenate([expected, binned, exact]))
+    present = surveys * jnp.exp(log_lambda)
+    numpyro.deterministic("lambda", present.sum() / surveys.sum())
+    numpyro.deterministic("p_det", (present * p_det).sum() / present.sum())
+    numpyro.deterministic("missed", (present * (1 - p_det)).sum())
+    return present / present.sum()

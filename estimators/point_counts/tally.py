@@ -1,0 +1,171 @@
+"""Detections reduced to what the likelihood needs.
+
+Surveys with the same covariates form one pattern, and detections that a pattern cannot tell apart
+form one record. Without covariates, binned counts shrink to their totals.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse, special
+
+from simbench import Bools, Floats, Ints, PointCount, inference
+
+_NODES = 20
+
+
+class Records(NamedTuple):
+    """Data for a model: both ends of each time and distance (over w), and the animals there."""
+
+    pattern: Ints
+    time: Floats
+    distance: Floats
+    count: Floats
+
+
+class Observed(NamedTuple):
+    """Data for a model. `constant` holds the likelihood's factorials."""
+
+    surveys: Floats
+    binned: Records
+    exact: Records
+    duration: Floats
+    constant: Floats
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Weighted detections. The columns of `place` are pattern, two times and two distances."""
+
+    survey: Ints
+    place: Floats
+    weight: Floats
+
+    def where(self, chosen: Bools) -> Self:
+        return type(self)(self.survey[chosen], self.place[chosen], self.weight[chosen])
+
+    def split_in_time(self, duration: float) -> Self:
+        """Share each exact time between 0 and `duration`, which leaves sums linear in it alone."""
+        share = self.place[:, 1] / duration
+        early, late = self.place.copy(), self.place.copy()
+        early[:, 1:3], late[:, 1:3] = 0, duration
+        weight = np.append((1 - share) * self.weight, share * self.weight)
+        return type(self)(np.tile(self.survey, 2), np.vstack([early, late]), weight)
+
+    def at_nodes(self, columns: slice) -> Self:
+        """Move exact times or distances to a few nodes, leaving sums of smooth functions alone."""
+        is_time = columns.start == 1
+        others = np.delete(self.place, columns, axis=1)
+        group = unique_rows(others)[1]
+        parts = []
+        for own in (self.where(group == k) for k in np.unique(group)):
+            value = own.place[:, columns.start]
+            smooth = np.log(value) if is_time else value**2
+            if len(np.unique(smooth[own.weight > 0])) > 2 * _NODES:
+                nodes, basis = _gauss_rule(smooth, own.weight)
+                surveys, survey = np.unique(own.survey, return_inverse=True)
+                shares = sparse.csr_array((own.weight, (survey, np.arange(len(survey))))) @ basis
+                place = np.repeat(own.place[:1], _NODES, axis=0)
+                place[:, columns] = (np.exp(nodes) if is_time else np.sqrt(nodes))[:, None]
+                own = type(self)(
+                    surveys.repeat(_NODES), np.tile(place, (len(surveys), 1)), shares.ravel()
+                )
+            parts.append((own.survey, own.place, own.weight))
+        return type(self)(*map(np.concatenate, zip(*parts, strict=True))) if parts else self
+
+
+TIMES, DISTANCES = slice(1, 3), slice(3, 5)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The detections with binned times and with exact ones, and each survey's pattern."""
+
+    pattern: Ints
+    binned: Entries
+    exact: Entries
+    duration: float
+    constant: Floats
+    fingerprint: str
+
+    @classmethod
+    def of(cls, data: PointCount, pattern: Ints) -> Self:
+        distance = np.zeros_like(data.time) if data.distance is None else data.distance / data.w
+        cells = np.column_stack([data.survey, data.time, distance])
+        first, same = unique_rows(cells)
+        cells, count, survey = cells[first], np.bincount(same, data.count), data.survey[first]
+        is_exact = cells[:, 1] == cells[:, 2]
+        if is_exact.any() or (data.distance is not None and (cells[:, 3] == cells[:, 4]).any()):
+            constant = -special.gammaln(data.totals + 1)
+        else:
+            constant = -np.bincount(survey, special.gammaln(count + 1), len(pattern))
+        limits = np.array([data.duration, data.w or 0, data.is_open])
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in (cells, count, limits)))
+        entries = Entries(survey, np.column_stack([pattern[survey], cells[:, 1:]]), count)
+        binned, exact = entries.where(~is_exact), entries.where(is_exact)
+        return cls(pattern, binned, exact, data.duration, constant, digest.hexdigest()[:16])
+
+    @property
+    def is_uniform(self) -> bool:
+        return bool(self.pattern.max() == 0)
+
+    def with_entries(self, binned: Entries, exact: Entries) -> Self:
+        return replace(self, binned=binned, exact=exact)
+
+    def for_model(self) -> tuple[Observed, sparse.csr_array]:
+        """The model's data, and the matrix that takes its `terms` to each survey's log likelihood.
+
+        The terms are the expected count of each pattern, then the log intensity of each record.
+        """
+        size = len(self.pattern)
+        surveys = inference.pad(np.bincount(self.pattern).astype(float), fill=0)
+        blocks = [
+            sparse.csr_array(
+                (-np.ones(size), (np.arange(size), self.pattern)), (size, len(surveys))
+            )
+        ]
+        records = []
+        for entries in (self.binned, self.exact):
+            first, same = unique_rows(entries.place)
+            place = inference.pad(entries.place[first])
+            count = inference.pad(np.bincount(same, entries.weight).astype(float), fill=0)
+            pattern = place[:, 0].astype(np.int64)
+            records.append(Records(pattern, place[:, TIMES], place[:, DISTANCES], count))
+            blocks.append(
+                sparse.csr_array((entries.weight, (entries.survey, same)), (size, len(place)))
+            )
+        observed = Observed(
+            surveys, *records, np.array(self.duration), np.array(self.constant.sum())
+        )
+        return observed, sparse.hstack(blocks, format="csr")
+
+
+def unique_rows(table: Floats) -> tuple[Ints, Ints]:
+    """The first of each distinct row, in sorted order, and which of those every row equals."""
+    order = np.lexsort(table.T[::-1])
+    new = np.ones(len(table), dtype=bool)
+    new[1:] = (table[order[1:]] != table[order[:-1]]).any(axis=1)
+    same = np.empty(len(table), dtype=np.int64)
+    same[order] = new.cumsum() - 1
+    return order[new], same
+
+
+def _gauss_rule(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The Gauss nodes of weighted values (Golub and Welsch 1969), and the Lagrange basis on them.
+
+    The summed weights are positive, so no parameter value can turn the approximation's error
+    into a false mode.
+    """
+    weights = weights / weights.sum()
+    polynomials = np.ones((_NODES, len(values)))
+    for k in range(1, _NODES):
+        new = (values - weights @ values) * polynomials[k - 1]
+        for _ in range(2):
+            new -= polynomials[:k] @ (weights * new) @ polynomials[:k]
+        polynomials[k] = new / np.sqrt(weights @ new**2)
+    nodes, vectors = np.linalg.eigh(polynomials * (weights * values) @ polynomials.T)
+    return nodes.clip(values.min(), values.max()), polynomials.T @ vectors * vectors[0]

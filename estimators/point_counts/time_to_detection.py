@@ -1,0 +1,52 @@
+"""Removal counts under a time-to-detection distribution (Martin-Schwarze 2017, chapter 2)."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+from simbench import PointCount, Survey
+
+from . import cautions
+from .estimator import MeanAndSd, PointCountEstimator, Sd
+from .tally import TIMES, Tally
+
+
+class TimeToDetection(PointCountEstimator):
+    """Removal counts, with a constant or changing rate of detection."""
+
+    family: Literal["exponential", "gamma", "weibull", "lognormal"] = "exponential"
+    """The distribution of the time to detection."""
+    mixture: bool = False
+    """Whether a share 1 - gamma of the animals is detected at once."""
+    prior_abundance: MeanAndSd = (1.0, 1.0)
+    """The mean and sd of the normal prior on the intercept of log lambda."""
+    prior_detection: MeanAndSd | None = None
+    """The same for log phi, per minute: [-2.7, 2.25], or [-2.3, 1.2] for the lognormal."""
+    prior_slope_sd: Sd | None = None
+    """The sd of the normal prior on slopes; that of their intercept if not set."""
+
+    def normal_priors(self, formula: str) -> tuple[tuple[float, float], float]:
+        rate = (-2.3, 1.2) if self.family == "lognormal" else (-2.7, 2.25)
+        intercept = self.prior_abundance if formula == "abundance" else self.prior_detection or rate
+        return intercept, self.prior_slope_sd or intercept[1]
+
+    def read(self, survey: Survey) -> PointCount:
+        return PointCount.read(survey, self)
+
+    def model(self, data: PointCount) -> tuple[Callable[..., None], dict[str, Any]]:
+        from .models import removal  # JAX takes seconds to import
+
+        return removal, {"family": self.family, "mixture": self.mixture}
+
+    def condensed(self, tally: Tally) -> Tally:
+        return tally.with_entries(tally.binned, tally.exact.at_nodes(TIMES))
+
+    def warnings(self, data: PointCount) -> Iterable[str]:
+        has_shape = self.family != "exponential"
+        yield from cautions.warnings(data, mixture=self.mixture, has_shape=has_shape)
+        low, high = data.time.T
+        never_at_once = len(low) and ((low == high) & (low > 0)).all()
+        if self.mixture and self.first_interval is None and never_at_once:
+            yield (
+                "No time is 0, so the mixture has no animals that were detected at once. Set "
+                "first_interval to how long it takes to note those."
+            )

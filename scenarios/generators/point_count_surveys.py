@@ -1,0 +1,136 @@
+"""What the point-count scenarios share: surveys with covariates, and the table of detections."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+import polars as pl
+from pydantic import Field, PositiveFloat, model_validator
+
+from simbench import POINT_COUNT, BreaksOrExact, Floats, Ints, Scenario, Truth
+
+MOST_ANIMALS = 5_000_000
+Slopes = dict[str, Annotated[float, Field(ge=-10, le=10)]]
+Sds = dict[str, Annotated[float, Field(ge=0, le=5)]]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+
+@dataclass(frozen=True)
+class Surveys:
+    """The surveys' covariates, and what they add to the log of each parameter."""
+
+    table: pl.DataFrame
+    effects: Mapping[str, Floats]
+
+
+class PointCountScenario(Scenario):
+    """Each name in `modelled` has a table of slopes, and one of random-effect sds, `NAME_sd`."""
+
+    makes = POINT_COUNT
+    modelled: ClassVar[tuple[str, ...]] = ("abundance", "detection")
+
+    n_surveys: int = Field(381, ge=1, le=200_000)
+    """The number of surveys."""
+    lambda_: PositiveFloat | None = Field(None, alias="lambda")
+    """Animals present at a survey, on average, when every covariate is zero."""
+    duration: PositiveFloat | None = None
+    """The length of a survey in minutes: the last time break if not set, or else 10."""
+    time_breaks: BreaksOrExact = "exact"
+    """The intervals in which times are recorded, or "exact"."""
+    abundance: Slopes = {}
+    """Slopes on log lambda, such as { age = 0.1, "age:wet" = 0.2 }; covariates are normal."""
+    abundance_sd: Sds = {}
+    """The sds of random effects on log lambda, by grouping, such as { stand = 0.1 }."""
+    detection: Slopes = {}
+    """Slopes on log phi."""
+    detection_sd: Sds = {}
+    """The sds of random effects on log phi."""
+    binary: dict[str, Share] = {}
+    """Covariates that are 0 or 1 instead, with the chance of 1."""
+    levels: dict[str, Annotated[int, Field(ge=2, le=200_000)]] = {}
+    """Each grouping's number of levels. One with a slope too is recorded standardised."""
+
+    @model_validator(mode="after")
+    def _surveys_are_consistent(self) -> Self:
+        if self.time_breaks != "exact" and math.isinf(self.time_breaks[-1]):
+            raise ValueError("time_breaks cannot end in inf. End them when the survey ends")
+        for name in self.modelled:
+            for group in getattr(self, f"{name}_sd").keys() - self.levels.keys():
+                raise ValueError(f"{name}_sd uses {group}. Add levels = {{ {group} = NUMBER }}")
+        for covariate in self.binary.keys() - set(self._covariates):
+            raise ValueError(f"binary names {covariate}, which has no slope. Give it one, even 0")
+        for column in (*self._covariates, *self.levels):
+            if column in POINT_COUNT.optional or not column.isidentifier():
+                raise ValueError(f'"{column}" cannot name a covariate or a grouping. Rename it')
+        return self
+
+    @property
+    def end(self) -> float:
+        return self.duration or (10.0 if self.time_breaks == "exact" else self.time_breaks[-1])
+
+    @property
+    def _covariates(self) -> list[str]:
+        terms = (term for name in self.modelled for term in getattr(self, name))
+        return sorted({covariate for term in terms for covariate in term.split(":")})
+
+    def columns(self) -> list[str]:
+        time = ["time"] if self.time_breaks == "exact" else ["time_from", "time_to"]
+        return ["survey", *time, "duration", *self._covariates, *self.levels]
+
+    def refuse_crowds(self, expected: float) -> None:
+        if expected > MOST_ANIMALS:
+            raise ValueError(
+                f"This makes about {expected:.2g} animals a replicate, above the limit of "
+                f"{MOST_ANIMALS:,}. Use fewer surveys or animals, or better detection"
+            )
+
+    def draw_surveys(self, rng: np.random.Generator) -> Surveys:
+        size = self.n_surveys
+        level = {name: rng.permutation(size) % n for name, n in sorted(self.levels.items())}
+        columns: dict[str, Floats | Ints] = {name: own + 1 for name, own in level.items()}
+        for name in self._covariates:
+            if name in level:
+                columns[name] = (level[name] - level[name].mean()) / (level[name].std() or 1)
+            elif name in self.binary:
+                columns[name] = rng.binomial(1, self.binary[name], size)
+            else:
+                columns[name] = rng.standard_normal(size)
+        effects = {name: np.zeros(size) for name in self.modelled}
+        for name, total in effects.items():
+            for term, slope in sorted(getattr(self, name).items()):
+                total += slope * np.prod([columns[part] for part in term.split(":")], axis=0)
+            for group, sd in sorted(getattr(self, f"{name}_sd").items()):
+                total += rng.normal(0, sd, self.levels[group])[level[group]]
+        return Surveys(pl.DataFrame({"survey": np.arange(1, size + 1), **columns}), effects)
+
+    def coefficients(self, name: str, intercept: float) -> dict[str, Truth]:
+        """The truth about one parameter's formula."""
+        slopes, sds = getattr(self, name), getattr(self, f"{name}_sd")
+        truth = {name: Truth([intercept, *slopes.values()], ["Intercept", *slopes], kind="effect")}
+        return truth | ({f"{name}_sd": Truth([*sds.values()], [*sds])} if sds else {})
+
+    def record(self, surveys: Surveys, survey: Ints, **measured: Floats) -> pl.DataFrame:
+        """A row for each detection, and an empty one for each survey that had none."""
+        columns: dict[str, Floats] = {}
+        for name, values in measured.items():
+            breaks = getattr(self, f"{name}_breaks")
+            if breaks == "exact":
+                columns[name] = values
+                continue
+            if name == "time":  # a survey that is cut short or runs on has a last, odd interval
+                breaks = [*(each for each in breaks if each < self.end), self.end]
+            upper = np.searchsorted(breaks, values).clip(min=1)
+            columns[f"{name}_from"] = np.array(breaks)[upper - 1]
+            columns[f"{name}_to"] = np.array(breaks)[upper]
+        detections = pl.DataFrame({"survey": survey + 1, **columns})
+        table = surveys.table.join(detections, "survey", "left", maintain_order="left_right")
+        return table.with_columns(duration=pl.lit(self.end))
+
+
+def draw_abundance(expected: Floats, rng: np.random.Generator) -> Ints:
+    """The survey of each animal."""
+    if not expected.sum() < 10 * MOST_ANIMALS:
+        raise ValueError("the effects on abundance make too many animals to simulate")
+    return np.repeat(np.arange(len(expected)), rng.poisson(expected))

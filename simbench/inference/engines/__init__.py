@@ -1,0 +1,1 @@
+"""Engines for any NumPyro model. `fitting.fit_model` is the way in."""

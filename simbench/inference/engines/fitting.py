@@ -1,0 +1,75 @@
+"""Fitting any NumPyro model: choosing the engine, and falling back when it does not converge."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import constraints
+
+from simbench.inference.diagnostics import TARGET_ESS
+from simbench.inference.engines.mle import mle
+from simbench.inference.engines.model_fit import LikelihoodFit, Link, ModelFit, PosteriorFit
+from simbench.inference.engines.names import Engine
+from simbench.inference.engines.nuts import nuts
+from simbench.inference.engines.program import Model, Target, bind
+from simbench.inference.engines.runtime import jax_settings
+from simbench.inference.engines.smc import smc
+
+_MOST_FOR_SMC = 12  # parameters
+_SAMPLERS = {"smc": smc, "nuts": nuts}
+
+
+def fit_model(
+    model: Model,
+    data: Mapping[str, Any],
+    rng: np.random.Generator,
+    *,
+    engine: Engine = "auto",
+    ess: int = TARGET_ESS,
+) -> ModelFit:
+    """Fit `model(**data)`.
+
+    The model is compiled once for each shape of the NumPy arrays in `data` and each value of
+    everything else there, so define it at the top level of a module, and pad ragged arrays.
+    """
+    if engine not in ("auto", "mle", *_SAMPLERS):
+        raise ValueError(f'unknown engine "{engine}": use auto, smc, nuts or mle')
+    with jax_settings():
+        target = bind(model, data)
+        return _maximise(target, rng) if engine == "mle" else _sample(target, rng, engine, ess)
+
+
+def _sample(target: Target, rng: np.random.Generator, engine: str, ess: int) -> PosteriorFit:
+    program = target.program
+    if engine == "smc" and not program.has_proper_priors:
+        raise ValueError("smc starts from the prior, which here is improper: use nuts")
+    small = program.size <= _MOST_FOR_SMC and program.has_proper_priors
+    names = [engine] if engine != "auto" else ["smc", "nuts"] if small else ["nuts"]
+    notes = []
+    for name, sturdy in ((name, sturdy) for name in names for sturdy in (False, True)):
+        points, diagnostics = _SAMPLERS[name](target, rng, ess=ess, sturdy=sturdy)
+        if diagnostics.converged:
+            break
+        notes.append(f"A {'longer' if sturdy else 'first'} {name} run fell short ({diagnostics}).")
+    if diagnostics.converged and diagnostics.divergences:
+        notes.append(f"{diagnostics.divergences} of {len(points)} transitions diverged.")
+    draws, pointwise = target.outputs(points)
+    return PosteriorFit(
+        draws, pointwise if pointwise.size else None, name, diagnostics, tuple(notes)
+    )
+
+
+def _maximise(target: Target, rng: np.random.Generator) -> LikelihoodFit:
+    best = mle(target, rng)
+    links = {name: _link(support) for name, support in target.program.supports.items()}
+    aic = 2 * (best.parameters - best.log_likelihood)
+    return LikelihoodFit(best.values, best.roots, links, aic, best.is_peak)
+
+
+def _link(support: Any) -> Link:
+    support = getattr(support, "base_constraint", support)
+    if support is constraints.simplex:
+        return "logit"
+    bounds = [getattr(support, end, None) for end in ("lower_bound", "upper_bound")]
+    lower, upper = (end if isinstance(end, int | float) else None for end in bounds)
+    return "identity" if lower != 0 else "logit" if upper == 1 else "log"

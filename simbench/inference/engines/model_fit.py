@@ -1,0 +1,133 @@
+"""What the engines give back, and how it becomes estimates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from simbench.arrays import Floats
+from simbench.inference.diagnostics import Diagnostics
+from simbench.plugins.estimates import LEVELS, Estimate, Fit
+
+Link = Literal["identity", "log", "logit"]
+
+
+class ModelFit(ABC):
+    """A fitted model, whichever engine fitted it."""
+
+    @property
+    @abstractmethod
+    def sites(self) -> Mapping[str, tuple[int, ...]]:
+        """The shape of each parameter and deterministic site."""
+
+    @abstractmethod
+    def estimate(
+        self, site: str, units: ArrayLike | None = None, *, link: Link | None = None
+    ) -> Estimate:
+        """One site. `link` is the scale on which a maximum likelihood interval is symmetric."""
+
+    @abstractmethod
+    def combination(self, site: str, weights: Floats, units: ArrayLike | None = None) -> Estimate:
+        """Weighted sums of a vector site, one for each row of `weights`."""
+
+    @abstractmethod
+    def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit: ...
+
+    def to_fit(self, estimates: Mapping[str, Estimate] | None = None) -> Fit:
+        """What an estimator returns: by default, every site that is a number or a vector."""
+        if estimates is None:
+            estimates = {n: self.estimate(n) for n, shape in self.sites.items() if len(shape) < 2}
+        return self._fit_of(estimates)
+
+
+@dataclass(frozen=True)
+class PosteriorFit(ModelFit):
+    """Draws by site, and the log likelihood shaped (draws, observations)."""
+
+    draws: Mapping[str, Floats]
+    log_likelihood: Floats | None
+    engine: str
+    diagnostics: Diagnostics
+    notes: tuple[str, ...]
+
+    @property
+    def sites(self) -> Mapping[str, tuple[int, ...]]:
+        return {name: draws.shape[1:] for name, draws in self.draws.items()}
+
+    def estimate(
+        self, site: str, units: ArrayLike | None = None, *, link: Link | None = None
+    ) -> Estimate:
+        return Estimate.from_draws(self.draws[site], units)
+
+    def combination(self, site: str, weights: Floats, units: ArrayLike | None = None) -> Estimate:
+        return Estimate.from_draws(self.draws[site] @ weights.T, units)
+
+    def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:
+        return Fit(
+            estimates,
+            engine=self.engine,
+            ess=self.diagnostics.ess,
+            rhat=self.diagnostics.rhat,
+            converged=self.diagnostics.converged,
+            notes=self.notes,
+            log_likelihood=self.log_likelihood,
+        )
+
+
+@dataclass(frozen=True)
+class LikelihoodFit(ModelFit):
+    """Maximum likelihood values by site, and roots of their covariances along a last axis."""
+
+    values: Mapping[str, Floats]
+    roots: Mapping[str, Floats]
+    links: Mapping[str, Link]
+    aic: float
+    is_peak: bool
+
+    @property
+    def sites(self) -> Mapping[str, tuple[int, ...]]:
+        return {name: value.shape for name, value in self.values.items()}
+
+    def estimate(
+        self, site: str, units: ArrayLike | None = None, *, link: Link | None = None
+    ) -> Estimate:
+        link = link or self.links.get(site, "identity")
+        return wald(self.values[site], np.linalg.norm(self.roots[site], axis=-1), units, link=link)
+
+    def combination(self, site: str, weights: Floats, units: ArrayLike | None = None) -> Estimate:
+        error = np.linalg.norm(weights @ self.roots[site], axis=-1)
+        return wald(weights @ self.values[site], error, units)
+
+    def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:
+        warning = (
+            "The likelihood has no clear peak: a parameter is at a bound, or these data cannot "
+            'determine it. Do not rely on the estimates. Use a simpler model, or engine = "auto".'
+        )
+        return Fit(
+            {**estimates, "aic": Estimate(self.aic)},
+            engine="mle",
+            converged=self.is_peak,
+            warnings=() if self.is_peak else (warning,),
+        )
+
+
+@np.errstate(all="ignore")
+def wald(
+    value: Floats, error: Floats, units: ArrayLike | None = None, *, link: Link = "identity"
+) -> Estimate:
+    """Intervals that are symmetric on the link's scale."""
+
+    def end(z: float) -> Floats:
+        if link == "log":
+            return np.asarray(value * np.exp(z * error / value))
+        if link == "logit":
+            return np.asarray(special.expit(special.logit(value) + z * error / (value - value**2)))
+        return value + z * error
+
+    quantiles = {level: float(special.ndtri(0.5 + level / 200)) for level in LEVELS}
+    intervals = {level: (end(-z), end(z)) for level, z in quantiles.items()}
+    return Estimate(value, units, sd=error, intervals=intervals)

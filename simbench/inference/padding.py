@@ -1,0 +1,20 @@
+"""Padding ragged data to a few lengths, so that a model is compiled a few times and not for each."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def pad(values: NDArray[Any], *, fill: float | None = None) -> NDArray[Any]:
+    """Lengthen the first axis to the next of 0, 1, 10, 20, 30, 40, 50, 70, 90, 120, ...
+
+    New rows hold `fill`, or repeat the first row, which is safe in any formula. Give them a weight
+    of zero.
+    """
+    length = min(len(values), 1)
+    while length < len(values):
+        length = 10 * math.ceil(length / 8)
+    extra = np.repeat(values[:1], length - len(values), axis=0)
+    return np.concatenate([values, extra if fill is None else np.full_like(extra, fill)])

@@ -1,0 +1,1 @@
+"""Point counts: when, and perhaps how far away, each animal was first detected."""

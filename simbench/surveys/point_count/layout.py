@@ -1,0 +1,84 @@
+"""The options that say how a table of point counts is laid out."""
+
+import math
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PositiveFloat, model_validator
+
+from simbench.surveys.point_count.breaks import Breaks
+from simbench.surveys.survey import SurveyKind
+
+POINT_COUNT = SurveyKind(
+    "point_count",
+    optional={
+        "survey": "which survey a row belongs to",
+        "time": "time of first detection",
+        "distance": "distance at first detection",
+        "count": "animals in this row",
+        "time_from": "start of the time interval",
+        "time_to": "end of the time interval",
+        "distance_from": "inner edge of the distance band",
+        "distance_to": "outer edge of the distance band",
+        "duration": "length of every survey",
+        "w": "radius of every survey",
+    },
+)
+
+
+def _texts(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return (str(value),)
+    return tuple(text for each in value for text in _texts(each))
+
+
+Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
+
+
+class PointCountLayout(BaseModel):
+    """An estimator inherits these options, and passes itself to `PointCount.read`."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    counts: Texts | None = None
+    """With a row for each survey, the count columns: by time, and within each time by distance."""
+    survey: Texts | None = None
+    """With a row for each detection, the columns that together name a survey, if not `survey`."""
+    time_breaks: Breaks | None = None
+    """The ends of the time intervals, from 0. Exact times are put into them."""
+    distance_breaks: Breaks | None = None
+    """The ends of the distance bands, from 0; the last may be inf."""
+    time_labels: Texts | None = None
+    """The codes of the intervals, in order, if the time column holds codes."""
+    distance_labels: Texts | None = None
+    """The codes of the bands, in order, if the distance column holds codes."""
+    duration: PositiveFloat | None = None
+    """The length of a survey, if not the last time break."""
+    w: PositiveFloat | None = None
+    """The radius of a survey, if not the last finite distance break."""
+    truncate: bool = False
+    """Leave out detections after the end of the survey or beyond w, which are otherwise refused."""
+
+    @model_validator(mode="after")
+    def _layout_is_consistent(self) -> Self:
+        if self.time_breaks and math.isinf(self.time_breaks[-1]):
+            raise ValueError("time_breaks cannot end in inf. End them when the survey ends")
+        for axis, limit in (("time", "duration"), ("distance", "w")):
+            breaks, labels = getattr(self, f"{axis}_breaks"), getattr(self, f"{axis}_labels")
+            if labels and not len(set(labels)) == len(labels) == len(breaks or ()) - 1:
+                raise ValueError(f"{axis}_labels needs one code for each interval of {axis}_breaks")
+            if breaks and getattr(self, limit) not in (None, *breaks):
+                raise ValueError(f"{limit} falls between or beyond {axis}_breaks. Make it a break")
+        if self.counts is not None:
+            if not self.time_breaks:
+                raise ValueError("counts needs time_breaks, such as [0, 3, 5, 10]. Add them")
+            times, bands = len(self.time_breaks) - 1, len(self.distance_breaks or "..") - 1
+            if not len(self.counts) == len(set(self.counts)) == times * bands:
+                raise ValueError(
+                    f"counts names {len(set(self.counts))} different columns, but the breaks make "
+                    f"{times} intervals{f' by {bands} bands' * (bands > 1)}. Give a column for each"
+                )
+        return self
+
+    def layout_columns(self) -> dict[str, str]:
+        """The columns that these options name, and the option that names each."""
+        return {name: key for key in ("counts", "survey") for name in getattr(self, key) or ()}
