@@ -14,7 +14,7 @@ _SERIES_TERMS, _FRACTION_TERMS = 40, 14
 
 @dataclass(frozen=True)
 class Family:
-    """`log_density` is that of log time. Both functions take (log time, shape)."""
+    """`log_density` is that of log time. Both functions take a vector of log times and a shape."""
 
     log_survival: Callable[[Array, Any], Array]
     log_density: Callable[[Array, Any], Array]
@@ -26,44 +26,49 @@ def log_one_less(log_value: Array) -> Array:
     return jnp.log(-jnp.expm1(jnp.minimum(log_value, -1e-300)))
 
 
-def _log_upper_gamma(log_x: Array, a: Array) -> Array:
-    """The log of the regularised upper incomplete gamma function.
+def _tail_factor(x: Array, a: Array, is_low: Array) -> Array:
+    """The incomplete gamma function over x^a exp(-x): the lower one if `is_low`, else the upper.
 
-    A series below a + 3 and a continued fraction above it, both of fixed length, compile to one
-    loop that is many times faster than JAX's own. The error is below 1e-8 up to a shape of 30,
-    and 1e-4 up to 100.
+    A series and a continued fraction, both of fixed length, compile to one loop that is many times
+    faster than JAX's own. The error is below 1e-8 up to a shape of 30, and 1e-4 up to 100.
     """
-    x = jnp.exp(log_x)
-    low, high = jnp.minimum(x, a + 3), jnp.maximum(x, a + 3)
-    series = jnp.ones_like(low)
-    for n in range(_SERIES_TERMS, 0, -1):
-        series = 1 + series * low * (1 / (a + n))
+    coefficients = jnp.cumprod(1 / jnp.add.outer(jnp.arange(_SERIES_TERMS), a), axis=0)
+    low, fourths = jnp.where(is_low, x, 0), [jnp.zeros(())] * 4
+    for n in reversed(range(_SERIES_TERMS)):  # four sums at once keep the processor busy
+        fourths[n % 4] = fourths[n % 4] * low**4 + coefficients[n]
+    series = fourths[0] + low * (fourths[1] + low * (fourths[2] + low * fourths[3]))
     # The fraction is built from its far end as top / bottom, so that it needs no divisions.
-    step = 1 / high
-    top, bottom = 1 + (2 * _FRACTION_TERMS + 1 - a) * step, jnp.ones_like(high)
+    step = 1 / jnp.where(is_low, a + 3, x)
+    top, bottom = 1 + (2 * _FRACTION_TERMS + 1 - a) * step, jnp.ones_like(step)
     for n in range(_FRACTION_TERMS, 0, -1):
         top, bottom = (1 + (2 * n - 1 - a) * step) * top - n * (n - a) * step**2 * bottom, top
-    log_front = a * log_x - x - special.gammaln(a)
-    is_low = x < a + 3
-    lower = jnp.minimum(jnp.exp(log_front) * series / a, 1 - 1e-15)
-    return jnp.where(is_low, 0, log_front - log_x) + jnp.log1p(
-        jnp.where(is_low, -lower, bottom / top - 1)
-    )
+    return jnp.where(is_low, series, step * bottom) / jnp.where(is_low, 1, top)
+
+
+def _from_tail_factor(log_front: Array, factor: Array, is_low: Array) -> Array:
+    lower = jnp.minimum(jnp.exp(log_front) * factor, 1 - 1e-15)
+    return jnp.where(is_low, 0, log_front) + jnp.log1p(jnp.where(is_low, -lower, factor - 1))
 
 
 @jax.custom_jvp
 def _gamma_log_survival(log_x: Array, a: Array) -> Array:
-    return _log_upper_gamma(log_x, a)
+    x = jnp.exp(log_x)
+    is_low = x < a + 3
+    return _from_tail_factor(_gamma_log_density(log_x, a), _tail_factor(x, a, is_low), is_low)
 
 
 @_gamma_log_survival.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Minus the hazard in x, and a central difference in a: far cheaper than the chain rule."""
+    """A central difference for the factor's slope in a is far cheaper than the chain rule."""
     (log_x, a), step = primals, 1e-5 * primals[1]
-    above, below = _log_upper_gamma(log_x, a + step), _log_upper_gamma(log_x, a - step)
-    value = (above + below) / 2
-    hazard = jnp.exp(_gamma_log_density(log_x, a) - value)
-    return value, (above - below) / (2 * step) * tangents[1] - hazard * tangents[0]
+    x, log_front = jnp.exp(log_x), _gamma_log_density(log_x, a)
+    is_low = x < a + 3
+    above, below = _tail_factor(x, jnp.stack([a + step, a - step])[:, None], is_low)
+    factor = (above + below) / 2
+    value = _from_tail_factor(log_front, factor, is_low)
+    hazard = jnp.exp(log_front - value)
+    slope = factor * (log_x - special.digamma(a)) + (above - below) / (2 * step)
+    return value, hazard * (jnp.where(is_low, -slope, slope) * tangents[1] - tangents[0])
 
 
 def _gamma_log_density(log_x: Array, a: Array) -> Array:

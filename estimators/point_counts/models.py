@@ -27,16 +27,14 @@ def removal(
     shape = numpyro.sample("shape", dist.HalfCauchy(priors["shape"])) if curve.has_shape else 1.0
     gamma = numpyro.sample("gamma", _share(*priors["gamma"])) if mixture else 1.0
 
-    def log_survival(pattern: Any, time: Any) -> Array:
-        log_time = jnp.log(jnp.where(time > 0, time, 1))
-        later = jnp.log(gamma) + curve.log_survival(log_phi[pattern] + log_time, shape)
-        return jnp.where(time > 0, later, 0)
-
-    start, stop = log_survival(observed.binned.pattern, observed.binned.time.T)
+    edges = observed.edges
+    later = jnp.log(gamma) + curve.log_survival(log_phi[edges.pattern] + jnp.log(edges.time), shape)
+    log_survival = jnp.append(later, 0)
+    start, stop = log_survival[edges.of_binned.T]
     log_time = jnp.log(observed.exact.time[:, 0])
     log_density = curve.log_density(log_phi[observed.exact.pattern] + log_time, shape) - log_time
     log_chances = start + log_one_less(stop - start), jnp.log(gamma) + log_density
-    p_det = -jnp.expm1(log_survival(..., observed.duration))
+    p_det = -jnp.expm1(log_survival[edges.of_end])
     _count(observed, predictors["abundance"], p_det, p_det, log_chances)
 
 

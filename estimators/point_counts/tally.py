@@ -27,12 +27,38 @@ class Records(NamedTuple):
     count: Floats
 
 
+class Edges(NamedTuple):
+    """Data for a model: each pattern and time at which it needs F(t), so that none is done twice.
+
+    The others index these, with -1 for time 0: both ends of each binned record, and each
+    pattern's end of survey.
+    """
+
+    pattern: Ints
+    time: Floats
+    of_binned: Ints
+    of_end: Ints
+
+    @classmethod
+    def of(cls, binned: Records, patterns: int, duration: float) -> Edges:
+        pattern = np.append(binned.pattern.repeat(2), np.arange(patterns))
+        time = np.append(binned.time, np.full(patterns, duration))
+        pattern, later = pattern[time > 0], time[time > 0]
+        first, same = unique_rows(np.column_stack([pattern, later]))
+        index, first = np.full(len(time), -1), inference.pad(first)
+        index[time > 0] = same
+        return cls(
+            pattern[first], later[first], index[:-patterns].reshape(-1, 2), index[-patterns:]
+        )
+
+
 class Observed(NamedTuple):
     """Data for a model. `constant` holds the likelihood's factorials."""
 
     surveys: Floats
     binned: Records
     exact: Records
+    edges: Edges
     duration: Floats
     constant: Floats
 
@@ -138,9 +164,10 @@ class Tally:
             blocks.append(
                 sparse.csr_array((entries.weight, (entries.survey, same)), (size, len(place)))
             )
-        observed = Observed(
-            surveys, *records, np.array(self.duration), np.array(self.constant.sum())
-        )
+        binned, exact = records
+        edges = Edges.of(binned, len(surveys), self.duration)
+        numbers = np.array(self.duration), np.array(self.constant.sum())
+        observed = Observed(surveys, binned, exact, edges, *numbers)
         return observed, sparse.hstack(blocks, format="csr")
 
 

@@ -17,12 +17,14 @@ class Predictor(NamedTuple):
 
     `level` is 1 for the intercept, or for the cell means that stand in for it, and otherwise 0.
     `groups` and `sizes` hold each grouping's level for every row, and its number of levels.
+    `overlaps` holds, for each grouping, the coefficients that best mimic each of its levels.
     """
 
     matrix: Floats
     offset: Floats
     groups: tuple[Ints, ...]
     sizes: tuple[int, ...]
+    overlaps: tuple[Floats, ...]
     level: Floats
     prior_mean: Floats
     prior_sd: Floats
@@ -43,11 +45,17 @@ class Predictor(NamedTuple):
         binary = np.logical_and.accumulate(np.isin(sums, (0, 1)).all(axis=0))
         complete = np.flatnonzero(binary & (sums == 1).all(axis=0))
         level = np.arange(len(design.names)) <= (complete[0] if len(complete) else -1)
+        sizes = tuple(int(levels.max()) + 1 for levels in design.groups.values())
+        fitted = design.matrix[design.fitted]
+        overlaps = tuple(np.zeros((size, len(design.names))) for size in sizes)
+        for overlap, levels in zip(overlaps, design.groups.values(), strict=True):
+            np.add.at(overlap, levels[design.fitted], np.linalg.pinv(fitted).T)
         return cls(
             design.matrix[rows],
             design.offset[rows],
             tuple(levels[rows] for levels in design.groups.values()),
-            tuple(int(levels.max()) + 1 for levels in design.groups.values()),
+            sizes,
+            overlaps,
             level.astype(float),
             np.where(level, intercept[0], 0.0),
             np.where(level, intercept[1], slope_sd),
@@ -60,16 +68,19 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
 
     The engine sees the intercept plus `shift`, which changes neither prior nor posterior. Where
     the data fix only a product, as of abundance and detection, passing the log of the other
-    factor turns a thin curved ridge into an easy shape.
+    factor turns a thin curved ridge into an easy shape. For the same reason the engine sees the
+    coefficients plus the part of the random effects that they could mimic.
     """
-    moved = shift * predictor.level
-    prior = dist.Normal(predictor.prior_mean + moved, predictor.prior_sd).to_event(1)
-    beta = numpyro.deterministic(name, numpyro.sample(f"{name}_shifted", prior) - moved)
-    total = predictor.offset + (predictor.matrix * beta).sum(axis=1)
+    total, moved = jnp.asarray(predictor.offset), shift * predictor.level
     if predictor.groups:
         spread = dist.HalfCauchy(predictor.prior_group_scale).expand([len(predictor.groups)])
         sd = numpyro.sample(f"{name}_sd", spread.to_event(1))
         for k, (levels, size) in enumerate(zip(predictor.groups, predictor.sizes, strict=True)):
-            z = numpyro.sample(f"{name}_z{k}", dist.Normal().expand([size]).to_event(1))
-            total += sd[k] * z[levels]
-    return jnp.asarray(total)
+            effect = sd[k] * numpyro.sample(
+                f"{name}_z{k}", dist.Normal().expand([size]).to_event(1)
+            )
+            total += effect[levels]
+            moved += effect @ predictor.overlaps[k]
+    prior = dist.Normal(predictor.prior_mean + moved, predictor.prior_sd).to_event(1)
+    beta = numpyro.deterministic(name, numpyro.sample(f"{name}_shifted", prior) - moved)
+    return jnp.asarray(total + (predictor.matrix * beta).sum(axis=1))

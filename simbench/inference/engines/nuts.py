@@ -1,88 +1,137 @@
-"""The `nuts` engine: NumPyro's No-U-Turn sampler, compiled once and reused for every data set."""
+"""The `nuts` engine: NumPyro's No-U-Turn trees, compiled once and reused for every data set.
+
+The chains warm up together, and then share one metric and one step size.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
+from numpyro.infer import hmc_util
 
 from simbench.arrays import Floats
 from simbench.inference.diagnostics import Diagnostics, diagnose
+from simbench.inference.engines.metric import Metric
 from simbench.inference.engines.program import Arrays, Program, Target
 
 CHAINS = 4
-_STRETCH = 125  # iterations in one compiled call
-_MOST_DENSE = 25  # parameters, for a full mass matrix
-_MOST_DRAWS = 16  # times the effective size wanted
+_STRETCH = 25  # iterations in one compiled call
+_WINDOWS = (1, 1, 1, 2, 4, 8)  # stretches between fits of the metric
+_DEPTH, _FIRST_DEPTH = 10, 6
+_MOST_DRAWS = 20  # times the effective size wanted
+
+
+class _Settings(NamedTuple):
+    """An `acceptance` of zero stops the step size from adapting."""
+
+    metric: Metric
+    acceptance: float
+    depth: int
+
+
+class _Chain(NamedTuple):
+    point: Any
+    potential: Any
+    gradient: Any
+    log_step: Any
+    averaging: Any
 
 
 def nuts(
     target: Target, rng: np.random.Generator, *, ess: int, sturdy: bool = False
 ) -> tuple[Floats, Diagnostics]:
     """Unconstrained draws. `sturdy` warms up for longer, and takes smaller steps."""
-    warm_up, acceptance = (1000, 0.99) if sturdy else (500, 0.9)
-    start, advance = _sampler(target.program, warm_up, acceptance)
-    states = [_first_state(start, target, rng) for _ in range(CHAINS)]
+    evaluate, advance = _compiled(target.program)
+    chains = [_first_state(evaluate, target, rng) for _ in range(CHAINS)]
 
-    def stretch() -> tuple[Floats, Floats]:
-        states[:], drawn = zip(*(advance(state, target.arrays) for state in states), strict=True)
-        points, diverged = map(np.stack, zip(*drawn, strict=True))
-        return points, diverged
+    def run(settings: _Settings, stretches: int) -> list[Floats]:
+        """Points, gradients and divergences, each shaped (chains, draws, ...)."""
+        drawn = []
+        for i in np.repeat(range(CHAINS), stretches):
+            state, own = advance(chains[i], rng.integers(2**62), settings, target.arrays)
+            chains[i] = jax.device_get(state)
+            drawn.append(own)
+        parts = (np.stack(part) for part in zip(*drawn, strict=True))
+        return [part.reshape(CHAINS, -1, *part.shape[2:]) for part in parts]
 
-    for _ in range(warm_up // _STRETCH):
-        stretch()
-    stretches = []
+    settings = _Settings(Metric.unit(target.program.size), 0.8, _FIRST_DEPTH)
+    for window, stretches in enumerate(_WINDOWS):
+        points, gradients, _ = run(settings, stretches * (2 if sturdy else 1))
+        settled = slice(points.shape[1] // 3 if window < 2 else 0, None)
+        pooled = np.concatenate(points[:, settled]), np.concatenate(gradients[:, settled])
+        metric = Metric.fit(*pooled, bend=stretches > 2)
+        settings = _Settings(metric, 0.8, min(_FIRST_DEPTH + window + 1, _DEPTH))
+        chains = [_adapting(chain, float(chain.log_step)) for chain in chains]
+    run(settings._replace(acceptance=0.99 if sturdy else 0.9), 8 if sturdy else 2)
+    log_step = np.median([chain.averaging[1] for chain in chains])
+    chains = [_adapting(chain, float(log_step)) for chain in chains]
+
+    settings = settings._replace(acceptance=0.0)
+    points, _, diverged = run(settings, 2 * ess // (CHAINS * _STRETCH))
     while True:
-        stretches.append(stretch())
-        points, diverged = (np.concatenate(part, axis=1) for part in zip(*stretches, strict=True))
-        if diverged.size < 2 * ess:
-            continue
         diagnostics = diagnose(np.moveaxis(points, -1, 0), divergences=int(diverged.sum()))
-        hopeless = diverged.size >= 4 * ess and diagnostics.ess < diverged.size / 50
+        hopeless = diverged.size >= 4 * ess and diagnostics.ess < diverged.size / 100
         if diagnostics.reaches(ess) or hopeless or diverged.size >= _MOST_DRAWS * ess:
             return np.concatenate(points), diagnostics
+        more, _, also = run(settings, max(4, points.shape[1] // (8 * _STRETCH)))
+        points, diverged = np.append(points, more, axis=1), np.append(diverged, also, axis=1)
 
 
-def _first_state(start: Callable[..., Any], target: Target, rng: np.random.Generator) -> Any:
+def _adapting(chain: _Chain, log_step: float) -> _Chain:
+    """The chain with its step size set, and that step's adaptation begun afresh."""
+    zero, step, guess = np.zeros(()), np.array(log_step), np.array(log_step + 1)
+    return chain._replace(log_step=step, averaging=(zero, zero, zero, np.array(0), guess))
+
+
+def _first_state(evaluate: Callable[..., Any], target: Target, rng: np.random.Generator) -> _Chain:
     for _ in range(100):
         point = rng.uniform(-2, 2, target.program.size)
-        state = start(point, rng.integers(2**32, size=2, dtype=np.uint32), target.arrays)
-        if np.isfinite(state.potential_energy) and np.isfinite(state.z_grad).all():
-            return state
+        potential, gradient = map(np.asarray, evaluate(point, target.arrays))
+        if np.isfinite(potential) and np.isfinite(gradient).all():
+            return _adapting(_Chain(point, potential, gradient, None, None), -4.0)
     raise ValueError("the model has no finite density and gradient at any of 100 starting points")
 
 
 @lru_cache(maxsize=32)
-def _sampler(
-    program: Program, warm_up: int, acceptance: float
-) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    def potential(arrays: Arrays) -> Callable[[jax.Array], Any]:
-        return lambda point: -sum(program.log_densities(point, arrays))
+def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def potential(point: jax.Array, arrays: Arrays) -> Any:
+        return -sum(program.log_densities(point, arrays))
 
-    initialise, step = hmc(potential_fn_gen=potential, algo="NUTS")
+    def advance(chain: _Chain, seed: int, settings: _Settings, arrays: Arrays) -> Any:
+        metric, kinetic = settings.metric, hmc_util.euclidean_kinetic_energy
 
-    def start(point: jax.Array, key: jax.Array, arrays: Arrays) -> Any:
-        state = initialise(
-            point,
-            warm_up,
-            dense_mass=program.size <= _MOST_DENSE,
-            target_accept_prob=acceptance,
-            trajectory_length=None,
-            model_args=(arrays,),
-            rng_key=key,
+        def log_jacobian(y: jax.Array) -> jax.Array:
+            return jnp.log(metric.slope(y)).sum()
+
+        _, leapfrog = hmc_util.velocity_verlet(
+            lambda y: potential(metric.z(y), arrays) - log_jacobian(y), kinetic
         )
-        # Weak types would make the first stretch compile apart from the rest.
-        return jax.tree.map(
-            lambda leaf: jax.numpy.asarray(leaf, jax.numpy.result_type(leaf)), state
-        )
+        _, average = hmc_util.dual_averaging()
 
-    def advance(state: Any, arrays: Arrays) -> Any:
-        def iterate(state: Any, _: None) -> Any:
-            state = step(state, (arrays,))
-            return state, (state.z, state.diverging)
+        def iterate(chain: _Chain, keys: jax.Array) -> Any:
+            y, gradient = metric.inward(chain.point, chain.gradient)
+            noise, root = jax.random.normal(keys[0], y.shape), metric.momentum_root
+            momentum = root @ noise if root.ndim == 2 else root * noise
+            tree = hmc_util.build_tree(
+                leapfrog,
+                kinetic,
+                hmc_util.IntegratorState(y, momentum, chain.potential - log_jacobian(y), gradient),
+                metric.covariance,
+                jnp.exp(chain.log_step),
+                keys[1],
+                max_tree_depth=(settings.depth, _DEPTH),
+            )
+            accepted = tree.sum_accept_probs / tree.num_proposals
+            averaging = average(settings.acceptance - accepted, chain.averaging)
+            log_step = jnp.where(settings.acceptance > 0, averaging[0], chain.log_step)
+            point, gradient = metric.outward(tree.z_proposal, tree.z_proposal_grad)
+            height = tree.z_proposal_pe + log_jacobian(tree.z_proposal)
+            moved = _Chain(point, height, gradient, log_step, averaging)
+            return moved, (point, gradient, tree.diverging)
 
-        return jax.lax.scan(iterate, state, length=_STRETCH)
+        return jax.lax.scan(iterate, chain, jax.random.split(jax.random.key(seed), (_STRETCH, 2)))
 
-    return jax.jit(start), jax.jit(advance)
+    return jax.jit(jax.value_and_grad(potential)), jax.jit(advance)
