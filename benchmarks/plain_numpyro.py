@@ -1,7 +1,8 @@
 """The point-count models as one would write them without simbench, each fitted by `MCMC.run`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,14 @@ _CDFS = {
 }
 
 
-def removal(table: pl.DataFrame, family: str, mixture: bool) -> Callable[[], None]:
+def model_of(table: pl.DataFrame, options: Mapping[str, Any]) -> Callable[[], None]:
+    """The model that an estimator with these options fits to a simulated table."""
+    if "perception" in options:
+        return _distance_removal(table, options["perception"])
+    return _removal(table, options["family"], options["mixture"])
+
+
+def _removal(table: pl.DataFrame, family: str, mixture: bool) -> Callable[[], None]:
     """It is given the interval totals, which are sufficient."""
     totals = np.array([(table["time_to"] == end).sum() for end in BREAKS[1:]])
     surveys = table["survey"].n_unique()
@@ -44,7 +52,7 @@ def removal(table: pl.DataFrame, family: str, mixture: bool) -> Callable[[], Non
     return model
 
 
-def distance_removal(table: pl.DataFrame, perception: str) -> Callable[[], None]:
+def _distance_removal(table: pl.DataFrame, perception: str) -> Callable[[], None]:
     found = table.drop_nulls("time")
     area, times = (found["distance"] / found["w"]).to_numpy() ** 2, found["time"].to_numpy()
     nodes, weights = np.polynomial.legendre.leggauss(32)
@@ -68,11 +76,13 @@ def distance_removal(table: pl.DataFrame, perception: str) -> Callable[[], None]
     return model
 
 
-def run(model: Callable[[], None], draws: int = 1000) -> tuple[dict[str, Floats], float, float]:
+def run(
+    model: Callable[[], None], draws: int = 1000, acceptance: float = 0.8
+) -> tuple[dict[str, Floats], float, float]:
     """Four chains of 1,000 warm-up steps and `draws`: the draws, least effective size, CPU time."""
     start = time.process_time()
     with jax.enable_x64():
-        kernel = NUTS(model, target_accept_prob=0.8 if draws == 1000 else 0.99)
+        kernel = NUTS(model, target_accept_prob=acceptance)
         chains = {"num_chains": 4, "chain_method": "sequential"}
         mcmc = MCMC(kernel, num_warmup=1000, num_samples=draws, progress_bar=False, **chains)
         mcmc.run(jax.random.key(1))

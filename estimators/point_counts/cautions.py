@@ -43,7 +43,7 @@ def _falls(data: PointCount, start: float) -> bool:
     start = high[(low < start) & (start < high)].max(initial=start)
     late = (low >= start) & (high > start)
     if not late.any():
-        return start < data.duration
+        return bool(start < data.duration)
     middle = np.average(data.time[late].mean(axis=1), weights=data.count[late])
     return bool(middle < (start + data.duration) / 2 - 1e-9)
 

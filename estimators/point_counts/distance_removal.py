@@ -89,6 +89,7 @@ class DistanceRemoval(PointCountEstimator):
         from .models import distance_removal  # JAX takes seconds to import
 
         assert data.distance is not None
+        assert data.w is not None
         widths = np.diff(data.distance).ravel() / data.w
         widest = widths[np.isfinite(widths)].max(initial=0)
         is_sharp = self.key == "hazard_rate" or widest > 0.35

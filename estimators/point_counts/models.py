@@ -103,7 +103,7 @@ def _count(
     expected = jnp.exp(log_lambda) * counted
     binned = log_lambda[observed.binned.pattern] + log_chances[0]
     exact = log_lambda[observed.exact.pattern] + log_chances[1]
-    detections = (observed.binned.count * binned).sum() + (observed.exact.count * exact).sum()
+    detections = (observed.binned.animals * binned).sum() + (observed.exact.animals * exact).sum()
     numpyro.factor("counts", observed.constant + detections - (surveys * expected).sum())
 
     numpyro.deterministic("terms", jnp.concatenate([expected, binned, exact]))
@@ -111,4 +111,4 @@ def _count(
     numpyro.deterministic("lambda", present.sum() / surveys.sum())
     numpyro.deterministic("p_det", (present * p_det).sum() / present.sum())
     numpyro.deterministic("missed", (present * (1 - p_det)).sum())
-    return present / present.sum()
+    return jnp.asarray(present / present.sum())

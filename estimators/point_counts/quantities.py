@@ -81,7 +81,7 @@ def untouched_by_truncation(estimates: Mapping[str, Estimate]) -> dict[str, Esti
 
 def _rescaled(estimate: Estimate, times: float, plus: float = 0) -> Estimate:
     def moved(value: object) -> Floats:
-        return np.asarray(value, dtype=float) * times + plus
+        return np.asarray(np.asarray(value, dtype=float) * times + plus)
 
     return replace(
         estimate,

@@ -15,7 +15,7 @@ from scipy import sparse, special
 
 from simbench import Bools, Floats, Ints, PointCount, inference
 
-_NODES = 20
+_TIME_NODES, _DISTANCE_NODES = 30, 20
 
 
 class Records(NamedTuple):
@@ -24,7 +24,7 @@ class Records(NamedTuple):
     pattern: Ints
     time: Floats
     distance: Floats
-    count: Floats
+    animals: Floats
 
 
 class Edges(NamedTuple):
@@ -85,20 +85,21 @@ class Entries:
     def at_nodes(self, columns: slice) -> Self:
         """Move exact times or distances to a few nodes, leaving sums of smooth functions alone."""
         is_time = columns.start == 1
+        size = _TIME_NODES if is_time else _DISTANCE_NODES
         others = np.delete(self.place, columns, axis=1)
         group = unique_rows(others)[1]
         parts = []
         for own in (self.where(group == k) for k in np.unique(group)):
             value = own.place[:, columns.start]
             smooth = np.log(value) if is_time else value**2
-            if len(np.unique(smooth[own.weight > 0])) > 2 * _NODES:
-                nodes, basis = _gauss_rule(smooth, own.weight)
+            if len(np.unique(smooth[own.weight > 0])) > 1.5 * size:
+                nodes, basis = _gauss_rule(smooth, own.weight, size)
                 surveys, survey = np.unique(own.survey, return_inverse=True)
                 shares = sparse.csr_array((own.weight, (survey, np.arange(len(survey))))) @ basis
-                place = np.repeat(own.place[:1], _NODES, axis=0)
+                place = np.repeat(own.place[:1], size, axis=0)
                 place[:, columns] = (np.exp(nodes) if is_time else np.sqrt(nodes))[:, None]
                 own = type(self)(
-                    surveys.repeat(_NODES), np.tile(place, (len(surveys), 1)), shares.ravel()
+                    surveys.repeat(size), np.tile(place, (len(surveys), 1)), shares.ravel()
                 )
             parts.append((own.survey, own.place, own.weight))
         return type(self)(*map(np.concatenate, zip(*parts, strict=True))) if parts else self
@@ -120,7 +121,9 @@ class Tally:
 
     @classmethod
     def of(cls, data: PointCount, pattern: Ints) -> Self:
-        distance = np.zeros_like(data.time) if data.distance is None else data.distance / data.w
+        distance = (
+            np.zeros_like(data.time) if data.distance is None else data.distance / (data.w or 1)
+        )
         cells = np.column_stack([data.survey, data.time, distance])
         first, same = unique_rows(cells)
         cells, count, survey = cells[first], np.bincount(same, data.count), data.survey[first]
@@ -131,7 +134,9 @@ class Tally:
             constant = -np.bincount(survey, special.gammaln(count + 1), len(pattern))
         limits = np.array([data.duration, data.w or 0, data.is_open])
         digest = hashlib.sha256(b"".join(part.tobytes() for part in (cells, count, limits)))
-        entries = Entries(survey, np.column_stack([pattern[survey], cells[:, 1:]]), count)
+        entries = Entries(
+            survey, np.column_stack([pattern[survey], cells[:, 1:]]), count.astype(float)
+        )
         binned, exact = entries.where(~is_exact), entries.where(is_exact)
         return cls(pattern, binned, exact, data.duration, constant, digest.hexdigest()[:16])
 
@@ -181,15 +186,15 @@ def unique_rows(table: Floats) -> tuple[Ints, Ints]:
     return order[new], same
 
 
-def _gauss_rule(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _gauss_rule(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:
     """The Gauss nodes of weighted values (Golub and Welsch 1969), and the Lagrange basis on them.
 
     The summed weights are positive, so no parameter value can turn the approximation's error
     into a false mode.
     """
     weights = weights / weights.sum()
-    polynomials = np.ones((_NODES, len(values)))
-    for k in range(1, _NODES):
+    polynomials = np.ones((size, len(values)))
+    for k in range(1, size):
         new = (values - weights @ values) * polynomials[k - 1]
         for _ in range(2):
             new -= polynomials[:k] @ (weights * new) @ polynomials[:k]

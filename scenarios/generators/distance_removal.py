@@ -61,13 +61,13 @@ class DistanceRemoval(PointCountScenario):
     """The share of animals in the hard group, whose rate is phi."""
     easy_gain: float = Field(2.0, ge=0, le=10)
     """How much higher the log rate of the other animals is."""
-    state: Slopes = {}
+    state: Slopes = Field({})
     """Slopes on the log of the state scale."""
-    state_sd: Sds = {}
+    state_sd: Sds = Field({})
     """The sds of random effects on it."""
-    event: Slopes = {}
+    event: Slopes = Field({})
     """Slopes on the log of the event scale."""
-    event_sd: Sds = {}
+    event_sd: Sds = Field({})
     """The sds of random effects on it."""
 
     @model_validator(mode="after")
@@ -150,8 +150,8 @@ class DistanceRemoval(PointCountScenario):
     @np.errstate(divide="ignore", over="ignore")
     def _g(self, radius: Floats, sigma: float | Floats) -> Floats:
         if self.hazard_shape is None:
-            return np.exp(-((radius / sigma) ** 2))
-        return -np.expm1(-((radius / sigma) ** -self.hazard_shape))
+            return np.asarray(np.exp(-((radius / sigma) ** 2)))
+        return np.asarray(-np.expm1(-((radius / sigma) ** -self.hazard_shape)))
 
     def _cued(self, phi: float | Floats, noticed: float | Floats) -> Floats:
         """The chance that at least one cue is given and noticed."""
@@ -163,7 +163,8 @@ class DistanceRemoval(PointCountScenario):
 
     def _p_det(self, phi: float | Floats, state: float | Floats, event: float | Floats) -> Floats:
         radii = _RADII if np.ndim(phi) == 0 else _RADII[:, None]
-        return _AREAS @ (self._g(radii, state) * self._cued(phi, self._g(radii, event)))
+        detected = self._g(radii, state) * self._cued(phi, self._g(radii, event))
+        return np.asarray(_AREAS @ detected)
 
     def simulate(self, rng: np.random.Generator) -> Simulation:
         surveys = self.draw_surveys(rng)
@@ -226,6 +227,7 @@ class DistanceRemoval(PointCountScenario):
         while (time <= self.end).sum() < total:
             more = rng.permutation(draw_abundance(1.2 * expected, rng))
             further, later = self._watch(more, *detection, rng=rng)
-            survey, radius, time = map(np.append, (survey, radius, time), (more, further, later))
+            survey = np.append(survey, more)
+            radius, time = np.append(radius, further), np.append(time, later)
         stop = np.searchsorted((time <= self.end).cumsum(), total) + 1
         return survey[:stop], radius[:stop], time[:stop]

@@ -39,17 +39,17 @@ class PointCountScenario(Scenario):
     """The length of a survey in minutes: the last time break if not set, or else 10."""
     time_breaks: BreaksOrExact = "exact"
     """The intervals in which times are recorded, or "exact"."""
-    abundance: Slopes = {}
+    abundance: Slopes = Field({})
     """Slopes on log lambda, such as { age = 0.1, "age:wet" = 0.2 }; covariates are normal."""
-    abundance_sd: Sds = {}
+    abundance_sd: Sds = Field({})
     """The sds of random effects on log lambda, by grouping, such as { stand = 0.1 }."""
-    detection: Slopes = {}
+    detection: Slopes = Field({})
     """Slopes on log phi."""
-    detection_sd: Sds = {}
+    detection_sd: Sds = Field({})
     """The sds of random effects on log phi."""
-    binary: dict[str, Share] = {}
+    binary: dict[str, Share] = Field({})
     """Covariates that are 0 or 1 instead, with the chance of 1."""
-    levels: dict[str, Annotated[int, Field(ge=2, le=200_000)]] = {}
+    levels: dict[str, Annotated[int, Field(ge=2, le=200_000)]] = Field({})
     """Each grouping's number of levels. One with a slope too is recorded standardised."""
 
     @model_validator(mode="after")

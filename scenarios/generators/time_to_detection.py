@@ -97,7 +97,8 @@ class TimeToDetection(PointCountScenario):
             raise ValueError(
                 f"No {self.family} distribution gives p_det = {p_det:g} by minute {self.end:g} "
                 f"with {f'a mode at minute {self.mode_time:g}' if self.peaked else wanted}. Change "
-                f"{'mode_time' if self.peaked else 'early_share, early_time'} or p_det, or give shape"
+                f"{'mode_time' if self.peaked else 'early_share, early_time'} or p_det, "
+                "or give shape"
             )
         phi = float(detection_times.quantile(self.family, shape, by_end)) / self.end
         return Curve(phi, shape, gamma, p_det)

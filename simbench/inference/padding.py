@@ -1,4 +1,4 @@
-"""Padding ragged data to a few lengths, so that a model is compiled a few times and not for each."""
+"""Padding ragged data to a few lengths, so that a model is compiled only a few times."""
 
 import math
 from typing import Any

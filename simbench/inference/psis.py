@@ -96,4 +96,4 @@ def _mean_log1p(factor: Floats, values: Floats) -> Floats:
         terms = values.T[start : start + 8, :, None] * factor
         terms += 1
         total += np.log(terms.prod(axis=0))
-    return total / values.shape[1]
+    return np.asarray(total / values.shape[1])

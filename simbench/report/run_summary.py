@@ -87,4 +87,4 @@ def _troubles(fits: pl.DataFrame) -> Iterator[str]:
     if flagged := fits["flagged"].sum():
         yield f"{flagged} fits carry a warning. They are scored, and flagged in fits.parquet."
     if unreliable := (fits["pareto_k"] > MAX_PARETO_K).sum():
-        yield f"{unreliable} fits have a Pareto k above {MAX_PARETO_K}, so their ELPD is unreliable."
+        yield f"{unreliable} fits have a Pareto k above {MAX_PARETO_K}, so ELPD is unreliable."

@@ -12,7 +12,6 @@ from typing import Any
 import polars as pl
 import pyarrow.parquet as pq
 
-from simbench.arrays import Floats
 from simbench.run.folder import MANIFEST, TABLES
 from simbench.run.records import FIT_COLUMNS
 from simbench.run.store import Store

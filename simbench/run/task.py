@@ -5,21 +5,18 @@ import traceback
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from simbench.arrays import Floats
 from simbench.errors import NotApplicable
 from simbench.plugins.estimates import Fit
 from simbench.plugins.protocols import Estimator, Scenario
 from simbench.plugins.settings import Configured
-from simbench.plugins.truth import Simulation
 from simbench.run.identity import generator
 from simbench.run.records import describe, record
+from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import match
 from simbench.scoring.metrics import score
-from simbench.scoring.elpd import elpd_of
 from simbench.surveys.survey import Survey
 
 

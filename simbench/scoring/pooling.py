@@ -4,7 +4,7 @@ The replicate is the unit of every error, since the units within one are not ind
 measures follow Morris, White and Crowther (2019).
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np

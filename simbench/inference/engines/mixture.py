@@ -26,7 +26,7 @@ class Mixture:
         cls, points: Floats, weights: Floats, components: int, rng: np.random.Generator
     ) -> Self:
         """Fit normal components by EM (Cappe et al. 2008), then give them heavy tails."""
-        kept = weights > 0.01 * weights.mean()
+        kept = weights > 0.02 * (weights @ weights) / weights.sum()
         points, weights = points[kept], weights[kept] / weights[kept].sum()
         size = points.shape[1]
         centre = weights @ points

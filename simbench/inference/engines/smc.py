@@ -7,6 +7,8 @@ effective size and Pareto k are those of independent draws.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,12 +18,30 @@ from simbench.inference.engines.mixture import Mixture
 from simbench.inference.engines.program import Target
 from simbench.inference.psis import pareto_k
 
-_PARTICLES = 500  # while tempering; the last step has three times as many
-_KEPT_SHARE = 0.3  # of the effective size, at each rise in the power
-_MOST_STEPS = 60
-_MOST_COMPONENTS = 12
+_PARTICLES = 500
+_KEPT_SHARE = 0.4  # of the effective size, at each rise in the power
+_REMEMBERED = 3  # populations, so that one poor proposal cannot lose a mode
+_FLATTENING = 0.8  # proposals aim at this power of their target, which covers its tails
+_MOST_STEPS = 100
+_COMPONENTS = 12
 _ATTEMPTS = 5
-_WHOLE = 1 - 1e-12
+
+
+class _Population(NamedTuple):
+    """Points, and their log densities."""
+
+    points: Floats
+    proposal: Floats
+    prior: Floats
+    likelihood: Floats
+
+    @classmethod
+    def draw(cls, target: Target, mixture: Mixture, size: int, rng: np.random.Generator) -> Self:
+        points, proposal = mixture.draw(size, rng)
+        return cls(points, proposal, *target.log_densities(points))
+
+    def log_weights(self, power: float = 1, flattening: float = 1) -> Floats:
+        return flattening * (self.prior + power * self.likelihood) - self.proposal
 
 
 def smc(
@@ -29,84 +49,93 @@ def smc(
 ) -> tuple[Floats, Diagnostics]:
     """Equally weighted unconstrained draws. `sturdy` uses five times the particles."""
     effort = (5 if sturdy else 1) * math.ceil(target.program.size / 5)
-    points, log_weight = _temper(target, _PARTICLES * effort, rng)
-    if np.isneginf(log_weight).all():
-        return points, Diagnostics(0.0, None)
-    for attempt in range(_ATTEMPTS):
-        proposal = _proposal(points, log_weight, _MOST_COMPONENTS * (1 + sturdy), rng)
-        points, log_weight = points[:0], log_weight[:0]
-        size, most = 2 * ess * effort, 4 * ess * effort * (attempt + 1)
-        while size:
-            new, log_proposal = proposal.draw(size, rng)
-            points = np.concatenate([points, new])
-            log_weight = np.append(log_weight, sum(target.log_densities(new)) - log_proposal)
-            chosen = _resample(log_weight, 2 * ess, rng)
-            diagnostics = Diagnostics(_ess_of(points, chosen), None, pareto_k=pareto_k(log_weight))
+    components = _COMPONENTS * (3 if sturdy else 1)
+    past = _temper(target, _PARTICLES * effort, components, rng)
+    for attempt in range(1, _ATTEMPTS + 1):
+        mixture = _proposal(past, 1, components * attempt, rng)
+        sample = _Population.draw(target, mixture, 5 * ess // 2 * effort, rng)
+        while True:
+            log_weights = sample.log_weights()
+            chosen = rng.permutation(_resample(log_weights, 2 * ess, rng))
+            achieved = _ess_of(sample.points, chosen)
+            diagnostics = Diagnostics(achieved, None, pareto_k=pareto_k(log_weights))
             if diagnostics.reaches(ess):
-                return points[rng.permutation(chosen)], diagnostics
+                return sample.points[chosen], diagnostics
             # Draw more if that is likely to be enough, and otherwise fit a better proposal.
-            wanted = len(points) * 1.3 * ess / diagnostics.ess
-            size = (
-                500 * math.ceil((wanted - len(points)) / 500) if len(points) < wanted < most else 0
-            )
-    return points[rng.permutation(chosen)], diagnostics
+            wanted = len(log_weights) * 1.3 * ess / achieved
+            if achieved >= ess or wanted > 6 * ess * effort * attempt:
+                break
+            size = _PARTICLES * math.ceil((wanted - len(log_weights)) / _PARTICLES)
+            more = _Population.draw(target, mixture, size, rng)
+            sample = _Population._make(map(np.concatenate, zip(sample, more, strict=True)))
+        past.append(sample)
+    return sample.points[chosen], diagnostics
 
 
-def _temper(target: Target, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Points and log weights that stand, roughly, for the posterior."""
+def _temper(
+    target: Target, size: int, components: int, rng: np.random.Generator
+) -> list[_Population]:
+    """The last few populations, which together stand roughly for the posterior."""
     points = target.draw_prior(size, rng)
     prior, likelihood = target.log_densities(points)
-    base, power = np.where(np.isfinite(prior), 0.0, -np.inf), 0.0
+    if np.isfinite(prior).sum() < 2 * target.program.size + 2:
+        raise ValueError("the likelihood is zero, or not a number, nearly everywhere in the prior")
+    past, power = [_Population(points, np.nan_to_num(prior, neginf=0), prior, likelihood)], 0.0
     for _ in range(_MOST_STEPS):
-        if power >= _WHOLE or np.isneginf(base).all():
+        power = _next_power(past[-1], power)
+        mixture = _proposal(past, power, components, rng)
+        past.append(_Population.draw(target, mixture, size if power < 1 else 2 * size, rng))
+        past = past[-_REMEMBERED:]
+        if power == 1:
             break
-        power += _rise(base + power * likelihood, likelihood, 1 - power)
-        proposal = _proposal(points, base + power * likelihood, _MOST_COMPONENTS, rng)
-        points, log_proposal = proposal.draw(size if power < _WHOLE else 3 * size, rng)
-        prior, likelihood = target.log_densities(points)
-        base = prior - log_proposal
-    return points, base + likelihood
+    return past
 
 
-def _rise(log_weight: Floats, likelihood: Floats, most: float) -> float:
-    """The largest rise in the power, up to `most`, that keeps enough of the effective size."""
-    now = _truncated(log_weight)
+def _next_power(population: _Population, power: float) -> float:
+    """The highest power of the likelihood, up to 1, that keeps enough of the effective size."""
+    now = _levelled(population.log_weights(power))
     floor = _KEPT_SHARE * _kish(now)
-    gap = likelihood - likelihood[now > 0].max()
+    gap = population.likelihood - population.likelihood[now > 1e-3].max()
 
     def keeps(rise: float) -> bool:
         return _kish(now * np.exp((rise * gap).clip(-100, 0))) >= floor
 
-    if keeps(most):
-        return most
-    low, high = most * 1e-12, most
+    if keeps(1 - power):
+        return 1.0
+    low, high = (1 - power) * 1e-12, 1 - power
     for _ in range(8):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if keeps(middle) else (low, middle)
-    return low
+    return power + low
 
 
-def _proposal(points: Floats, log_weight: Floats, most: int, rng: np.random.Generator) -> Mixture:
-    weights = _truncated(log_weight)
-    components = int(_kish(weights) / (5 * (points.shape[1] + 1)))
+def _proposal(
+    past: Sequence[_Population], power: float, most: int, rng: np.random.Generator
+) -> Mixture:
+    """Each population counts in proportion to its effective size."""
+    parts = [_levelled(each.log_weights(power, _FLATTENING)) for each in past]
+    weights = np.concatenate([own * _kish(own) / own.sum() for own in parts])
+    points = np.concatenate([each.points for each in past])
+    components = int(_kish(weights) / (4 * (points.shape[1] + 1)))
     return Mixture.fit(points, weights, min(max(components, 1), most), rng)
 
 
-def _truncated(log_weight: Floats) -> Floats:
-    """Weights with the largest few levelled, so that no one point can collapse a proposal."""
-    levelled = min(10, int(np.isfinite(log_weight).sum()))
-    ceiling = np.partition(log_weight, -levelled)[-levelled]
-    return np.asarray(np.exp((log_weight - ceiling).clip(max=0)))
+def _levelled(log_weights: Floats) -> Floats:
+    """Weights with the largest few made equal, so that no one point can collapse a proposal."""
+    levelled = min(10, int(np.isfinite(log_weights).sum()))
+    ceiling = np.partition(log_weights, -levelled)[-levelled]
+    return np.asarray(np.exp((log_weights - ceiling).clip(max=0)))
 
 
 def _kish(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _resample(log_weight: Floats, size: int, rng: np.random.Generator) -> Ints:
+def _resample(log_weights: Floats, size: int, rng: np.random.Generator) -> Ints:
     """Systematic resampling."""
-    cumulative = np.exp(log_weight - log_weight.max()).cumsum()
-    return np.searchsorted(cumulative, (rng.random() + np.arange(size)) / size * cumulative[-1])
+    cumulative = np.exp(log_weights - log_weights.max()).cumsum()
+    levels = (rng.random() + np.arange(size)) / size * cumulative[-1]
+    return np.asarray(np.searchsorted(cumulative, levels))
 
 
 def _ess_of(points: Floats, chosen: Ints) -> float:

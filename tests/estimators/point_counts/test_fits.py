@@ -1,0 +1,147 @@
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from scipy import special, stats
+
+import simbench
+from simbench import InputError
+
+WIDE = {"counts": ["a", "b", "c", "d"], "time_breaks": [0, 2, 4, 6, 10]}
+
+
+def wide(*rows):
+    return pl.DataFrame(list(rows), list("abcd"), orient="row")
+
+
+def row(fit, quantity, unit=None):
+    own = fit.estimates.filter(pl.col("unit").eq_missing(unit), quantity=quantity)
+    return own.row(0, named=True)
+
+
+def test_the_ridge_of_a_weibull_mixture_matches_a_grid():
+    totals, surveys = np.array([660, 110, 75, 102]), 400
+    table = wide(totals.tolist(), *[[0] * 4] * (surveys - 1))
+    options = WIDE | {"family": "weibull", "mixture": True, "ess": 20_000}
+    got = row(simbench.fit(table, "time_to_detection", options=options), "p_det")
+
+    log_phi, log_a, gamma = np.meshgrid(
+        np.linspace(-11, 0, 150),
+        np.linspace(-2.2, 1.6, 100),
+        np.arange(0.202, 1, 0.004),
+        sparse=True,
+    )
+    times = np.reshape([2, 4, 6, 10], (4, 1, 1, 1))
+    by = 1 - gamma * np.exp(-((np.exp(log_phi) * times) ** np.exp(log_a)))
+    p_det, shares = by[-1], (np.diff(by, axis=0, prepend=0) / by[-1]).clip(min=1e-300)
+    seen = stats.gamma.ppf((np.arange(5) + 0.5) / 5, totals.sum()) / surveys
+    log_weight = np.tensordot(totals, np.log(shares), 1) + stats.norm.logpdf(log_phi, -2.7, 2.25)
+    log_weight += stats.halfcauchy.logpdf(np.exp(log_a)) + log_a
+    log_weight += special.logsumexp([-((np.log(s / p_det) - 1) ** 2) / 2 for s in seen], axis=0)
+    weight = special.softmax(log_weight)
+    for column, share in {"lower_95": 0.025, "estimate": 0.5, "upper_90": 0.95}.items():
+        error = np.sqrt(share * (1 - share) / 20_000)
+        assert weight[p_det < got[column]].sum() == pytest.approx(share, abs=4 * error)
+    assert got["upper_95"] - got["lower_95"] > 0.3
+
+
+def test_both_layouts_give_the_same_fit(rng, tmp_path):
+    counts = rng.poisson([1, 0.5, 0.2, 0.2], (60, 4))
+    lines = ["Point,Minute"]
+    for point, own in enumerate(counts):
+        lines += [f"p{point},{time}" for time in np.repeat([0.5, 4, 4.1, 9], own)] or [f"p{point},"]
+    (path := tmp_path / "long.csv").write_text("\n".join(lines))
+    by_survey = simbench.fit(
+        wide(*counts.tolist()), "time_to_detection", options=WIDE | {"engine": "mle"}
+    )
+    by_detection = simbench.fit(
+        path,
+        "time_to_detection",
+        options={"time_breaks": WIDE["time_breaks"], "engine": "mle"},
+        columns={"survey": "Point", "time": "Minute"},
+    )
+    assert_frame_equal(by_survey.estimates, by_detection.estimates, rel_tol=1e-5)
+    assert f"60 surveys, {(counts.sum(axis=1) == 0).sum()} of them" in by_detection.notes[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "weibull", "mixture": True}])
+@pytest.mark.parametrize(
+    ("counts", "warning"), [([0, 0, 0, 0], "no detections"), ([1, 2, 3, 9], "do not fall off")]
+)
+def test_counts_that_say_nothing_of_detection_are_flagged(counts, warning, options):
+    fit = simbench.fit(wide(*[counts] * 30), "time_to_detection", options=WIDE | options)
+    assert warning in fit.warnings[0]
+    assert fit.fits["flagged"].item()
+    assert fit.fits["message"].item().startswith("Warning")
+    assert row(fit, "lambda")["upper_95"] > 2 * row(fit, "lambda")["lower_95"]
+
+
+@pytest.mark.parametrize(
+    ("counts", "status"), [([0] * 4, "skipped"), ([1, 2, 3, 9], "unconverged")]
+)
+def test_they_have_no_maximum_likelihood_estimate(counts, status):
+    options = WIDE | {"engine": "mle"}
+    assert simbench.fit(wide(*[counts] * 30), "time_to_detection", options=options).status == status
+
+
+def test_contrasts_average_over_interactions():
+    cells = [("oak", "dry", 1), ("oak", "wet", 2), ("pine", "dry", 4), ("pine", "wet", 4)]
+    table = pl.DataFrame(
+        [(tree, soil, 8 * n, 4 * n, 2 * n, n) for tree, soil, n in cells],
+        ["tree", "soil", *"abcd"],
+        orient="row",
+    )
+    options = WIDE | {"abundance": "tree * soil", "engine": "mle"}
+    fit = simbench.fit(table, "time_to_detection", options=options)
+    got = row(fit, "abundance_contrast", "tree[pine - oak]")
+    assert got["estimate"] == pytest.approx(np.log(4 * 2) / 2, abs=1e-5)
+    assert got["sd"] == pytest.approx(np.sqrt(sum(1 / (15 * n) for *_, n in cells)) / 2, abs=1e-5)
+
+
+def test_covariates_on_every_parameter_and_other_radii(rng):
+    from simbench_scenarios.generators.distance_removal import DistanceRemoval
+
+    slopes = {"abundance": {"age": 0.4}, "detection": {"hour": -0.3}, "state": {"wind": -0.2}}
+    simulation = DistanceRemoval(n_surveys=600, lambda_=12, **slopes).simulate(rng)
+    formulas = {name: next(iter(own)) for name, own in slopes.items()}
+    options = formulas | {"engine": "mle", "other_w": [60], "time_breaks": [0, 3, 5, 10]}
+    fit = simbench.fit(simulation.survey, "distance_removal", options=options)
+    truths = [(name, term, slopes[name][term]) for name, term in formulas.items()]
+    truths += [
+        (name, None, simulation.truth[name]) for name in ("p_det", "availability", "N_total")
+    ]
+    truths += [("density_by_w", w, simulation.truth["density"]) for w in ("100", "60")]
+    for quantity, unit, truth in truths:
+        got = row(fit, quantity, unit)
+        assert abs(got["estimate"] - truth) < 3.5 * got["sd"] < 0.5 * abs(truth), quantity
+
+
+def test_state_model_overestimates_event_data(tmp_path):
+    """Table 3.1 of the dissertation has +71%, 0% and +4%."""
+    cell = "event/availability=0.98/n_detections=800/perceptibility=0.4"
+    results = simbench.run("perception", cells=[cell], replicates=12, workers=1, out=tmp_path)
+    bias = results.summary.filter(quantity="lambda", metric="geometric_bias")
+    expected = {"state": 71, "event": 0, "combined": 4}
+    for label, value, mcse in bias.select("estimator", "value", "mcse").iter_rows():
+        assert abs(value - expected.pop(label)) < 4 * mcse + 0.5
+    assert not expected
+    event = results.comparisons.filter(estimator="event", quantity="model", method="psis_loo")
+    measures = dict(event.select("metric", "value").iter_rows())
+    assert measures["delta_elpd_z"] > 2
+    assert measures["elpd_wins"] == 1
+    assert results.summary.filter(metric="elpd_best")["value"].sum() == pytest.approx(1)
+    assert results.fits["pareto_k"].is_not_null().all()
+
+
+def test_differently_binned_fits_are_not_compared_by_elpd(tmp_path):
+    chosen = {"cells": ["state/availability=0.83"], "estimators": ["exact", "three_by_two"]}
+    results = simbench.run("binning", replicates=2, workers=1, out=tmp_path, **chosen)
+    assert results.summary.filter(metric="elpd").height == 2
+    assert "bias" in results.comparisons["metric"]
+    assert "model" not in results.comparisons["quantity"]
+
+
+def test_a_covariate_that_changes_within_a_survey_is_refused():
+    table = pl.DataFrame({"survey": [1, 1, 2], "time": [1.5, 2, None], "wind": [3, 4, 3]})
+    with pytest.raises(InputError, match='row 2: wind is "4", unlike an earlier row'):
+        simbench.fit(table, "time_to_detection", options={"duration": 5, "detection": "wind"})

@@ -1,0 +1,95 @@
+"""Compare `smc` with long runs of plain NumPyro NUTS, on ridges and on a posterior with two modes.
+
+The NUTS models are written apart from the estimators. `smc` runs 20 times as it does in a study,
+and the table gives the share of NUTS draws below its quantiles of p_det: the mean over the runs,
+and the largest miss of any run.
+"""
+
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from scipy import signal, stats
+
+from benchmarks import plain_numpyro
+from simbench import Survey
+from simbench.plugins.registry import Registry
+from simbench_scenarios.generators.distance_removal import DistanceRemoval
+from simbench_scenarios.generators.time_to_detection import TimeToDetection
+
+RUNS, DRAWS = 20, 25_000
+LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+_SHARP = {"availability": 0.98, "n_detections": 400}
+CASES = {  # the scenario, the seed of its data, and the estimator's options
+    "Weibull ridge": (
+        TimeToDetection(family="weibull", mixture=True, p_det=0.5),
+        1,
+        {"family": "weibull", "mixture": True},
+    ),
+    "gamma ridge": (
+        TimeToDetection(family="gamma", mixture=True),
+        1,
+        {"family": "gamma", "mixture": True},
+    ),
+    "lognormal ridge": (
+        TimeToDetection(family="lognormal", mixture=True, peaked=True, p_det=0.65),
+        1,
+        {"family": "lognormal", "mixture": True},
+    ),
+    "combined ridge": (
+        DistanceRemoval(perceptibility=0.4, **_SHARP),
+        1,
+        {"perception": "combined"},
+    ),
+    # Few data sets have two modes. This one does, in the state scale.
+    "two modes": (
+        DistanceRemoval(perception="event", perceptibility=0.2, **_SHARP),
+        29,
+        {"perception": "combined"},
+    ),
+}
+
+
+def main() -> None:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        print("levels", LEVELS)
+        sys.exit(0 if all(list(pool.map(_compare, CASES))) else 1)
+
+
+def _compare(case: str) -> bool:
+    scenario, data_seed, options = CASES[case]
+    table = scenario.simulate(np.random.default_rng(data_seed)).survey
+    name = "distance_removal" if "perception" in options else "time_to_detection"
+    estimator = Registry().estimators.get(name, case)(engine="smc", **options)
+    model = plain_numpyro.model_of(table, options)
+    draws, ess, _ = plain_numpyro.run(model, DRAWS, acceptance=0.95)
+    ordered = np.sort(draws["p_det"].ravel())
+
+    shares = []
+    for seed in range(RUNS):
+        fit = estimator.fit(Survey(table), np.random.default_rng(seed))
+        own = fit.estimates["p_det"]
+        (lowest, highest), (low, high) = own.intervals[95], own.intervals[50]
+        shares.append(
+            ordered.searchsorted([lowest, low, own.estimate, high, highest]) / ordered.size
+        )
+    misses = np.array(shares) - LEVELS
+    z = misses.mean(axis=0) / np.sqrt(LEVELS * (1 - LEVELS) * (1 / ess + 1 / (1000 * RUNS)))
+    print(
+        f"{case}: {max(map(_modes, draws.values()))} modes, NUTS effective size {ess:.0f}\n"
+        f"  {np.mean(shares, axis=0).round(3)}, largest z {abs(z).max():.1f}, "
+        f"largest miss {abs(misses).max():.3f}",
+        flush=True,
+    )
+    return bool(abs(z).max() < 4)
+
+
+def _modes(draws: np.ndarray) -> int:
+    logs = np.log(draws.ravel()[::5])
+    density = stats.gaussian_kde(logs, 0.1)(np.linspace(logs.min() - 1, logs.max() + 1, 300))
+    return len(signal.find_peaks(density, prominence=0.03 * density.max())[0])
+
+
+if __name__ == "__main__":
+    main()
