@@ -7,9 +7,10 @@ import importlib
 
 import lazy_loader
 
-# `simbench.run` is both a function and a subpackage. Python binds a subpackage's name only the
-# first time it is imported, so importing it now and dropping the name leaves it to the function.
-importlib.import_module("simbench.run")
-del globals()["run"]
+# These are both functions and subpackages. Python binds a subpackage's name only the first time it
+# is imported, so importing it now and dropping the name leaves it to the function.
+for _name in ("run", "report"):
+    importlib.import_module(f"simbench.{_name}")
+    del globals()[_name]
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +15,29 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def project(tmp_path, monkeypatch):
+    """Every test works in an empty folder, since plugins are looked for in the current one."""
+    monkeypatch.chdir(tmp_path)
+
+    def write(name, text):
+        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(textwrap.dedent(text), encoding="utf-8")
+        return path
+
+    return write
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
 
 
 @pytest.fixture(scope="session")
-def reference():
+def reference(pytestconfig):
     if not os.environ.get("SIMBENCH_REFERENCE"):
         pytest.skip("SIMBENCH_REFERENCE does not name the folder of reference answers")
-    return Path(os.environ["SIMBENCH_REFERENCE"])
+    return pytestconfig.invocation_params.dir / os.environ["SIMBENCH_REFERENCE"]
 
 
 @pytest.fixture
@@ -46,8 +60,10 @@ def survey_table(rng):
 
 @pytest.fixture
 def cli(tmp_path):
-    def run(*arguments):
+    def run(*arguments, stdin=""):
         command = [sys.executable, "-m", "simbench", *map(str, arguments)]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+        return subprocess.run(
+            command, cwd=tmp_path, input=stdin, capture_output=True, text=True, check=False
+        )
 
     return run

@@ -11,6 +11,7 @@ from pydantic import Field, PositiveFloat
 
 from simbench import (
     DOUBLE_SAMPLING,
+    Curve,
     DoubleSample,
     Estimate,
     Estimator,
@@ -21,7 +22,7 @@ from simbench import (
     inference,
 )
 
-from . import quantities
+from . import curves, quantities
 from .captures import CAPTURE_MODELS, CaptureModel
 from .flags import doubtful_rows
 
@@ -91,7 +92,7 @@ class Calibration(Estimator):
         design = inference.build_design(self.detection, survey, data.train)
         if field:
             design.refuse_unidentified(survey.source)
-        model, choice, notes = self._choose_capture_model(histories, compare=field)
+        model, choice, notes = self.choose_capture_model(histories, compare=field)
 
         counts = self.abundance(model, count, histories)
         posterior = inference.fit_logit_mixed(
@@ -107,7 +108,9 @@ class Calibration(Estimator):
 
         estimates = quantities.coefficients(design, posterior, selection=self.selection)
         estimates |= quantities.by_unit(data, posterior.logit, size) | choice
+        figures: list[Curve] = []
         if field:
+            figures += curves.detection_curves(self.detection, survey, design, posterior.beta)
             if self.selection:
                 estimates |= quantities.model_probabilities(design, posterior)
             rows = np.flatnonzero(data.train) + 1
@@ -115,6 +118,7 @@ class Calibration(Estimator):
             chances = {"p1": p1, "p2": p2} | ({"c": c} if model.name == "Mb" else {})
             estimates |= {name: replace(each, units=rows) for name, each in chances.items()}
             notes += quantities.caveats(data)
+            figures.append(curves.count_check(data, posterior.logit, size, rng))
         return Fit(
             estimates,
             engine=posterior.engine,
@@ -124,10 +128,12 @@ class Calibration(Estimator):
             notes=[*posterior.notes, *notes],
             flags=doubtful_rows(data, model, np.median(size, axis=1)) if field else (),
             predictive=lambda held_out: quantities.log_predictive(posterior.logit, held_out),
+            curves=figures,
+            chains=posterior.chains,
         )
 
-    def _choose_capture_model(
-        self, histories: Ints, *, compare: bool
+    def choose_capture_model(
+        self, histories: Ints, *, compare: bool = False
     ) -> tuple[CaptureModel, dict[str, Estimate], list[str]]:
         name, estimates, notes = self.capture_model, {}, []
         if name == "waic" or compare:

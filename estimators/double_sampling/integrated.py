@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NoReturn
+
 import numpy as np
 
-from simbench import Estimate, Floats, Ints, inference
+from simbench import Estimate, Floats, Ints, NotApplicable, Survey, inference
 
 from .abundance import Abundance
 from .calibration import Calibration
@@ -23,6 +25,12 @@ class Integrated(Calibration):
     ) -> inference.UncertainBinomial:
         return inference.UncertainBinomial(
             count, *Abundance(model, histories, count).distribution()
+        )
+
+    def calibration_trial(self, survey: Survey, rng: np.random.Generator) -> NoReturn:
+        raise NotApplicable(
+            "N is a rounded function of the captures with the count as its floor, so the model has "
+            "no prior from which data can be drawn. Its sampler is that of external, which can be calibrated"
         )
 
     def capture_probabilities(

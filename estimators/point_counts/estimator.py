@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
+import polars as pl
 from pydantic import Field, PositiveFloat, model_validator
 
 from simbench import (
@@ -19,16 +20,18 @@ from simbench import (
     PointCount,
     PointCountLayout,
     Survey,
+    Truth,
     inference,
 )
 
-from . import cautions, quantities
+from . import cautions, curves, quantities
 from .tally import Tally, unique_rows
 
 Sd = Annotated[float, Field(ge=1e-3, le=1e3)]
 MeanAndSd = tuple[Annotated[float, Field(ge=-50, le=50)], Sd]
 
 _FIELD_ESS = 5000
+_TRIAL_SURVEYS = 50
 _MOST_LOO_DRAWS = 4000
 _SHORTEST_SHARE = 1 / 600  # of the duration: a second in ten minutes
 
@@ -112,6 +115,7 @@ class PointCountEstimator(Estimator, PointCountLayout):
         designs = self._designs(survey, data, field=field)
         tally, arguments = self.prepare(data, designs)
         arguments["observed"], to_surveys = tally.for_model()
+        arguments["view"] = curves.view(data) if field else None
         model, options = self.model(data)
         ess = self.ess or (_FIELD_ESS if field and tally.is_uniform else inference.TARGET_ESS)
         fitted = inference.fit_model(model, arguments | options, rng, engine=self.engine, ess=ess)
@@ -119,6 +123,7 @@ class PointCountEstimator(Estimator, PointCountLayout):
         estimates = quantities.overall(fitted, data, rng) | quantities.terms(fitted, designs)
         if field:
             estimates |= quantities.contrasts(fitted, designs, self.formulas, survey)
+            estimates["N_survey"] = curves.by_survey(fitted, data, tally.pattern, rng)
         elif data.is_cut:
             estimates = quantities.untouched_by_truncation(estimates)
         fit = fitted.to_fit(estimates)
@@ -132,7 +137,38 @@ class PointCountEstimator(Estimator, PointCountLayout):
             observations=tally.fingerprint,
             warnings=[*self.warnings(data), *fit.warnings],
             notes=[*fit.notes, *notes],
+            curves=list(curves.figures(fitted, data, tally.pattern, rng)) if field else (),
         )
+
+    def calibration_trial(
+        self, survey: Survey, rng: np.random.Generator
+    ) -> tuple[dict[str, Truth | float], Fit]:
+        """Poisson counts in a small grid of intervals and bands, for surveys that are all alike."""
+        if self.engine == "mle" or set(self.formulas.values()) != {"1"}:
+            raise NotApplicable("only Bayesian fits without covariates are calibrated")
+        times, bands = (0, 2, 4, 6, 8, 10), (0, 25, 50, 75, 100) if len(self.formulas) > 2 else None
+        counts = [f"n{i}" for i in range((len(times) - 1) * (len(bands) - 1 if bands else 1))]
+        layout = PointCountLayout(counts=counts, time_breaks=times, distance_breaks=bands)
+        binned = self.model_copy(update=dict(layout))
+        each_cell = Survey(pl.DataFrame(np.eye(len(counts)), counts))
+        data = binned.read(each_cell)
+        tally, arguments = binned.prepare(data, binned._designs(each_cell, data, field=False))
+        arguments["observed"], to_surveys = tally.for_model()
+        model, options = binned.model(data)
+        drawn = inference.draw_sites(model, arguments | options, rng)
+        expected = np.exp(to_surveys @ drawn["terms"] + drawn["terms"][0])
+        table = pl.DataFrame(
+            rng.poisson(expected, (_TRIAL_SURVEYS, len(counts))), counts, orient="row"
+        )
+        chances = (
+            "p_det",
+            "availability",
+            "perceptibility",
+        )  # these can tie at 1, and have no rank
+        truth: dict[str, Truth | float] = {
+            n: Truth(v) for n, v in drawn.items() if n not in chances
+        }
+        return truth, binned.fit(Survey(table), rng)
 
     def prepare(
         self, data: PointCount, designs: Mapping[str, inference.Design]
@@ -152,7 +188,7 @@ class PointCountEstimator(Estimator, PointCountLayout):
                 group_scale=self.prior_sd_scale,
             )
         tally = self.condensed(tally) if tally.is_uniform else tally
-        return tally, {"predictors": predictors, "priors": self.priors}
+        return tally, {"predictors": predictors, "priors": self.priors, "view": None}
 
     def _designs(
         self, survey: Survey, data: PointCount, *, field: bool

@@ -16,10 +16,18 @@ from .tally import Observed
 
 Predictors = Mapping[str, inference.Predictor]
 Priors = Mapping[str, Any]
+View = tuple[Array, Array] | None
+"""Times and distances at which to give the curves of an average survey, for its report."""
 
 
 def removal(
-    observed: Observed, predictors: Predictors, priors: Priors, *, family: str, mixture: bool
+    observed: Observed,
+    predictors: Predictors,
+    priors: Priors,
+    view: View,
+    *,
+    family: str,
+    mixture: bool,
 ) -> None:
     """Times to detection follow F(t) = 1 - gamma + gamma F_family(phi t) (equation 2.2)."""
     curve = FAMILIES[family]
@@ -36,12 +44,16 @@ def removal(
     log_chances = start + log_one_less(stop - start), jnp.log(gamma) + log_density
     p_det = -jnp.expm1(log_survival[edges.of_end])
     _count(observed, predictors["abundance"], p_det, p_det, log_chances)
+    if view is not None:
+        missed = jnp.exp(curve.log_survival(_average(log_phi, observed) + jnp.log(view[0]), shape))
+        numpyro.deterministic("by_time", 1 - gamma * missed)
 
 
 def distance_removal(
     observed: Observed,
     predictors: Predictors,
     priors: Priors,
+    view: View,
     *,
     hazard_rate: bool,
     weibull: bool,
@@ -79,6 +91,18 @@ def distance_removal(
     share = _count(observed, predictors["abundance"], p_det, counted, log_chances)
     availability = numpyro.deterministic("availability", (share * available).sum())
     numpyro.deterministic("perceptibility", (share * p_det).sum() / availability)
+    if view is not None:
+        average = Perception(
+            Cues([(own, _average(rate, observed)) for own, rate in groups], shape),
+            {kind: _average(own, observed) for kind, own in log_sigma.items()},
+            b,
+        )
+        numpyro.deterministic("by_time", average.p_det(view[0]))
+        numpyro.deterministic("by_distance", average.detected(view[1], observed.duration))
+
+
+def _average(by_pattern: Array, observed: Observed) -> Array:
+    return jnp.average(by_pattern, weights=observed.surveys, keepdims=True)
 
 
 def _share(a: float, b: float) -> dist.Distribution:
@@ -110,5 +134,6 @@ def _count(
     present = surveys * jnp.exp(log_lambda)
     numpyro.deterministic("lambda", present.sum() / surveys.sum())
     numpyro.deterministic("p_det", (present * p_det).sum() / present.sum())
+    numpyro.deterministic("missed_each", jnp.exp(log_lambda) * (1 - p_det))
     numpyro.deterministic("missed", (present * (1 - p_det)).sum())
     return jnp.asarray(present / present.sum())

@@ -79,8 +79,12 @@ class Perception:
         if "event" not in self.log_sigma:
             return self.cues.by(duration) * self._perceptible(..., centre, edge)
         radius, weight = _rings(centre, edge, DISC_NODES)
+        return (weight * self.detected(radius, duration)).sum(axis=0)
+
+    def detected(self, radius: Any, duration: Any) -> Array:
+        """The chance of detection for an animal at a distance."""
         state, event = (jnp.exp(self._log_g(kind, ..., radius)) for kind in ("state", "event"))
-        return (weight * state * self.cues.by(duration, event)).sum(axis=0)
+        return state * self.cues.by(duration, event)
 
     def beyond_w(self) -> Array:
         """Perceptible animals beyond w, for each animal within it, under state perception."""

@@ -87,6 +87,7 @@ def _rescaled(estimate: Estimate, times: float, plus: float = 0) -> Estimate:
         estimate,
         estimate=moved(estimate.estimate),
         mean=None if estimate.mean is None else moved(estimate.mean),
+        draws=None if estimate.draws is None else moved(estimate.draws),
         sd=np.asarray(estimate.sd) * times,
         intervals={level: (moved(a), moved(b)) for level, (a, b) in estimate.intervals.items()},
     )

@@ -38,7 +38,7 @@ class RunProgress:
             self._started, state = now, "starting"
             if done:
                 self._console.print(f"{done} of {total} fits are already stored, and are reused.")
-        elif self._first is None:
+        elif self._first is None or done <= self._first[1]:
             # The pace is measured from the first result, since start-up and compiling do not recur.
             self._first, state = (now, done), "estimating time remaining"
         else:

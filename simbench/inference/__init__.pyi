@@ -10,6 +10,9 @@ from .engines.model_fit import ModelFit as ModelFit
 from .engines.model_fit import PosteriorFit as PosteriorFit
 from .engines.model_fit import wald as wald
 from .engines.names import Engine as Engine
+from .engines.prior_draws import draw_sites as draw_sites
+from .engines.prior_draws import fit_prior_draw as fit_prior_draw
+from .formula.contrasts import column_profile as column_profile
 from .formula.contrasts import level_contrasts as level_contrasts
 from .formula.design import Design as Design
 from .formula.design import build_design as build_design

@@ -90,10 +90,19 @@ def _fit_tail(excess: Floats) -> tuple[Floats, Floats]:
 
 
 def _mean_log1p(factor: Floats, values: Floats) -> Floats:
-    """The mean over `values` of log(1 + factor value), taking one log for eight terms."""
-    total = np.zeros_like(factor)
-    for start in range(0, values.shape[1], 8):
-        terms = values.T[start : start + 8, :, None] * factor
-        terms += 1
-        total += np.log(terms.prod(axis=0))
-    return np.asarray(total / values.shape[1])
+    """The mean over `values` of log(1 + factor value), for each factor of each row.
+
+    The product of eight terms is a polynomial in the factor, and takes one log. Each product's
+    values lie far apart, so that its coefficients do not cancel.
+    """
+    rows, size = values.shape
+    top = values[:, -1:]
+    grouped = np.pad(values / top, ((0, 0), (-size % 8, 0))).reshape(rows, 8, -1)
+    coefficients = np.zeros((9, rows, grouped.shape[2]))
+    powers = np.ones((9, *factor.shape))
+    coefficients[0] = 1
+    for k in range(8):
+        coefficients[1 : k + 2] += coefficients[: k + 1] * grouped[:, k]
+        powers[k + 1] = powers[k] * factor * top
+    products = coefficients.transpose(1, 2, 0) @ powers.transpose(1, 0, 2)
+    return np.asarray(np.log(products).sum(axis=1) / size)

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from simbench.plugins.estimates import Fit
-from simbench.plugins.truth import Simulation
+from simbench.errors import NotApplicable
+from simbench.estimates import Fit
+from simbench.plugins.truth import Simulation, Truth
 from simbench.surveys.survey import Survey, SurveyKind
 
 
@@ -23,6 +25,10 @@ class Plugin(BaseModel, ABC):
         use_attribute_docstrings=True,
         validate_by_name=True,
     )
+
+    def files(self) -> Collection[Path]:
+        """Files besides its own source, such as a script, whose edits make stored fits stale."""
+        return ()
 
 
 class Scenario(Plugin):
@@ -53,6 +59,13 @@ class Estimator(Plugin):
     def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
         """Fit a user's own data, where more checks and more detail are worth their time."""
         return self.fit(survey, rng)
+
+    def calibration_trial(
+        self, survey: Survey, rng: np.random.Generator
+    ) -> tuple[Mapping[str, Truth | float], Fit]:
+        """For `simbench check`: continuous parameters drawn from the prior, and a fit to new data
+        drawn from the model with them. `survey` shows the design."""
+        raise NotApplicable("it has no calibration_trial method, which draws from a Bayesian prior")
 
     def needs(self) -> Mapping[str, str]:
         """Columns that it reads beyond those of its kind of survey, and the option naming each."""

@@ -1,24 +1,26 @@
-"""Finding plugins: by entry point, or in files that a study lists."""
+"""Finding plugins: by entry point, in the user's project, in listed files, or given as objects."""
 
-import hashlib
-import importlib.util
 import inspect
-import re
-import sys
-import traceback
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache, partial
 from importlib.metadata import entry_points
 from pathlib import Path
-from types import ModuleType
-from typing import Generic, TypeVar
-
-import cloudpickle
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from simbench.errors import InputError, suggest
+from simbench.plugins.files import fault, from_function, name_of, plugins_in
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 
 P = TypeVar("P", bound=Plugin)
+Given: TypeAlias = str | Path | type[Plugin] | Callable[..., Any]
+"""A plugin's name, its file, its class, or a plain function."""
+
+FOLDERS = {"estimator": Path("estimators"), "scenario": Path("scenarios", "generators")}
+
+
+class NotAPlugin(InputError):
+    """A file in a project's folder that holds only helpers."""
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,24 @@ class _Entry:
 class Catalogue(Generic[P]):
     """The plugins of one kind, by name. A plugin's code is imported only when it is asked for."""
 
-    def __init__(self, base: type[P], survey_attribute: str) -> None:
+    def __init__(self, base: type[P], survey_attribute: str, projects: Iterable[Path]) -> None:
         self.base, self.noun, self.survey_attribute = base, base.__name__.lower(), survey_attribute
+        self.faults: list[str] = []
         self._entries: dict[str, list[_Entry]] = {}
-        for point in entry_points(group=f"simbench.{self.noun}s"):
+        points = entry_points(group=f"simbench.{self.noun}s")
+        for point in points:
             self.add(point.name, point.value, point.load)
+        # The source of an installed package is not a second plugin.
+        installed = {point.module.rpartition(".")[2] for point in points}
+        for folder in (project.resolve() / FOLDERS[self.noun] for project in projects):
+            is_package = (folder / "__init__.py").exists()
+            for path in sorted(folder.glob("[!_.]*.py")):
+                if not (is_package and path.stem in installed):
+                    self.add(path.stem, str(path), cache(partial(self._own, path, is_package)))
 
     def add(self, name: str, origin: str, load: Callable[[], object]) -> None:
-        entries = self._entries.setdefault(name, [])
-        if all(entry.origin != origin for entry in entries):
-            entries.append(_Entry(origin, load))
+        others = [entry for entry in self._entries.get(name, []) if entry.origin != origin]
+        self._entries[name] = [*others, _Entry(origin, load)]
 
     @property
     def names(self) -> list[str]:
@@ -48,7 +58,8 @@ class Catalogue(Generic[P]):
     def get(self, name: str, place: str) -> type[P]:
         """The plugin's class. Errors begin with `place`, where the user asked for it."""
         if name not in self._entries:
-            raise InputError(f'{place}: unknown {self.noun} "{name}". {suggest(name, self.names)}')
+            advice = " ".join(self.faults) or suggest(name, self.names)
+            raise InputError(f'{place}: unknown {self.noun} "{name}". {advice}')
         entry, *others = self._entries[name]
         subject = f'{place}: the {self.noun} "{name}"'
         if others:
@@ -57,9 +68,13 @@ class Catalogue(Generic[P]):
             )
         try:
             plugin = entry.load()
+        except InputError as error:
+            raise type(error)(f"{place}: {error}") from error
         except Exception as error:
-            raise InputError(f"{subject} does not load. {_fault(error)}") from error
+            raise InputError(f"{subject} does not load. {fault(error)}") from error
         subject += f" ({entry.origin})"
+        if inspect.isfunction(plugin):
+            plugin = from_function(plugin)
         if not (isinstance(plugin, type) and issubclass(plugin, self.base)):
             raise InputError(f"{subject} must be a subclass of simbench.{self.base.__name__}.")
         missing = sorted(plugin.__abstractmethods__)
@@ -68,54 +83,59 @@ class Catalogue(Generic[P]):
             raise InputError(f"{subject} is incomplete. Define its {' and '.join(missing)}.")
         return plugin
 
+    def origin(self, name: str) -> str:
+        return self._entries[name][0].origin
+
+    def _own(self, path: Path, is_package: bool) -> type[Plugin]:
+        """The plugin that a project's file is named for."""
+        found = {n: each for n, each in plugins_in(path).items() if issubclass(each, self.base)}
+        if not found or (is_package and all(map(inspect.isabstract, found.values()))):
+            raise NotAPlugin(f"{path}: there is no {self.noun} here. See `simbench new --help`.")
+        if path.stem not in found and len(found) > 1:
+            raise InputError(
+                f"{path} holds several {self.noun}s: {', '.join(found)}. Give each its own file, "
+                "or list this one in the study's plugins."
+            )
+        return found.get(path.stem) or next(iter(found.values()))
+
 
 class Registry:
-    """Installed plugins, and those in the given files."""
+    """Installed plugins, those of the current folder and other `projects`, and those `given`."""
 
-    def __init__(self, files: Iterable[Path] = ()) -> None:
-        self.scenarios = Catalogue(Scenario, "makes")  # type: ignore[type-abstract]
-        self.estimators = Catalogue(Estimator, "reads")  # type: ignore[type-abstract]
-        for path in files:
-            self._add_file(path.resolve())
+    def __init__(self, given: Iterable[Given] = (), projects: Iterable[Path] = ()) -> None:
+        projects = [Path.cwd(), *projects]
+        self.scenarios = Catalogue(Scenario, "makes", projects)  # type: ignore[type-abstract]
+        self.estimators = Catalogue(Estimator, "reads", projects)  # type: ignore[type-abstract]
+        for each in given:
+            self.include(Path(each) if isinstance(each, str) else each)
 
-    def _add_file(self, path: Path) -> None:
-        """A lone plugin takes its file's name; several take their classes', in snake case."""
-        module = _import_file(path)
-        plugins = [
-            value
-            for _, value in inspect.getmembers(module, inspect.isclass)
-            if issubclass(value, Scenario | Estimator) and value.__module__ == module.__name__
-        ]
-        if not plugins:
-            raise InputError(
-                f"{path}: no plugin here. Subclass simbench.Estimator or simbench.Scenario."
-            )
-        for plugin in plugins:
-            snake = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", plugin.__name__).lower()
-            catalogue = self.scenarios if issubclass(plugin, Scenario) else self.estimators
-            name = path.stem if len(plugins) == 1 else snake
-            catalogue.add(name, str(path), lambda plugin=plugin: plugin)  # type: ignore[misc]
+    def include(self, given: Given) -> list[str]:
+        """Make a plugin known, if it is not a name already; return the names that it brings."""
+        if isinstance(given, str) and not given.endswith(".py"):
+            return [given]
+        if isinstance(given, str | Path):
+            return self._include_file(Path(given).resolve())
+        plugin = given if isinstance(given, type) else from_function(given)
+        if not issubclass(plugin, Scenario | Estimator):
+            raise InputError(f"{plugin.__name__} must subclass simbench.Estimator or Scenario.")
+        self._add(name_of(plugin), f"{plugin.__module__}:{plugin.__name__}", plugin)
+        return [name_of(plugin)]
 
+    def _include_file(self, path: Path) -> list[str]:
+        if not path.is_file():
+            raise InputError(f"{path}: no such Python file. Paths are relative to the study file.")
+        try:
+            found = plugins_in(path)
+            if not found:
+                raise InputError(f"{path}: no plugin here. See `simbench new --help`.")
+        except InputError as error:  # it is raised again if one of its plugins is asked for
+            self.scenarios.faults.append(str(error))
+            self.estimators.faults.append(str(error))
+            return [path.stem]
+        for name, plugin in found.items():
+            self._add(name, str(path), plugin)
+        return list(found)
 
-def _import_file(path: Path) -> ModuleType:
-    name = "simbench_file_" + hashlib.sha256(bytes(path)).hexdigest()[:12]
-    spec = importlib.util.spec_from_file_location(name, path)
-    if spec is None or not path.is_file():
-        raise InputError(f"{path}: no such Python file. Paths are relative to the study file.")
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    try:
-        # From source, because cached bytecode misses an edit made within the same second.
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    except Exception as error:
-        raise InputError(f"{path} does not load. {_fault(error)}") from error
-    cloudpickle.register_pickle_by_value(module)  # workers cannot import it by name
-    return module
-
-
-def _fault(error: Exception) -> str:
-    if isinstance(error, SyntaxError):
-        return f"Fix {error.filename}, line {error.lineno}: {error.msg}."
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if frame.name == "<module>"]
-    where = f"Fix {own[-1].filename}, line {own[-1].lineno}" if own else "Reinstall it"
-    return f"{where}: {type(error).__name__}: {error}"
+    def _add(self, name: str, origin: str, plugin: type[Plugin]) -> None:
+        catalogue = self.scenarios if issubclass(plugin, Scenario) else self.estimators
+        catalogue.add(name, origin, lambda: plugin)

@@ -1,8 +1,10 @@
 """Checking a user's keys and values against typed fields, with errors that name the fix."""
 
+import inspect
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -23,6 +25,11 @@ class Configured(Generic[P]):
     plugin: P
 
     @property
+    def summary(self) -> str:
+        """The first line of its docstring."""
+        return inspect.cleandoc(type(self.plugin).__doc__ or "").partition("\n")[0]
+
+    @property
     def settings(self) -> dict[str, Any]:
         return self.plugin.model_dump(mode="json", by_alias=True)
 
@@ -33,12 +40,18 @@ class Configured(Generic[P]):
 
 
 def validate(
-    model: type[M], values: Mapping[str, Any], *, noun: str, place: Callable[[str | None], str]
+    model: type[M],
+    values: Mapping[str, Any],
+    *,
+    noun: str,
+    place: Callable[[str | None], str],
+    folder: Path | None = None,
 ) -> M:
     """Build `model`. `place` says where a key was set, or where the values as a whole were.
 
     Types are strict, so `true` is no number, but a list will do for a tuple. TOML has no null, so
-    the text "none" stands for it where that is the default.
+    the text "none" stands for it where that is the default. A plugin finds `folder`, which
+    its paths are relative to, in its validation context.
     """
     fields = {info.alias or name: info for name, info in model.model_fields.items()}
     for key in values:
@@ -46,11 +59,17 @@ def validate(
             raise InputError(f'{place(key)}: unknown {noun} "{key}". {suggest(key, fields)}')
     given = {k: None if v == "none" and fields[k].default is None else v for k, v in values.items()}
     try:
-        return model.model_validate_json(json.dumps(given, default=str), strict=True)
+        return model.model_validate_json(
+            json.dumps(given, default=_plain), strict=True, context={"folder": folder or Path()}
+        )
     except ValidationError as error:
         problem = error.errors()[0]
         culprit = str(problem["loc"][0]) if problem["loc"] else None
         raise InputError(f"{place(culprit)}: {_explain(problem, culprit, values, noun)}") from None
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _explain(problem: ErrorDetails, key: str | None, values: Mapping[str, Any], noun: str) -> str:

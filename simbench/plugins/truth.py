@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
+
+from simbench.arrays import Floats
 
 TruthKind = Literal["value", "effect", "indicator"]
 
@@ -22,11 +25,24 @@ class Truth:
     units: ArrayLike | None = None
     kind: TruthKind = "value"
 
+    @property
+    def values(self) -> Floats:
+        return np.asarray(self.value, dtype=float).ravel()
+
 
 @dataclass(frozen=True)
 class Simulation:
-    """One replicate. `held_out` has a row for each observation on which predictions are scored."""
+    """One replicate. `held_out` has a row for each observation on which predictions are scored.
+
+    A table may be given as pandas, or as a dict of columns in which NaN is an empty cell.
+    """
 
     survey: pl.DataFrame
     truth: Mapping[str, Truth | float]
     held_out: pl.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("survey", "held_out"):
+            table = getattr(self, name)
+            if table is not None and not isinstance(table, pl.DataFrame):
+                object.__setattr__(self, name, pl.DataFrame(table).fill_nan(None))

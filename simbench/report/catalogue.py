@@ -8,7 +8,7 @@ from rich.console import Console
 
 from simbench.errors import InputError, suggest
 from simbench.plugins.protocols import Plugin
-from simbench.plugins.registry import Catalogue, Registry
+from simbench.plugins.registry import Catalogue, NotAPlugin, Registry
 from simbench.report.terminal import print_table
 from simbench.study.bundled import bundled_studies
 from simbench.study.schema import read_toml
@@ -18,7 +18,7 @@ def print_catalogue(out: Console) -> None:
     """Every plugin and bundled study. A plugin that does not load is named, and stops nothing."""
     registry = Registry()
     for catalogue in (registry.scenarios, registry.estimators):
-        rows = [_row(catalogue, name) for name in catalogue.names]
+        rows = [row for name in catalogue.names if (row := _row(catalogue, name))]
         print_table(out, [catalogue.noun, "survey", "description"], rows, text_columns=3)
         out.print()
     rows = [
@@ -38,7 +38,7 @@ def print_entry(out: Console, name: str) -> None:
         if name in catalogue.names:
             plugin = catalogue.get(name, "list")
             out.print(f"{catalogue.noun} {name}", style="bold")
-            out.print(f"{inspect.getdoc(plugin)}\n")
+            out.print(f"{inspect.cleandoc(plugin.__doc__ or '')}\n")
             for key, field in plugin.model_fields.items():
                 default = field.get_default(call_default_factory=True)
                 shown = "(required)" if field.is_required() else f"= {_as_toml(default)}"
@@ -52,10 +52,12 @@ def print_entry(out: Console, name: str) -> None:
 def _row(catalogue: Catalogue[Any], name: str) -> list[str]:
     try:
         plugin: type[Plugin] = catalogue.get(name, "Broken")
+    except NotAPlugin:
+        return []
     except InputError as error:
         return [name, "", str(error)]
     survey = getattr(plugin, catalogue.survey_attribute)
-    return [name, survey.name, (inspect.getdoc(plugin) or "").partition("\n")[0]]
+    return [name, survey.name, inspect.cleandoc(plugin.__doc__ or "").partition("\n")[0]]
 
 
 def _as_toml(value: Any) -> str:

@@ -5,62 +5,82 @@ from collections.abc import Iterator
 import polars as pl
 from rich.console import Console
 
-from simbench.report.terminal import decimals_for, print_table
-from simbench.run.field import FieldFit
+from simbench.report.terminal import decimals_for, print_table, with_error
+from simbench.run.field import FitTables
+from simbench.run.folder import REPORT
 
 _MOST_UNITS = 12
 _MOST_FLAGS = 20
-_COLUMNS = {"estimate": "estimate", "sd": "sd", "lower_95": "2.5%", "upper_95": "97.5%"}
+_COLUMNS = {
+    "estimate": "estimate",
+    "sd": "sd",
+    "lower_95": "2.5%",
+    "upper_95": "97.5%",
+    "truth": "truth",
+}
 
 
-def print_fit(out: Console, fit: FieldFit) -> None:
-    row = fit.fits.row(0, named=True)
-    out.print(f"{row['estimator']} on {row['cell']}", style="bold")
-    by_quantity = {
-        key[0]: own for key, own in fit.estimates.group_by("quantity", maintain_order=True)
-    }
-    scalars = fit.estimates.filter(pl.col("unit").is_null())
-    for quantity, own in by_quantity.items():
-        if quantity not in fit.by_row and own["unit"].null_count() == 0:
-            _print_estimates(out, quantity, own)
-    if len(scalars):
-        _print_estimates(out, "quantity", scalars.with_columns(unit="quantity"))
-    if rows := [_over_rows(name, by_quantity[name]) for name in fit.by_row if name in by_quantity]:
+def print_fit(out: Console, fit: FitTables) -> None:
+    out.print(f"{fit.fits['estimator'][0]} on {fit.fits['cell'][0]}", style="bold")
+    for headers, rows in estimate_tables(fit):
         out.print()
-        print_table(out, ["by row", "rows", "mean", "lowest", "highest"], rows, text_columns=1)
-
-    facts = [f"status {row['status']}"]
-    facts += [f"engine {row['engine']}"] if row["engine"] else []
-    facts += [f"effective sample size {row['ess']:.0f}"] if row["ess"] is not None else []
-    facts += [f"R-hat {row['rhat']:.3f}"] if row["rhat"] is not None else []
-    out.print(f"\nDiagnostics: {', '.join(facts)}")
-    if fit.status == "unconverged":
-        out.print("The fit did not converge: do not rely on these numbers.", style="bold red")
-    for warning in fit.warnings:
-        out.print(f"Warning: {warning}", style="bold red")
-    for note in fit.notes if fit.status in ("ok", "unconverged") else [row["message"]]:
+        print_table(out, headers, rows, text_columns=1)
+    out.print(f"\nDiagnostics: {diagnostics(fit)}")
+    for line in troubles(fit):
+        out.print(line, style="bold red")
+    for note in fit.notes:
         out.print(note)
     for line in _flags(fit.flags):
         out.print(line, style="yellow")
     if fit.path:
-        out.print(f"\nResults: {fit.path}")
+        out.print(f"\nReport: {fit.path / REPORT}\nResults: {fit.path}")
 
 
-def _print_estimates(out: Console, title: str, own: pl.DataFrame) -> None:
-    columns = [name for name in _COLUMNS if own[name].null_count() < len(own)]
+def estimate_tables(fit: FitTables) -> Iterator[tuple[list[str], list[list[str]]]]:
+    """Headers and rows: a table for each quantity with named units, the scalars, and the rest."""
+    by_row = []
+    for (quantity,), own in fit.estimates.drop_nulls("unit").group_by(
+        "quantity", maintain_order=True
+    ):
+        if quantity in fit.by_row:
+            by_row.append(_over_rows(str(quantity), own))
+        else:
+            yield _estimates(str(quantity), own)
+    if len(scalars := fit.estimates.filter(pl.col("unit").is_null())):
+        yield _estimates("quantity", scalars.with_columns(unit="quantity"))
+    if by_row:
+        yield ["by row", "rows", "mean", "lowest", "highest"], by_row
+
+
+def diagnostics(fit: FitTables) -> str:
+    row = fit.fits.row(0, named=True)
+    facts = [f"status {row['status']}"]
+    facts += [f"engine {row['engine']}"] if row["engine"] else []
+    facts += [f"effective sample size {row['ess']:.0f}"] if row["ess"] is not None else []
+    facts += [f"R-hat {row['rhat']:.3f}"] if row["rhat"] is not None else []
+    return ", ".join(facts)
+
+
+def troubles(fit: FitTables) -> Iterator[str]:
+    if fit.status == "unconverged":
+        yield "The fit did not converge: do not rely on these numbers."
+    elif fit.status != "ok":
+        yield f"The fit {'was ' * (fit.status == 'skipped')}{fit.status}. {fit.fits['message'][0]}"
+    for warning in fit.warnings:
+        yield f"Warning: {warning}"
+
+
+def _estimates(title: str, own: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+    columns = [name for name in _COLUMNS if name in own and own[name].null_count() < len(own)]
     # Coefficients are shown in full; a long list of bare numbers is cut.
-    shown = own.head(_MOST_UNITS) if columns == ["estimate"] else own
+    shown = own.head(_MOST_UNITS) if columns == ["estimate"] and title != "quantity" else own
     rows = [
-        [
-            row["unit"],
-            *("-" if row[c] is None else f"{row[c]:.{decimals_for(row['sd'])}f}" for c in columns),
-        ]
+        [row["unit"], *(with_error(row[name], None, decimals_for(row["sd"])) for name in columns)]
         for row in shown.iter_rows(named=True)
     ]
-    out.print()
-    print_table(out, [title, *(_COLUMNS[name] for name in columns)], rows, text_columns=1)
     if len(own) > len(shown):
-        out.print(f"... and {len(own) - len(shown)} more, in estimates.parquet.")
+        rows.append([f"... and {len(own) - len(shown)} more, in estimates.parquet", ""])
+    return [title, *(_COLUMNS[name] for name in columns)], rows
 
 
 def _over_rows(quantity: str, own: pl.DataFrame) -> list[str]:

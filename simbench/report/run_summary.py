@@ -4,77 +4,70 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-import polars as pl
 from rich.console import Console
 
 from simbench.inference.diagnostics import MAX_PARETO_K
+from simbench.report.run_view import ELPD, RunView
 from simbench.report.terminal import print_table, with_error
-from simbench.run.results import Results
-from simbench.scoring.pooling import MODEL
+from simbench.run.folder import REPORT
 
 _MOST_ROWS = 60
 _MOST_REASONS = 5
 
 
-def print_run(out: Console, results: Results) -> None:
-    study, summary, fits = results.manifest["study"], results.summary, results.fits
-    scored = summary.filter(metric="bias")["quantity"].unique(maintain_order=True).to_list()
-    quantities = [quantity for quantity in study["headline"] if quantity in scored]
-    quantities = quantities or [quantity for quantity in scored if "[" not in quantity]
-    measures = {
-        (row["cell"], row["estimator"], row["quantity"], row["metric"]): (row["value"], row["mcse"])
-        for table in (summary, results.comparisons.filter(metric="delta_elpd"))
-        for row in table.filter(pl.col("quantity").is_in([*quantities, MODEL])).iter_rows(
-            named=True
-        )
-    }
-    failed = Counter(fits.filter(status="failed").select("cell", "estimator").iter_rows())
-
-    def rows(quantity: str) -> Iterator[list[str]]:
-        for pairing in study["pairings"][:_MOST_ROWS]:
-            cell, label = pairing["cell"], pairing["estimator"]
-            bias, mape, coverage, elpd = (
-                measures.get((cell, label, *key), (None, None))
-                for key in (
-                    (quantity, "mpe"),
-                    (quantity, "mape"),
-                    (quantity, "coverage_95"),
-                    (MODEL, "delta_elpd"),
-                )
-            )
-            yield [
-                cell,
-                label,
-                with_error(*bias, 1, sign="+"),
-                with_error(*mape, 1),
-                with_error(*coverage, 3),
-                "baseline" if label == study["baseline"] else with_error(*elpd, 1, sign="+"),
-                str(failed[cell, label]),
-            ]
-
+def print_run(out: Console, run: RunView) -> None:
+    study = run.study
     out.print(": ".join(filter(None, [study["name"], study["description"]])), style="bold")
-    for quantity in quantities or ["No quantity was scored"]:
-        out.print(f"\n{quantity}: mean of {study['replicates']} replicates ± Monte Carlo error")
-        headers = ["cell", "estimator", "bias %", "MAPE %", "95% cover", "ΔELPD", "failed"]
-        print_table(out, headers, rows(quantity), text_columns=2)
+    for quantity in run.quantities or ["No quantity was scored"]:
+        out.print(f"\n{quantity}: mean of {run.replicates} ± Monte Carlo error")
+        headers, rows = headline_table(run, quantity)
+        print_table(out, headers, rows[:_MOST_ROWS], text_columns=2)
     if (more := len(study["pairings"]) - _MOST_ROWS) > 0:
-        out.print(f"... and {more} more rows, in summary.parquet.")
-    out.print("\nBias and MAPE are the median percent error and median absolute percent error.")
-    for method in results.comparisons["method"].drop_nulls().unique():
-        name = {"held_out": "held-out", "psis_loo": "PSIS-LOO"}[method]
-        out.print(
-            f"ΔELPD is {name} log density less that of {study['baseline']}; higher is better."
-        )
-    for line in _troubles(fits):
+        out.print(f"... and {more} more rows, in the report and in summary.parquet.")
+    out.print()
+    for line in explanations(run):
+        out.print(line)
+    for line in troubles(run):
         out.print(line, style="yellow")
-    out.print(f"Results: {results.path}")
+    out.print(f"Report: {run.tables.path / REPORT}\nResults: {run.tables.path}")
 
 
-def _troubles(fits: pl.DataFrame) -> Iterator[str]:
+def headline_table(run: RunView, quantity: str) -> tuple[list[str], list[list[str]]]:
+    columns = {
+        "cell": run.pairings["cell"].to_list(),
+        "estimator": run.pairings["estimator"].to_list(),
+    }
+    for measure in run.measures(quantity):
+        found = run.measured(quantity, measure).select("estimator", "value", "mcse", "noise")
+        sign = "+" if measure.ideal == 0 else ""
+        columns[measure.header] = [
+            "baseline"
+            if measure is ELPD and label == run.study["baseline"]
+            else with_error(value, mcse, measure.decimals, sign=sign) + " ~"[noise]
+            for label, value, mcse, noise in found.iter_rows()
+        ]
+    columns["failed"] = list(map(str, run.pairings["failed"]))
+    return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def explanations(run: RunView) -> Iterator[str]:
+    baseline = run.study["baseline"]
+    yield "Bias % and MAPE are the median percent error and median absolute percent error."
+    if len(run.estimators) > 1:
+        yield f"~ marks a difference from {baseline} that is within Monte Carlo noise."
+    for method in run.comparisons["method"].drop_nulls().unique(maintain_order=True):
+        name = {"held_out": "held-out", "psis_loo": "PSIS-LOO"}[method]
+        yield f"ΔELPD is {name} log density less that of {baseline}; higher is better."
+
+
+def troubles(run: RunView) -> Iterator[str]:
+    fits = run.fits
+
     def tally(status: str) -> Counter[tuple[Any, ...]]:
         own = fits.filter(status=status).select("estimator", "message").fill_null("")
-        last_lines = ((label, text.strip().rpartition("\n")[2]) for label, text in own.iter_rows())
-        return Counter(last_lines)
+        return Counter(
+            (label, text.strip().rpartition("\n")[2][:300]) for label, text in own.rows()
+        )
 
     for status in ("failed", "skipped"):
         reasons = tally(status)
@@ -88,3 +81,8 @@ def _troubles(fits: pl.DataFrame) -> Iterator[str]:
         yield f"{flagged} fits carry a warning. They are scored, and flagged in fits.parquet."
     if unreliable := (fits["pareto_k"] > MAX_PARETO_K).sum():
         yield f"{unreliable} fits have a Pareto k above {MAX_PARETO_K}, so ELPD is unreliable."
+    if (goal := run.study.get("precision")) and goal["unmet"]:
+        cells = ", ".join(goal["unmet"][:_MOST_REASONS]) + ", ..." * (
+            len(goal["unmet"]) > _MOST_REASONS
+        )
+        yield f"The Monte Carlo error is still above {goal['mcse']:g} in {cells}. Raise max."

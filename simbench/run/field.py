@@ -1,131 +1,150 @@
 """Fitting one estimator to a user's own data."""
 
 import hashlib
-import itertools
-import time
 import traceback
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
 from simbench.errors import InputError, NotApplicable
-from simbench.plugins.registry import Registry
-from simbench.plugins.settings import Configured, validate
-from simbench.run.folder import MANIFEST, atomic, claimed, write_manifest
-from simbench.run.identity import fingerprint, generator
+from simbench.estimates import Curve, Fit, as_fit
+from simbench.plugins.protocols import Estimator
+from simbench.plugins.settings import Configured
+from simbench.run.fingerprint import fingerprint
+from simbench.run.folder import manifest_of
+from simbench.run.identity import generator
 from simbench.run.records import FIT_COLUMNS, describe, record
-from simbench.run.task import checked
+from simbench.run.task import cpu_seconds
 from simbench.scoring.elpd import elpd_of
-from simbench.scoring.matching import match
-from simbench.surveys.field_data import Data, read_survey
+from simbench.scoring.matching import Matched, match
+from simbench.surveys.survey import Survey
 
-_FILES = ("fits.parquet", "estimates.parquet", "flags.parquet")
-_FLAGS = pl.Schema({"row": pl.Int64, "message": pl.String})
+FLAGS = pl.Schema({"row": pl.Int64, "message": pl.String})
+_CURVES = pl.Schema(
+    dict.fromkeys(("title", "x_label", "y_label", "level"), pl.String)
+    | dict.fromkeys(("x", "estimate", "lower_95", "upper_95", "observed"), pl.Float64)
+)
 
 
 @dataclass(frozen=True)
-class FieldFit:
-    """One fit: its row of `fits`, its `estimates`, the rows that look wrong, and its messages.
+class FitTables:
+    """One fit: its row of `fits`, its `estimates`, the rows that look wrong, and its `curves`.
 
-    `by_row` names the quantities whose units are rows of the data.
+    `raw` is what the estimator returned, which a fit that is read from a folder no longer has.
     """
 
     fits: pl.DataFrame
     estimates: pl.DataFrame
     flags: pl.DataFrame
-    notes: Sequence[str]
-    warnings: Sequence[str]
-    by_row: Sequence[str]
-    path: Path | None
+    curves: pl.DataFrame
+    manifest: dict[str, Any]
+    path: Path | None = None
+    raw: Fit | None = field(default=None, compare=False)
 
     @property
     def status(self) -> str:
         return str(self.fits["status"][0])
 
+    @property
+    def notes(self) -> list[str]:
+        return list(self.manifest["fit"]["notes"])
 
-def fit(
-    data: Data,
-    estimator: str,
-    *,
-    options: Mapping[str, Any] | None = None,
-    columns: Mapping[str, str] | None = None,
-    seed: int = 1,
-    out: str | Path | None = None,
-) -> FieldFit:
-    """Fit a file, or a Polars or pandas table, as `simbench fit` does; save it if given `out`.
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.manifest["fit"]["warnings"])
 
-    `columns` maps roles to the data's headers.
-    """
-    plugin = Registry().estimators.get(estimator, "--estimator")
-    built = validate(
-        plugin, options or {}, noun="option", place=lambda _: f"--set, for {estimator}"
-    )
-    configured = Configured(estimator, built)
-    survey = read_survey(data, plugin.reads, needs=built.needs(), columns=columns or {})
-    start, result, matched = time.process_time(), None, []
+    @property
+    def by_row(self) -> list[str]:
+        """The quantities whose units are rows of the data."""
+        return list(self.manifest["fit"]["by_row"])
+
+
+def fit_field(survey: Survey, estimator: Configured[Estimator], seed: int, label: str) -> FitTables:
+    """An error in the estimator gives a failed fit, unless it is about the user's input."""
+    start, fit, matched = cpu_seconds(), None, []
     try:
         with threadpool_limits(1):
-            finished = checked(built.fit_field(survey, generator(seed, 1, configured)))
-        matched = [match(quantity, each, None) for quantity, each in finished.estimates.items()]
-        row = describe(finished)
-        if elpd := elpd_of(finished, None):
-            row |= elpd.columns()
-            matched.append(match("elpd_loo", elpd.total(), None))
-            finished = replace(finished, notes=[*finished.notes, elpd.reliability()])
-        result = finished
+            made = as_fit(estimator.plugin.fit_field(survey, generator(seed, 1, estimator)))
+        fit, matched, row = finished(made, lambda quantity: None)
     except InputError:
         raise
     except NotApplicable as reason:
         row = {"status": "skipped", "message": str(reason)}
     except Exception:
         row = {"status": "failed", "message": traceback.format_exc()}
-    stored = pl.DataFrame(
-        record(row | {"replicate": 1, "seconds": time.process_time() - start}, matched)
-    )
-    label = Path(data).stem if isinstance(data, str | Path) else "data"
-    field_fit = FieldFit(
-        fits=stored.select(
-            pl.lit(label).alias("cell"),
-            "replicate",
-            pl.lit(estimator).alias("estimator"),
-            *FIT_COLUMNS.names[1:],
-        ),
-        estimates=stored["estimates"].explode().drop_nulls().struct.unnest().drop("truth"),
-        flags=pl.DataFrame(list(result.flags) if result else [], _FLAGS, orient="row"),
-        notes=result.notes if result else (),
-        warnings=result.warnings if result else (),
-        by_row=[each.quantity for each in matched if not each.named and each.units != [None]],
-        path=None if out is None else Path(out),
-    )
-    if field_fit.path:
-        description = {
-            "data": survey.source,
-            "data_sha256": hashlib.sha256(survey.table.write_csv().encode()).hexdigest(),
-            "columns": dict(survey.headers),
-            "estimator": estimator,
-            "options": configured.settings,
-            "seed": seed,
-        }
-        fingerprints = {"estimators": {estimator: fingerprint(plugin)}}
-        _save(field_fit, field_fit.path, {"fit": description, "fingerprints": fingerprints})
-    return field_fit
+    row |= {"replicate": 1, "seconds": cpu_seconds() - start}
+    description = {
+        "data": survey.source,
+        "data_sha256": hashlib.sha256(survey.table.write_csv().encode()).hexdigest(),
+        "rows": len(survey),
+        "columns": dict(survey.headers),
+        "seed": seed,
+    }
+    tables = tables_of(fit, matched, row, estimator, label, description)
+    return replace(tables, estimates=tables.estimates.drop("truth"))
 
 
-def _save(result: FieldFit, folder: Path, manifest: dict[str, Any]) -> None:
-    """Write the fit, first moving any fit that is already there to `earlier/NUMBER/`."""
-    with claimed(folder, "fit"):
-        if (folder / MANIFEST).exists():
-            shelves = (folder / "earlier" / str(n) for n in itertools.count(1))
-            shelf = next(path for path in shelves if not path.exists())
-            shelf.mkdir(parents=True)
-            for name in (*_FILES, MANIFEST):
-                if (folder / name).exists():
-                    (folder / name).replace(shelf / name)
-        write_manifest(folder, "fit", manifest)
-        for name, table in zip(_FILES, (result.fits, result.estimates, result.flags), strict=True):
-            with atomic(folder / name) as path:
-                table.write_parquet(path)
+def finished(fit: Fit, truth_of: Callable[[str], Any]) -> tuple[Fit, list[Matched], dict[str, Any]]:
+    """The fit with its PSIS-LOO added, its quantities, and its row of `fits`."""
+    matched = [match(name, each, truth_of(name)) for name, each in fit.estimates.items()]
+    row = describe(fit)
+    if elpd := elpd_of(fit, None):
+        row |= elpd.columns()
+        matched.append(match("elpd_loo", elpd.total(), None))
+        fit = replace(fit, notes=[*fit.notes, elpd.reliability()])
+    return fit, matched, row
+
+
+def tables_of(
+    fit: Fit | None,
+    matched: Sequence[Matched],
+    row: dict[str, Any],
+    estimator: Configured[Estimator],
+    label: str,
+    description: Mapping[str, Any],
+) -> FitTables:
+    stored, made = pl.DataFrame(record(row, matched)), fit or Fit({})
+    names = pl.lit(label).alias("cell"), "replicate", pl.lit(estimator.name).alias("estimator")
+    content = {
+        **description,
+        "estimator": estimator.name,
+        "summary": estimator.summary,
+        "options": estimator.settings,
+        "quantities": dict(estimator.plugin.reads.quantities),
+        "notes": list(made.notes),
+        "warnings": list(made.warnings),
+        "by_row": [each.quantity for each in matched if not each.named and each.units != [None]],
+    }
+    fingerprints = {"estimators": {estimator.name: fingerprint(estimator.plugin)}}
+    return FitTables(
+        fits=stored.select(*names, *FIT_COLUMNS.names[1:]),
+        estimates=stored["estimates"].explode().drop_nulls().struct.unnest(),
+        flags=pl.DataFrame(list(made.flags), FLAGS, orient="row"),
+        curves=pl.concat([pl.DataFrame(schema=_CURVES), *map(_curve_table, made.curves)]),
+        manifest=manifest_of("fit", {"fit": content, "fingerprints": fingerprints}),
+        raw=fit,
+    )
+
+
+def _curve_table(curve: Curve) -> pl.DataFrame:
+    x = np.asarray(curve.x)
+    is_text = x.dtype.kind in "UO"
+    lower, upper = curve.fitted.intervals.get(95, (None, None))
+    numbers = {
+        "x": None if is_text else x,
+        "estimate": curve.fitted.estimate,
+        "lower_95": lower,
+        "upper_95": upper,
+        "observed": curve.observed,
+    }
+    columns: dict[str, Any] = {n: [getattr(curve, n)] * len(x) for n in _CURVES.names()[:3]}
+    columns["level"] = x.tolist() if is_text else [None] * len(x)
+    columns |= {
+        n: np.broadcast_to(np.array(own, dtype=float), x.shape) for n, own in numbers.items()
+    }
+    return pl.DataFrame(columns, _CURVES).fill_nan(None)

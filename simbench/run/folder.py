@@ -15,13 +15,14 @@ from simbench.run.identity import package_versions
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 PARTS = "parts"
+REPORT = "report.html"
 _LOCK = ".lock"
 
 
 @contextmanager
 def claimed(folder: Path, kind: str) -> Iterator[None]:
-    """Hold a folder for one `run` or `fit`, refusing one in which that could destroy something."""
-    _check_ours(folder, kind)
+    """Hold a folder for one `run`, `fit` or `score`, refusing one in which that could destroy something."""
+    check_ours(folder, kind)
     lock = FileLock(folder / _LOCK)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -36,13 +37,14 @@ def claimed(folder: Path, kind: str) -> Iterator[None]:
         lock.release()
 
 
-def _check_ours(folder: Path, kind: str) -> None:
+def check_ours(folder: Path, kind: str) -> None:
     if (folder / MANIFEST).exists():
         found = read_manifest(folder)["kind"]
     elif (folder / PARTS).is_dir():
         found = "run"
     elif any(
-        (folder / name).exists() for name in ("estimates", "estimates.parquet", *TABLES.values())
+        (folder / name).exists()
+        for name in ("estimates", "estimates.parquet", REPORT, *TABLES.values())
     ):
         raise InputError(f"{folder} holds files that results would replace. Use another --out.")
     else:
@@ -67,15 +69,22 @@ def atomic(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def write_manifest(folder: Path, kind: str, content: dict[str, Any]) -> None:
-    manifest = {
+def manifest_of(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+    return {
         "format_version": FORMAT_VERSION,
         "kind": kind,
         **content,
         "versions": package_versions(),
     }
+
+
+def save_manifest(folder: Path, manifest: dict[str, Any]) -> None:
     with atomic(folder / MANIFEST) as path:
         path.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+
+
+def write_manifest(folder: Path, kind: str, content: dict[str, Any]) -> None:
+    save_manifest(folder, manifest_of(kind, content))
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

@@ -1,18 +1,16 @@
 """Seeds and storage keys, which come from what a fit is and not from its place in a study."""
 
 import hashlib
-import inspect
 import json
-import sys
 from functools import lru_cache
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.settings import Configured
+from simbench.run.fingerprint import fingerprint
 
 _PACKAGES = (
     "simbench-ecology",
@@ -43,22 +41,8 @@ def generator(seed: int, replicate: int, *plugins: Configured[Plugin]) -> np.ran
 
 def storage_key(seed: int, scenario: Configured[Scenario], estimator: Configured[Estimator]) -> str:
     """Equal for two pairings only if their fits are interchangeable."""
-    named = [(p.name, p.settings, fingerprint(type(p.plugin))) for p in (scenario, estimator)]
+    named = [(p.name, p.settings, fingerprint(p.plugin)) for p in (scenario, estimator)]
     return _digest(seed, named, package_versions())[:24]
-
-
-@lru_cache(maxsize=256)
-def fingerprint(plugin: type[Plugin]) -> str:
-    """A hash of the packages or lone files that define a plugin and its bases, simbench too."""
-    roots = sorted(
-        {base.__module__.partition(".")[0] for base in plugin.__mro__ if issubclass(base, Plugin)}
-    )
-    hashes = []
-    for root in roots:
-        path = Path(inspect.getfile(sys.modules[root]))
-        files = sorted(path.parent.rglob("*.py")) if path.name == "__init__.py" else [path]
-        hashes += [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
-    return _digest(sorted(hashes))[:16]
 
 
 @lru_cache(maxsize=1)

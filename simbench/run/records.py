@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from simbench.plugins.estimates import Fit
+from simbench.estimates import Fit
 from simbench.scoring.matching import ESTIMATE_COLUMNS, Matched
 
 FIT_COLUMNS = pa.schema(

@@ -1,127 +1,109 @@
-"""Running a study from its file to its tables."""
+"""Running a study from its plan to its tables."""
 
-import math
-import os
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
+import polars as pl
 
-from simbench.errors import InputError
-from simbench.run.folder import claimed, write_manifest
-from simbench.run.identity import fingerprint, storage_key
-from simbench.run.results import Results, load
+from simbench.run.fingerprint import fingerprint
+from simbench.run.folder import write_manifest
+from simbench.run.identity import storage_key
+from simbench.run.precision import replicates_needed
+from simbench.run.queue import Queue
 from simbench.run.store import Store
 from simbench.run.tables import write_tables
-from simbench.run.task import Task
-from simbench.run.workers import in_process, on_ray
-from simbench.study.plan import Pairing, Study, load_study
+from simbench.run.workers import Workers
+from simbench.study.plan import Pairing, Study
 
-_TASK_SECONDS = 1.5
-_MOST_FITS_IN_A_TASK = 500
+Progress = Callable[[int, int], None]
 
 
-def run(
-    study: str | Path,
-    *,
-    out: str | Path | None = None,
-    replicates: int | None = None,
-    seed: int | None = None,
-    cells: Sequence[str] | None = None,
-    estimators: Sequence[str] | None = None,
-    workers: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Results:
-    """Run a study file, or a bundled study by name, as `simbench run` does.
+def run_study(study: Study, folder: Path, workers: int, progress: Progress) -> None:
+    """Make the fits that a claimed folder lacks, and rewrite its tables."""
+    store = Store(folder)
+    keyed = [(storage_key(study.seed, p.cell.scenario, p.estimator), p) for p in study.pairings]
+    keys: dict[str, dict[str, str]] = {}
+    for key, pairing in keyed:
+        keys.setdefault(pairing.cell.label, {})[pairing.label] = key
+    replicates = dict.fromkeys(keys, study.replicates)
 
-    Fits that `out` already holds are not repeated. `progress` is called with the number of fits
-    done and the number in all, first with those that were already stored.
-    """
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers cannot be {workers}. It should be 1 or more.")
-    plan = load_study(study, replicates=replicates, seed=seed, cells=cells, estimators=estimators)
-    folder = Path("results", plan.name) if out is None else Path(out)
-    with claimed(folder, "run"):
-        store = Store(folder)
-        keyed = [(storage_key(plan.seed, p.cell.scenario, p.estimator), p) for p in plan.pairings]
-        _fill(store, plan, dict(keyed), workers or _cores(), progress or (lambda done, total: None))
-        write_tables(plan, {(p.cell.label, p.label): key for key, p in keyed}, store, folder)
-        write_manifest(folder, "run", _describe(plan, keyed))
-    return load(folder)
+    def records(cell: str) -> dict[str, pl.DataFrame]:
+        return {n: store.read(key, replicates[cell]).collect() for n, key in keys[cell].items()}
 
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    short: list[str] = []
+    with ExitStack() as stack:
+        filler = _Filler(store, study.seed, Workers(workers, stack), progress)
+        growing = list(keys)
+        while growing:
+            filler.fill([(key, p, replicates[p.cell.label]) for key, p in keyed])
+            if (goal := study.precision) is None:
+                break
+            needed = {c: replicates_needed(goal, records(c), study.baseline) for c in growing}
+            growing = [c for c, n in needed.items() if replicates[c] < min(n, goal.max)]
+            short += [c for c, n in needed.items() if n > replicates[c] == goal.max]
+            replicates |= {cell: min(needed[cell], goal.max) for cell in growing}
+    settings = {cell.label: cell.scenario.settings for cell in study.cells}
+    write_tables(settings, records, study.baseline, folder)
+    write_manifest(folder, "run", _describe(study, keyed, replicates, short))
 
 
-def _fill(
-    store: Store,
-    study: Study,
-    pairings: dict[str, Pairing],
-    workers: int,
-    progress: Callable[[int, int], None],
-) -> None:
-    """Make the fits that the store lacks."""
-    missing = {key: store.missing(key, study.replicates) for key in pairings}
-    total, left = len(pairings) * study.replicates, sum(map(len, missing.values()))
-    progress(total - left, total)
-    if not left:
-        return
-    queue = _Queue(study.seed, pairings, missing, workers)
-    tasks = iter(queue)
-    with closing(
-        in_process(tasks) if workers == 1 else on_ray(tasks, min(workers, left))
-    ) as finished:
-        for task, records in finished:
-            store.add(task.key, records)
+class _Filler:
+    """Makes the fits that the store lacks. One that fails is not tried again in the same run."""
+
+    def __init__(self, store: Store, seed: int, workers: Workers, progress: Progress) -> None:
+        self._store, self._seed, self._workers, self._progress = store, seed, workers, progress
+        self._tried: dict[str, int] = {}
+
+    def fill(self, wanted: list[tuple[str, Pairing, int]]) -> None:
+        ordered = sorted(wanted, key=lambda each: each[2])
+        pairings, counts = {key: p for key, p, _ in ordered}, {key: n for key, _, n in ordered}
+        missing = {
+            key: [n for n in self._store.missing(key, count) if n > self._tried.get(key, 0)]
+            for key, count in counts.items()
+            if count > self._tried.get(key, 0)
+        }
+        self._tried |= counts
+        total, left = sum(counts.values()), sum(map(len, missing.values()))
+        self._progress(total - left, total)
+        if not left:
+            return
+        queue = Queue(self._seed, pairings, missing, self._workers.count)
+        for task, records in self._workers.run(iter(queue)):
+            self._store.add(task.key, records)
             queue.learn(task.key, records)
             left -= len(records)
-            progress(total - left, total)
+            self._progress(total - left, total)
 
 
-class _Queue:
-    """Deals out tasks of a second or two, to the pairings in turn so that progress is even."""
-
-    def __init__(
-        self, seed: int, pairings: dict[str, Pairing], missing: dict[str, list[int]], workers: int
-    ) -> None:
-        self._seed, self._pairings, self._workers = seed, pairings, workers
-        self._waiting = deque((key, deque(own)) for key, own in missing.items() if own)
-        self._size = dict.fromkeys(pairings, 1)
-
-    def __iter__(self) -> Iterator[Task]:
-        while self._waiting:
-            key, waiting = self._waiting.popleft()
-            sharing = math.ceil(self._workers / (len(self._waiting) + 1))
-            size = min(self._size[key], math.ceil(len(waiting) / sharing))
-            replicates = tuple(waiting.popleft() for _ in range(size))
-            if waiting:
-                self._waiting.append((key, waiting))
-            pairing = self._pairings[key]
-            yield Task(key, self._seed, pairing.cell.scenario, pairing.estimator, replicates)
-
-    def learn(self, key: str, records: pa.Table) -> None:
-        seconds = sum(each or _TASK_SECONDS for each in records["seconds"].to_pylist())
-        self._size[key] = min(
-            math.ceil(_TASK_SECONDS * len(records) / seconds), _MOST_FITS_IN_A_TASK
-        )
-
-
-def _describe(study: Study, keyed: list[tuple[str, Pairing]]) -> dict[str, Any]:
+def _describe(
+    study: Study, keyed: list[tuple[str, Pairing]], replicates: Mapping[str, int], short: list[str]
+) -> dict[str, Any]:
     scenario = study.cells[0].scenario
+    estimators = {pairing.estimator.name: pairing.estimator for _, pairing in keyed}
     return {
         "study": {
             "name": study.name,
             "description": study.description,
-            "replicates": study.replicates,
+            "folder": str(study.folder),
+            "plugins": [str(path) for path in study.plugin_files],
+            "replicates": max(replicates.values()),
+            "replicates_by_cell": dict(replicates),
+            "precision": study.precision and study.precision.model_dump() | {"unmet": short},
             "seed": study.seed,
             "baseline": study.baseline,
             "scenario": scenario.name,
             "headline": scenario.plugin.headline,
+            "quantities": dict(scenario.plugin.makes.quantities),
+            "summaries": {
+                "scenario": scenario.summary,
+                "estimators": {name: own.summary for name, own in estimators.items()},
+            },
             "cells": {cell.label: cell.scenario.settings for cell in study.cells},
+            "grid": {
+                cell.label: {"cell": cell.parent, "point": cell.point} for cell in study.cells
+            },
             "pairings": [
                 {
                     "cell": pairing.cell.label,
@@ -134,9 +116,7 @@ def _describe(study: Study, keyed: list[tuple[str, Pairing]]) -> dict[str, Any]:
             ],
         },
         "fingerprints": {
-            "scenarios": {scenario.name: fingerprint(type(scenario.plugin))},
-            "estimators": {
-                p.estimator.name: fingerprint(type(p.estimator.plugin)) for _, p in keyed
-            },
+            "scenarios": {scenario.name: fingerprint(scenario.plugin)},
+            "estimators": {name: fingerprint(own.plugin) for name, own in estimators.items()},
         },
     }

@@ -1,10 +1,9 @@
 """Building a study's result tables from the store, one cell at a time."""
 
-import itertools
 import json
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,9 @@ import pyarrow.parquet as pq
 
 from simbench.run.folder import MANIFEST, TABLES
 from simbench.run.records import FIT_COLUMNS
-from simbench.run.store import Store
 from simbench.scoring.elpd import Elpd, best_elpd, compare_elpd
 from simbench.scoring.pooling import MODEL, QUANTILES, compare, summarise
-from simbench.study.cells import Cell
-from simbench.study.plan import Study
+from simbench.scoring.spread import relative_precision, single_numbers, spread
 
 _COUNTED = ("failed", "unconverged", "skipped")
 _MEASURE = {
@@ -32,27 +29,25 @@ _SUMMARY = pl.Schema(_MEASURE | dict.fromkeys(("sd", *QUANTILES), pl.Float64))
 
 
 def write_tables(
-    study: Study, keys: Mapping[tuple[str, str], str], store: Store, folder: Path
+    settings: Mapping[str, Mapping[str, Any]],
+    records: Callable[[str], Mapping[str, pl.DataFrame]],
+    baseline: str,
+    folder: Path,
 ) -> None:
     """Replace the folder's tables, leaving it without a manifest until the caller writes one.
 
-    `keys` maps (cell, estimator) to storage keys. Rows are sorted by label, so the tables do not
-    depend on the order of the study file.
+    `settings` has each cell's parameters, and `records` gives a cell's fits by estimator. Rows are
+    sorted by label, so the tables do not depend on the order of the study file.
     """
     staging = folder / ".staging"
     shutil.rmtree(staging, ignore_errors=True)
     (staging / "estimates").mkdir(parents=True)
-    cells = sorted(study.cells, key=lambda cell: _natural(cell.label))
+    cells = {cell: settings[cell] for cell in sorted(settings, key=_natural)}
     _cell_table(cells).write_parquet(staging / TABLES["cells"])
-    pairs = sorted(keys, key=lambda pair: (_natural(pair[0]), _natural(pair[1])))
     with ExitStack() as stack:
         writers: dict[str, pq.ParquetWriter] = {}
-        for number, (cell, group) in enumerate(itertools.groupby(pairs, lambda pair: pair[0]), 1):
-            records = {
-                label: store.read(keys[cell, label], study.replicates).collect()
-                for _, label in group
-            }
-            tables = _tables(cell, records, study.baseline)
+        for number, cell in enumerate(cells, 1):
+            tables = cell_tables(cell, records(cell), baseline)
             tables.pop("estimates").write_parquet(
                 staging / "estimates" / f"cell-{number:05}.parquet"
             )
@@ -71,9 +66,10 @@ def write_tables(
     staging.rmdir()
 
 
-def _tables(
+def cell_tables(
     cell: str, records: Mapping[str, pl.DataFrame], baseline: str
 ) -> dict[str, pl.DataFrame]:
+    records = {label: records[label] for label in sorted(records, key=_natural)}
     elpds = {label: _elpds(own) for label, own in records.items()}
     best = best_elpd(elpds)
     scores = {
@@ -82,6 +78,8 @@ def _tables(
         )
         for label, own in records.items()
     }
+    estimates = {label: _unnested(own, "estimates") for label, own in records.items()}
+    singles = {n: single_numbers(estimates[n], set(own["quantity"])) for n, own in scores.items()}
     by_estimator: dict[str, list[pl.DataFrame]] = {}
     for label, own in records.items():
         counts = {status: pl.lit((own["status"] == status).sum(), pl.Int64) for status in _COUNTED}
@@ -92,13 +90,19 @@ def _tables(
         if label != baseline and baseline in records:
             differences += compare(scores[label], scores[baseline])
             differences += compare_elpd(elpds[label], elpds[baseline])
+        if baseline in records:  # as in rsimsum, the baseline has its row of zero
+            for quantity in sorted(singles[label].keys() & singles[baseline].keys()):
+                pair = singles[label][quantity], singles[baseline][quantity]
+                differences += relative_precision(quantity, *pair)
+        measures = summarise(scores[label])
+        measures += [row for each in singles[label].items() for row in spread(*each)]
         tables = {
             "fits": own.select(FIT_COLUMNS.names),
             "scores": scores[label],
-            "estimates": _unnested(own, "estimates"),
-            "summary": pl.DataFrame(summarise(scores[label]), _SUMMARY).with_columns(
-                method, **counts
-            ),
+            "estimates": estimates[label],
+            "summary": pl.DataFrame(measures, _SUMMARY)
+            .sort("quantity", "metric")
+            .with_columns(method, **counts),
             "comparisons": pl.DataFrame(differences, _MEASURE).select(
                 pl.lit(baseline).alias("baseline"), pl.all(), method
             ),
@@ -125,10 +129,10 @@ def _elpds(records: pl.DataFrame) -> dict[int, Elpd]:
     }
 
 
-def _cell_table(cells: list[Cell]) -> pl.DataFrame:
-    settings = [cell.scenario.settings for cell in cells]
+def _cell_table(cells: Mapping[str, Mapping[str, Any]]) -> pl.DataFrame:
+    settings = list(cells.values())
     columns = [_column(name, [each[name] for each in settings]) for name in settings[0]]
-    return pl.DataFrame([pl.Series("cell", [cell.label for cell in cells]), *columns])
+    return pl.DataFrame([pl.Series("cell", list(cells)), *columns])
 
 
 def _column(name: str, values: list[Any]) -> pl.Series:

@@ -1,5 +1,6 @@
 """A worker's job: simulate, fit and score a few replicates."""
 
+import os
 import time
 import traceback
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from simbench.errors import NotApplicable
-from simbench.plugins.estimates import Fit
+from simbench.estimates import Fit, as_fit
 from simbench.plugins.protocols import Estimator, Scenario
 from simbench.plugins.settings import Configured
+from simbench.plugins.truth import Simulation
 from simbench.run.identity import generator
 from simbench.run.records import describe, record
 from simbench.scoring.elpd import elpd_of
@@ -40,18 +42,22 @@ class Task:
         rows = ({"replicate": n, "status": "failed", "message": message} for n in self.replicates)
         return pa.concat_tables(map(record, rows))
 
+    def simulate(self, replicate: int) -> Simulation:
+        return self.scenario.plugin.simulate(generator(self.seed, replicate, self.scenario))
+
+    def fit(self, replicate: int, simulation: Simulation) -> Fit:
+        rng = generator(self.seed, replicate, self.scenario, self.estimator)
+        return as_fit(self.estimator.plugin.fit(Survey(simulation.survey), rng))
+
     def _attempt(self, replicate: int) -> pa.Table:
-        start = time.process_time()
+        start = cpu_seconds()
 
         def timed(**columns: Any) -> dict[str, Any]:
-            return {"replicate": replicate, "seconds": time.process_time() - start, **columns}
+            return {"replicate": replicate, "seconds": cpu_seconds() - start, **columns}
 
         try:
-            simulation = self.scenario.plugin.simulate(
-                generator(self.seed, replicate, self.scenario)
-            )
-            rng = generator(self.seed, replicate, self.scenario, self.estimator)
-            fit = checked(self.estimator.plugin.fit(Survey(simulation.survey), rng))
+            simulation = self.simulate(replicate)
+            fit = self.fit(replicate, simulation)
             matched = [match(q, each, simulation.truth.get(q)) for q, each in fit.estimates.items()]
             scores = [row for quantity in matched for row in score(quantity)]
             columns = describe(fit)
@@ -65,7 +71,7 @@ class Task:
             return record(timed(status="failed", message=traceback.format_exc()))
 
 
-def checked(fit: object) -> Fit:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"an estimator must return a simbench.Fit, not {type(fit).__name__}")
-    return fit
+def cpu_seconds() -> float:
+    """The time of this process, and of the programs that it has run."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system

@@ -2,9 +2,11 @@
 
 import os
 import pickle
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -13,29 +15,32 @@ import pyarrow as pa
 from simbench.run.local_ray import local_ray, set_environment
 from simbench.run.task import Task
 
-Finished = Generator[tuple[Task, pa.Table], None, None]
 
+class Workers:
+    """Ray is started by the first tasks, and stopped when `stack` closes. One worker needs none."""
 
-def in_process(tasks: Iterator[Task]) -> Finished:
-    for task in tasks:
-        yield task, task()
+    def __init__(self, count: int, stack: ExitStack) -> None:
+        self.count, self._stack = count, stack
+        self._ray: ModuleType | None = None
+        self._home = {name: os.environ.get(name) for name in ("HOME", "USERPROFILE")}
+        self._packed: dict[str, bytes] = {}
 
+    def run(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
+        return ((task, task()) for task in tasks) if self.count == 1 else self._on_ray(tasks)
 
-def on_ray(tasks: Iterator[Task], workers: int) -> Finished:
-    """Keep each worker one task ahead. A task whose process dies is run again fit by fit."""
-    home = {name: os.environ.get(name) for name in ("HOME", "USERPROFILE")}
-    with local_ray(workers) as ray:
+    def _on_ray(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
+        """Keep each worker one task ahead. A task whose process dies is run again fit by fit."""
+        ray = self._ray = self._ray or self._stack.enter_context(local_ray(self.count))
         remote = ray.remote(max_retries=0)(_work)
         running: dict[Any, Task] = {}
         again: list[Task] = []
-        packed: dict[str, bytes] = {}
         while True:
-            while len(running) < 2 * workers and (
+            while len(running) < 2 * self.count and (
                 task := again.pop() if again else next(tasks, None)
             ):
-                if task.key not in packed:
-                    packed[task.key] = cloudpickle.dumps(replace(task, replicates=()))
-                running[remote.remote(home, packed[task.key], task.replicates)] = task
+                if task.key not in self._packed:
+                    self._packed[task.key] = cloudpickle.dumps(replace(task, replicates=()))
+                running[remote.remote(self._home, self._packed[task.key], task.replicates)] = task
             if not running:
                 return
             (ready,), _ = ray.wait(list(running))
@@ -48,6 +53,10 @@ def on_ray(tasks: Iterator[Task], workers: int) -> Finished:
                     continue
                 records = task.failed(f"The worker's process failed. {error}")
             yield task, records
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _work(home: dict[str, str | None], task: bytes, replicates: tuple[int, ...]) -> bytes:

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from simbench.arrays import Floats
+from simbench.estimates import Estimate, Fit
 from simbench.inference.diagnostics import MAX_PARETO_K
 from simbench.inference.psis import psis_loo
-from simbench.plugins.estimates import Estimate, Fit
 from simbench.scoring.pooling import MODEL, measure
 
 _SCORES = {"replicate": pl.Int64, "quantity": pl.String, "metric": pl.String, "value": pl.Float64}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simbench.arrays import Floats
-from simbench.plugins.estimates import LEVELS, Estimate
+from simbench.estimates import LEVELS, Estimate
 from simbench.plugins.truth import Truth, TruthKind
 
 ESTIMATE_COLUMNS = (
@@ -38,11 +38,11 @@ def match(quantity: str, estimate: Estimate, truth: Truth | float | None) -> Mat
     given = estimate.units
     if given is None and known is not None and np.size(known.value) == size:
         given = known.units
-    units = _units(quantity, estimate.estimate, given)
+    units = unit_labels(quantity, estimate.estimate, given)
     columns["truth"] = np.full(size, np.nan)
     if known is not None:
-        true_units = _units(quantity, known.value, known.units)
-        values = np.asarray(known.value, dtype=float).ravel()
+        true_units = unit_labels(quantity, known.value, known.units)
+        values = known.values
         if units == true_units:
             columns["truth"] = values
         elif given is None or true_units == [None]:
@@ -78,7 +78,7 @@ def _columns(quantity: str, estimate: Estimate) -> dict[str, Floats]:
     return columns
 
 
-def _units(quantity: str, values: ArrayLike, units: ArrayLike | None) -> list[str | None]:
+def unit_labels(quantity: str, values: ArrayLike, units: ArrayLike | None) -> list[str | None]:
     if units is None and np.ndim(values) == 0:
         return [None]
     labels = range(1, np.size(values) + 1) if units is None else np.ravel(units).tolist()

@@ -5,11 +5,18 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from simbench.arrays import Floats
-from simbench.plugins.estimates import LEVELS
+from simbench.estimates import LEVELS
 from simbench.plugins.truth import TruthKind
 from simbench.scoring.matching import Matched
 
 MOST_NAMED_UNITS = 30
+METRICS = (
+    *("estimate", "bias", "mse", "rmse", "relative_bias", "mpe", "mape", "mean_ape"),
+    *("geometric_bias", *(f"coverage_{level}" for level in LEVELS), "width_95"),
+    *("interval_score_95", "power", "model_variance", "effects_kept", "nulls_dropped"),
+    *("empirical_se", "model_se", "se_error", "bias_eliminated_coverage_95", "relative_precision"),
+    *("elpd", "elpd_best", "elpd_wins", "delta_elpd", "delta_elpd_z"),
+)
 
 
 def score(matched: Matched) -> Iterator[tuple[str, str, float]]:
@@ -38,12 +45,15 @@ def _metrics(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[s
     columns = {name: values[known] for name, values in columns.items()}
     estimate, truth = columns["estimate"], columns["truth"]
     yield "bias", (estimate - truth).mean()
-    yield "rmse", np.sqrt(((estimate - truth) ** 2).mean())
+    yield "mse", (mse := ((estimate - truth) ** 2).mean())
+    yield "rmse", np.sqrt(mse)
     if kind == "indicator":
         yield from _selection(estimate, truth)
     else:
         yield from _percent_errors(estimate[truth != 0], truth[truth != 0])
         yield from _intervals(columns, kind)
+        if not np.isnan(variance := (columns["sd"] ** 2).mean()):
+            yield "model_variance", variance
 
 
 def _selection(probability: Floats, truth: Floats) -> Iterator[tuple[str, float]]:

@@ -34,6 +34,8 @@ def _sd(values: Floats) -> float | None:
 def measure(value: float, shares: Floats) -> dict[str, Any]:
     """A value with its Monte Carlo error."""
     sd = _sd(shares)
+    if sd is not None and ((shares == 0) | (shares == 1)).all():
+        sd = float(shares.std())  # the binomial error
     return {
         "value": value,
         "mcse": None if sd is None else sd / len(shares) ** 0.5,

@@ -23,3 +23,10 @@ def locate(study: str | Path) -> Path:
     if name in bundled:
         return bundled[name]
     raise InputError(f"{study}: no such study file or bundled study. {suggest(path.stem, bundled)}")
+
+
+def projects_of(folder: Path) -> list[Path]:
+    """Where the plugins of a study in this folder may lie: there, or above `scenarios/`."""
+    if any(path.parent.resolve() == folder for path in bundled_studies().values()):
+        return []
+    return [folder, *([folder.parent] if folder.name == "scenarios" else [])]

@@ -22,6 +22,7 @@ class Cell:
 
     label: str
     parent: str
+    point: dict[str, str]  # its values in the grid
     scenario: Configured[Scenario]
 
     def is_among(self, names: Sequence[str]) -> bool:
@@ -59,7 +60,9 @@ def expand_cells(file: StudyFile, scenarios: Catalogue[Scenario], source: str) -
                 noun="parameter",
                 place=lambda key: f"{source}, {tables.get(key or '', whole)}",  # noqa: B023
             )
-            yield Cell(label, parent, Configured(name, scenario))
+            yield Cell(
+                label, parent, {key: _show(point[key]) for key in point}, Configured(name, scenario)
+            )
 
 
 def _check_grid(file: StudyFile, source: str) -> None:

@@ -1,17 +1,20 @@
 """A validated study: which estimator, with which options, meets which cell."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from simbench.errors import InputError, suggest
 from simbench.plugins.protocols import Estimator
-from simbench.plugins.registry import Catalogue, Registry
+from simbench.plugins.registry import Catalogue, Given, Registry
 from simbench.plugins.settings import Configured, validate
-from simbench.study.bundled import locate
+from simbench.scoring.pooling import MODEL
+from simbench.study.bundled import locate, projects_of
 from simbench.study.cells import Cell, check_cell_names, expand_cells
-from simbench.study.schema import EstimatorKeys, StudyFile, read_toml
+from simbench.study.schema import EstimatorKeys, Precision, StudyFile, read_toml
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class Study:
     seed: int
     baseline: str
     pairings: tuple[Pairing, ...]
+    precision: Precision | None  # with one, `replicates` is the least number
+    folder: Path
+    plugin_files: tuple[Path, ...]
 
     @property
     def cells(self) -> list[Cell]:
@@ -40,30 +46,50 @@ class Study:
 
 
 def load_study(
-    study: str | Path,
+    study: str | Path | Mapping[str, Any],
     *,
     replicates: int | None = None,
     seed: int | None = None,
     cells: Sequence[str] | None = None,
     estimators: Sequence[str] | None = None,
+    add: Sequence[Given] = (),
+    plugins: Sequence[Given] = (),
 ) -> Study:
-    """Read and check a whole study, then apply the overrides and keep the chosen parts."""
-    path = locate(study)
-    source = str(study) if Path(study).is_file() else path.name
+    """Read and check a whole study, then apply the overrides and keep the chosen parts.
+
+    `add` brings further estimators, with their defaults, and `plugins` only makes some known.
+    """
+    if isinstance(study, Mapping):
+        path, source, content = Path("study").resolve(), "the study", dict(study)
+    else:
+        path = locate(study).resolve()
+        source, content = (
+            str(study) if Path(study).is_file() else path.name,
+            read_toml(locate(study)),
+        )
+    precision = None
+    if isinstance(goal := content.get("replicates"), dict):
+        precision = validate(Precision, goal, noun="key", place=lambda _: f"{source}, replicates")
+        content["replicates"] = precision.min
     overrides = {k: v for k, v in {"replicates": replicates, "seed": seed}.items() if v is not None}
     file = validate(
         StudyFile,
-        read_toml(path) | overrides,
+        content | overrides,
         noun="key",
         place=lambda key: f"--{key}" if key in overrides else source,
     )
-    registry = Registry(path.parent / name for name in file.plugins)
+    given = [*(path.parent / name for name in file.plugins), *plugins]
+    registry = Registry(given, projects_of(path.parent))
+    added = [name for each in add for name in registry.include(each)]
+    file.estimators |= {name: {} for name in added if name not in file.estimators}
     all_cells = list(expand_cells(file, registry.scenarios, source))
     pairings = [
         pairing
         for label, table in file.estimators.items()
-        for pairing in _pair(label, table, all_cells, registry.estimators, source)
+        for pairing in _pair(label, table, all_cells, registry.estimators, source, path.parent)
     ]
+    if precision:
+        _check_quantity(precision.quantity, all_cells[0], f"{source}, replicates")
     if file.baseline is not None:
         _check_labels([file.baseline], file, f"{source}, baseline")
     if cells is not None:
@@ -71,14 +97,31 @@ def load_study(
         pairings = [pairing for pairing in pairings if pairing.cell.is_among(cells)]
     if estimators is not None:
         _check_labels(estimators, file, "--estimators")
-        pairings = [pairing for pairing in pairings if pairing.label in estimators]
+        pairings = [pairing for pairing in pairings if pairing.label in (*estimators, *added)]
     if not pairings:
         raise InputError(f"{source}: no chosen estimator runs in a chosen cell. Choose more.")
     labels = [pairing.label for pairing in pairings]
     baseline = file.baseline if file.baseline is not None and file.baseline in labels else labels[0]
     order = {cell.label: i for i, cell in enumerate(all_cells)}
     pairings.sort(key=lambda pairing: order[pairing.cell.label])
-    return Study(path.stem, file.description, file.replicates, file.seed, baseline, tuple(pairings))
+    files = [Path(own).resolve() for own in (*given, *add) if isinstance(own, str | Path)]
+    return Study(
+        path.stem,
+        file.description,
+        file.replicates,
+        file.seed,
+        baseline,
+        tuple(pairings),
+        precision if replicates is None else None,
+        path.parent,
+        tuple(own for own in files if own.suffix == ".py"),
+    )
+
+
+def _check_quantity(quantity: str, cell: Cell, place: str) -> None:
+    known = [*cell.scenario.plugin.simulate(np.random.default_rng(0)).truth, MODEL]
+    if quantity.partition("[")[0] not in known:
+        raise InputError(f'{place}: unknown quantity "{quantity}". {suggest(quantity, known)}')
 
 
 def _check_labels(labels: Sequence[str], file: StudyFile, place: str) -> None:
@@ -95,6 +138,7 @@ def _pair(
     cells: list[Cell],
     catalogue: Catalogue[Estimator],
     source: str,
+    folder: Path,
 ) -> Iterator[Pairing]:
     place = f"{source}, [estimators.{label}]"
     reserved = {key: value for key, value in table.items() if key in EstimatorKeys.model_fields}
@@ -117,6 +161,7 @@ def _pair(
             values,
             noun="option",
             place=lambda key: places.get(key or "", place),  # noqa: B023
+            folder=folder,
         )
         pairing = Pairing(cell, label, Configured(name, estimator))
         _check_readable(pairing, place)
@@ -126,7 +171,7 @@ def _pair(
 def _check_readable(pairing: Pairing, place: str) -> None:
     scenario, estimator = pairing.cell.scenario, pairing.estimator
     made, read = scenario.plugin.makes.name, estimator.plugin.reads.name
-    if made != read:
+    if not scenario.plugin.makes.pairs_with(estimator.plugin.reads):
         raise InputError(
             f'{place}: "{estimator.name}" reads {read} surveys, but the scenario "{scenario.name}" '
             f"makes {made} surveys. Use an estimator that reads those: see `simbench list`."

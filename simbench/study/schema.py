@@ -2,15 +2,34 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
-from simbench.errors import InputError
+from simbench.errors import InputError, suggest
+from simbench.scoring.metrics import METRICS
 from simbench.surveys.text import read_text
 
 MOST_REPLICATES = 10_000_000
 MOST_CELLS = 10_000
+
+
+class Precision(BaseModel):
+    """A Monte Carlo error to reach, in place of a number of replicates."""
+
+    mcse: float = Field(gt=0, allow_inf_nan=False)
+    quantity: str
+    metric: str
+    min: int = Field(30, ge=2, le=MOST_REPLICATES)
+    max: int = Field(1000, ge=2, le=MOST_REPLICATES)
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        if self.metric not in METRICS:
+            raise ValueError(f'unknown metric "{self.metric}". {suggest(self.metric, METRICS)}')
+        if self.min > self.max:
+            raise ValueError(f"min ({self.min}) is above max ({self.max}). Change one")
+        return self
 
 
 class StudyFile(BaseModel):

@@ -16,8 +16,10 @@ _DELIMITERS = ",;\t|"
 
 def read_delimited(path: Path) -> tuple[pl.DataFrame, str]:
     """The trimmed cells, and the delimiter. Blank rows and a title above the header are skipped."""
-    if path.suffix.lower() in {".xlsx", ".xls", ".ods", ".parquet"}:
-        raise InputError(f"{path}: only CSV and TSV files can be read. Save the table as CSV.")
+    if path.suffix.lower() in {".xlsx", ".xls", ".ods"}:
+        raise InputError(
+            f"{path}: only CSV, TSV and Parquet files can be read. Save the table as CSV."
+        )
     text = read_text(path)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = declared[1], text[declared.end() :]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import polars as pl
 
 from simbench.arrays import Bools, Ints
 from simbench.errors import InputError
@@ -56,6 +57,10 @@ class DoubleSample:
         return cls(count.astype(np.int64), train, histories)
 
 
+def _without_animals(table: pl.DataFrame) -> pl.DataFrame:
+    return table.with_columns(pl.col("count", *_CAPTURE_COLUMNS) * 0)
+
+
 DOUBLE_SAMPLING = SurveyKind(
     "double_sampling",
     columns={
@@ -65,4 +70,17 @@ DOUBLE_SAMPLING = SurveyKind(
         "unmarked": "animals first caught on the second pass",
     },
     check=DoubleSample.read,
+    quantities={
+        "N_pred": "abundance in counted-only units (animals)",
+        "N_train": "abundance in calibration units (animals)",
+        "psi_pred": "chance of being counted, in counted-only units",
+        "psi_train": "chance of being counted, in calibration units",
+        "beta": "effect on the chance of being counted (logits)",
+        "inclusion": "probability that a term is in the model",
+        "sigma_site": "sd between sites (logits)",
+        "p1": "chance of capture on the first pass",
+        "p2": "chance of first capture on the second pass",
+        "c": "chance of recapture",
+    },
+    without_animals=_without_animals,
 )

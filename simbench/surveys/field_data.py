@@ -28,12 +28,11 @@ def read_survey(
     `needs` maps the further columns that the estimator reads to the option that names them, and
     `columns` maps roles to the user's headers.
     """
-    if isinstance(data, str | Path):
-        source, (text, delimiter) = str(data), read_delimited(Path(data))
+    source = str(data) if isinstance(data, str | Path) else "the data frame"
+    if isinstance(data, str | Path) and Path(data).suffix.lower() != ".parquet":
+        text, delimiter = read_delimited(Path(data))
     else:
-        source, delimiter = "the data frame", ","
-        frame = data if isinstance(data, pl.DataFrame) else pl.from_pandas(data)
-        text = frame.select(pl.all().cast(pl.String).str.strip_chars())
+        text, delimiter = _as_text(data, source), ","
     text = text.select(pl.when(~pl.all().str.to_lowercase().is_in(_EMPTY)).then(pl.all()))
     headers = _match_headers(source, text.columns, kind, needs, columns)
     text = text.with_columns(**{role: text[header] for role, header in headers.items()})
@@ -48,6 +47,21 @@ def read_survey(
     if kind.check:
         kind.check(survey)
     return survey
+
+
+def _as_text(data: Data, source: str) -> pl.DataFrame:
+    try:
+        frame = (
+            pl.read_parquet(Path(data).resolve(), glob=False)
+            if isinstance(data, str | Path)
+            else pl.DataFrame(data)
+        )
+        text = frame.select(pl.all().cast(pl.String).str.strip_chars())
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"{source}: this is not a table of numbers and text ({error}).") from None
+    if text.is_empty():
+        raise InputError(f"{source}: there are no data. It needs at least one row.")
+    return text
 
 
 def _match_headers(

@@ -3,9 +3,11 @@
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from simbench.arrays import Bools, Floats
 from simbench.errors import InputError
@@ -23,6 +25,10 @@ class Survey:
     source: str = "the survey"
     text: pl.DataFrame | None = None
     headers: Mapping[str, str] = field(default_factory=dict)
+
+    def __getitem__(self, column: str) -> NDArray[Any]:
+        """A column as a NumPy array; NaN stands for an empty cell among numbers."""
+        return self.table[column].to_numpy(writable=True)
 
     def __len__(self) -> int:
         return self.table.height
@@ -100,10 +106,19 @@ class SurveyKind:
 
     `columns` maps each required column to its meaning. `check` raises `InputError` for a
     survey that cannot be of this kind; what it returns is ignored. `optional` columns are roles
-    too, but a survey need not have them.
+    too, but a survey need not have them. `quantities` says in words, with units, what each
+    stands for, and `without_animals` turns a survey's table into one that found nothing.
     """
 
     name: str
     columns: Mapping[str, str] = field(default_factory=dict)
     check: Callable[[Survey], object] | None = None
     optional: Mapping[str, str] = field(default_factory=dict)
+    quantities: Mapping[str, str] = field(default_factory=dict)
+    without_animals: Callable[[pl.DataFrame], pl.DataFrame] | None = None
+
+    def pairs_with(self, other: "SurveyKind") -> bool:
+        return self.name == other.name or ANY_SURVEY.name in (self.name, other.name)
+
+
+ANY_SURVEY = SurveyKind("any")

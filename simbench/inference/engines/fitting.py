@@ -10,7 +10,7 @@ from simbench.inference.diagnostics import TARGET_ESS
 from simbench.inference.engines.mle import mle
 from simbench.inference.engines.model_fit import LikelihoodFit, Link, ModelFit, PosteriorFit
 from simbench.inference.engines.names import Engine
-from simbench.inference.engines.nuts import nuts
+from simbench.inference.engines.nuts import CHAINS, nuts
 from simbench.inference.engines.program import Model, Target, bind
 from simbench.inference.engines.runtime import jax_settings
 from simbench.inference.engines.smc import smc
@@ -55,7 +55,12 @@ def _sample(target: Target, rng: np.random.Generator, engine: str, ess: int) -> 
         notes.append(f"{diagnostics.divergences} of {len(points)} transitions diverged.")
     draws, pointwise = target.outputs(points)
     return PosteriorFit(
-        draws, pointwise if pointwise.size else None, name, diagnostics, tuple(notes)
+        draws,
+        pointwise if pointwise.size else None,
+        name,
+        diagnostics,
+        tuple(notes),
+        CHAINS if name == "nuts" else 1,
     )
 
 

@@ -7,10 +7,12 @@ from typing import Self
 import numpy as np
 
 from simbench.arrays import Floats
+from simbench.inference.compiled import entry
 
 _DF = 5.0
 _DEFENSIVE = 0.08
 _ROUNDS = 6
+_POINTS_A_COMPONENT = 120
 
 
 @dataclass(frozen=True)
@@ -26,18 +28,21 @@ class Mixture:
         cls, points: Floats, weights: Floats, components: int, rng: np.random.Generator
     ) -> Self:
         """Fit normal components by EM (Cappe et al. 2008), then give them heavy tails."""
-        kept = weights > 0.02 * (weights @ weights) / weights.sum()
-        points, weights = points[kept], weights[kept] / weights[kept].sum()
+        # Light points are thinned at random and reweighted, since the cost grows with their number.
+        floor = weights.sum() / (_POINTS_A_COMPONENT * max(components, points.shape[1]))
+        kept = weights > floor * rng.random(len(weights))
+        points, weights = points[kept], weights[kept].clip(min=floor)
+        weights /= weights.sum()
         size = points.shape[1]
         centre = weights @ points
         spread = (points - centre).T * weights @ (points - centre)
         root = np.linalg.cholesky(spread + np.diag(1e-9 * spread.diagonal() + 1e-30))
-        white = np.linalg.inv(root) @ (points - centre).T
-        shares, centres, spreads = _normal_mixture(white, weights, components, rng)
+        white = (points - centre) @ np.linalg.inv(root).T
+        shares, centres, roots = _normal_mixture(white, weights, components, rng)
         return cls(
             np.append((1 - _DEFENSIVE) * shares, _DEFENSIVE),
             centre + np.vstack([centres, np.zeros(size)]) @ root.T,
-            root @ np.linalg.cholesky(np.concatenate([spreads, 2 * np.eye(size)[None]])),
+            root @ np.concatenate([roots, np.sqrt(2) * np.eye(size)[None]]),
         )
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -51,42 +56,86 @@ class Mixture:
         white = np.linalg.inv(self.roots) @ (points.T - self.centres[:, :, None])
         distance = np.einsum("kin,kin->kn", white, white)
         log_height = np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
-        terms = log_height[:, None] - (_DF + dimensions) / 2 * np.log(1 + distance / _DF)
+        terms = log_height[:, None] - (_DF + dimensions) / 2 * np.log(
+            (1 + distance / _DF).clip(max=1e30).astype(np.float32)
+        )
         top = terms.max(axis=0)
-        return points, top + np.log(np.exp(terms - top).sum(axis=0))
+        return points, top + np.log(np.exp((terms - top).astype(np.float32)).sum(axis=0))
 
 
 def _normal_mixture(
     white: Floats, weights: Floats, components: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
-    """Shares, means and covariances for whitened points, which are shaped (dimensions, points)."""
-    size = len(white)
-    # With these features, each step of EM is one matrix product.
-    features = np.vstack([np.ones(len(weights)), white, *(white * row for row in white)])
-    weighted = (features * weights).T
+    """Shares, means and roots of covariances, for whitened points."""
+    size = white.shape[1]
     # Seeding by the root of the weight puts components in the tails too.
-    chance = np.sqrt(weights) / np.sqrt(weights).sum()
-    seeds = white[:, rng.choice(len(weights), components, p=chance)]
-    nearest = (seeds.T @ white - (seeds**2).sum(axis=0)[:, None] / 2).argmax(axis=0)
-    member = (nearest == np.arange(components)[:, None]).astype(float)
+    chance = np.sqrt(weights).cumsum()
+    means = white[np.searchsorted(chance, rng.random(components) * chance[-1])]
+    shares, roots = np.ones(components), np.tile(0.01 * np.eye(size), (components, 1, 1))
     # Each component is shrunk toward the pooled covariance, as if by a few more points.
     pseudo = (size + 2) * (weights @ weights) / 2
-    for remaining in reversed(range(_ROUNDS if components > 1 else 1)):
-        sums = member @ weighted
-        shares = sums[:, 0] + 1e-12
-        means = sums[:, 1 : size + 1] / shares[:, None]
-        scatter = sums[:, size + 1 :].reshape(-1, size, size)
-        scatter = scatter - shares[:, None, None] * means[:, :, None] * means[:, None, :]
-        pooled = scatter.sum(axis=0) + 1e-6 * np.eye(size)
-        spreads = (scatter + pseudo * pooled) / (shares + pseudo)[:, None, None]
-        if remaining:
-            precision = np.linalg.inv(spreads)
-            pull = np.einsum("kij,kj->ki", precision, means)
-            height = np.log(shares) - (np.linalg.slogdet(spreads)[1] + (pull * means).sum(1)) / 2
-            terms = np.column_stack([height, pull, -precision.reshape(components, -1) / 2])
-            member = terms @ features
-            member = np.exp((member - member.max(axis=0)).clip(min=-30).astype(np.float32))
-            member = member / member.sum(axis=0, dtype=float)
+    # With these features, each step of EM is one matrix product.
+    white = np.ascontiguousarray(white.T)
+    features = np.vstack([np.ones(len(weights)), white, *(white * row for row in white)])
+    weighted, terms = (
+        np.ascontiguousarray((features * weights).T),
+        np.empty((components, len(features))),
+    )
+    for _ in range(_ROUNDS if components > 1 else 1):
+        _log_density_terms(shares, means, roots, terms)
+        member = terms @ features
+        member -= member.max(axis=0)
+        chances = np.exp(np.maximum(member, -30), dtype=np.float32)
+        chances /= chances.sum(axis=0)
+        _update(chances.astype(float) @ weighted, pseudo, shares, means, roots)
     # Small components get more than their share, since the tails are where weights go wrong.
-    shares = shares + 0.2 / components
-    return shares / math.fsum(shares), means, spreads
+    shares += 0.2 / components
+    return shares / shares.sum(), means, roots
+
+
+@entry
+def _log_density_terms(shares: Floats, means: Floats, roots: Floats, out: Floats) -> None:
+    """Each component's log density, as coefficients of 1, x and the products of x."""
+    components, size = means.shape
+    inverse = np.zeros((size, size))
+    for k in range(components):
+        out[k, 0] = math.log(shares[k])
+        for i in range(size):
+            out[k, 0] -= math.log(roots[k, i, i])
+            for j in range(i + 1):
+                total = 1.0 if i == j else 0.0
+                for m in range(j, i):
+                    total -= roots[k, i, m] * inverse[m, j]
+                inverse[i, j] = total / roots[k, i, i]
+        for i in range(size):
+            out[k, 1 + i] = 0
+            for j in range(size):
+                precision = 0.0
+                for m in range(size):
+                    precision += inverse[m, i] * inverse[m, j]
+                out[k, 1 + size + i * size + j] = -precision / 2
+                out[k, 1 + i] += precision * means[k, j]
+            out[k, 0] -= out[k, 1 + i] * means[k, i] / 2
+
+
+@entry
+def _update(sums: Floats, pseudo: float, shares: Floats, means: Floats, roots: Floats) -> None:
+    """Refit the components to their weighted sums of 1, x and the products of x."""
+    components, size = means.shape
+    for k in range(components):
+        shares[k] = sums[k, 0] + 1e-12
+        for i in range(size):
+            means[k, i] = sums[k, 1 + i] / shares[k]
+    for i in range(size):
+        for j in range(i + 1):
+            pooled = 1e-6 if i == j else 0.0
+            for k in range(components):
+                roots[k, i, j] = (
+                    sums[k, 1 + size + i * size + j] - shares[k] * means[k, i] * means[k, j]
+                )
+                pooled += roots[k, i, j]
+            for k in range(components):  # one element of the Cholesky factor
+                rest = (roots[k, i, j] + pseudo * pooled) / (shares[k] + pseudo)
+                for m in range(j):
+                    rest -= roots[k, i, m] * roots[k, j, m]
+                roots[k, i, j] = math.sqrt(max(rest, 1e-18)) if i == j else rest / roots[k, j, j]

@@ -11,6 +11,7 @@ from scipy import optimize
 
 from simbench.arrays import Floats
 from simbench.inference.engines.program import Arrays, Program, Target
+from simbench.inference.engines.runtime import jit
 
 _CANDIDATES, _STARTS = 500, 4
 _LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola falls by 2
@@ -84,4 +85,4 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
     def sensitivities(point: jax.Array, arrays: Arrays) -> Any:
         return program.values(point, arrays), jax.jacfwd(program.values)(point, arrays)
 
-    return jax.jit(jax.value_and_grad(loss)), jax.jit(sensitivities)
+    return jit(jax.value_and_grad(loss)), jit(sensitivities)

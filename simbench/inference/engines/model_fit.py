@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from simbench.arrays import Floats
+from simbench.estimates import LEVELS, Estimate, Fit
 from simbench.inference.diagnostics import Diagnostics
-from simbench.plugins.estimates import LEVELS, Estimate, Fit
 
 Link = Literal["identity", "log", "logit"]
 
@@ -53,6 +53,7 @@ class PosteriorFit(ModelFit):
     engine: str
     diagnostics: Diagnostics
     notes: tuple[str, ...]
+    chains: int
 
     @property
     def sites(self) -> Mapping[str, tuple[int, ...]]:
@@ -75,6 +76,7 @@ class PosteriorFit(ModelFit):
             converged=self.diagnostics.converged,
             notes=self.notes,
             log_likelihood=self.log_likelihood,
+            chains=self.chains,
         )
 
 

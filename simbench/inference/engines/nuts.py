@@ -16,6 +16,7 @@ from simbench.arrays import Floats
 from simbench.inference.diagnostics import Diagnostics, diagnose
 from simbench.inference.engines.metric import Metric
 from simbench.inference.engines.program import Arrays, Program, Target
+from simbench.inference.engines.runtime import jit
 
 CHAINS = 4
 _STRETCH = 25  # iterations in one compiled call
@@ -134,4 +135,4 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
 
         return jax.lax.scan(iterate, chain, jax.random.split(jax.random.key(seed), (_STRETCH, 2)))
 
-    return jax.jit(jax.value_and_grad(potential)), jax.jit(advance)
+    return jit(jax.value_and_grad(potential)), jit(advance)

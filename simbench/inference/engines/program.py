@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from simbench.arrays import Floats
+from simbench.inference.engines.runtime import jit
 
 Model = Callable[..., object]
 Arrays = jax.Array  # all of the data's arrays end to end, since each argument costs time to pass
@@ -71,14 +72,14 @@ class Program:
 
     @cached_property
     def batched_densities(self) -> Callable[[Floats, Arrays], tuple[jax.Array, jax.Array]]:
-        return jax.jit(jax.vmap(self.log_densities, (0, None)))
+        return jit(jax.vmap(self.log_densities, (0, None)))
 
     @cached_property
     def batched_outputs(self) -> Callable[[Floats, Arrays], tuple[dict[str, jax.Array], jax.Array]]:
         def outputs(point: Any, arrays: Arrays) -> tuple[dict[str, jax.Array], jax.Array]:
             return self.values(point, arrays), self.pointwise(point, arrays)
 
-        return jax.jit(jax.vmap(outputs, (0, None)))
+        return jit(jax.vmap(outputs, (0, None)))
 
     @cached_property
     def batched_prior(self) -> Callable[[int, Arrays], jax.Array]:
@@ -91,7 +92,7 @@ class Program:
             keys = jax.random.split(jax.random.key(seed), self.batch)
             return jax.vmap(draw, (0, None))(keys, arrays)
 
-        return jax.jit(draws)
+        return jit(draws)
 
     def _inspect(self, arrays: Arrays) -> None:
         def place(site: dict[str, Any]) -> Any:

@@ -1,7 +1,8 @@
-"""Differences between the levels of a formula's factors."""
+"""What a formula predicts as one column changes: its profile, and contrasts between levels."""
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ from simbench.inference.formula.parser import parse_formula
 from simbench.surveys.survey import Survey
 
 _MOST_LEVELS = 12
+_PROFILE_POINTS = 25
 
 
 def level_contrasts(formula: str, survey: Survey, fitted: Bools) -> dict[str, Floats]:
@@ -20,20 +22,39 @@ def level_contrasts(formula: str, survey: Survey, fitted: Bools) -> dict[str, Fl
     A contrast is the change in the linear predictor, averaged over the `fitted` rows, when all of
     them move from one level to the other. So it averages over any interactions.
     """
-    variables = dict.fromkeys(itertools.chain(*parse_formula(formula).terms))
     contrasts = {}
-    for column in dict.fromkeys(v.columns[0] for v in variables if is_factor(v, survey)):
-        labels = survey.labels(column)
-        examples = {labels[row]: row for row in np.flatnonzero(fitted).tolist()}
-        if len(examples) > _MOST_LEVELS:
-            continue
-        means = {
-            level: _mean_row(formula, survey, fitted, column, examples[level])
-            for level in sorted(examples, key=str.casefold)
-        }
-        for low, high in itertools.combinations(means, 2):
-            contrasts[f"{column}[{high} - {low}]"] = means[high] - means[low]
+    for column in _factors(formula, survey):
+        levels, means = column_profile(formula, survey, fitted, column)
+        for low, high in itertools.combinations(range(len(levels)), 2):
+            contrasts[f"{column}[{levels[high]} - {levels[low]}]"] = means[high] - means[low]
     return contrasts
+
+
+def column_profile(
+    formula: str, survey: Survey, fitted: Bools, column: str
+) -> tuple[list[Any], Floats]:
+    """Values of a column across its range, and the mean design row were all rows to have each.
+
+    There are none for a factor with very many levels, or for a column that is in no fixed term.
+    """
+    rows = np.flatnonzero(fitted).tolist()
+    values: list[Any] = []
+    if column in _factors(formula, survey):
+        labels = survey.labels(column)
+        examples: dict[Any, int] = {labels[row]: row for row in rows}
+        values = sorted(examples, key=str.casefold) if len(examples) <= _MOST_LEVELS else []
+    elif any(column in v.columns for term in parse_formula(formula).terms for v in term):
+        examples = dict(zip(survey.numbers(column)[fitted].tolist(), rows, strict=True))
+        known = np.sort(list(examples))
+        spaced = np.linspace(known[0], known[-1], _PROFILE_POINTS)
+        values = np.unique(known[np.searchsorted(known, spaced)]).tolist()
+    means = [_mean_row(formula, survey, fitted, column, examples[value]) for value in values]
+    return values, np.array(means)
+
+
+def _factors(formula: str, survey: Survey) -> list[str]:
+    variables = dict.fromkeys(itertools.chain(*parse_formula(formula).terms))
+    return list(dict.fromkeys(v.columns[0] for v in variables if is_factor(v, survey)))
 
 
 def _mean_row(formula: str, survey: Survey, fitted: Bools, column: str, example: int) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from simbench.arrays import Floats, Ints
-from simbench.inference.logit_mixed.compiled import entry, inner_finite
+from simbench.inference.compiled import entry, inner_finite
 from simbench.inference.logit_mixed.curves import LOGITS, Curves
 
 # Terms this far below the largest, in logs, change a sum by less than one part in a million.

@@ -7,8 +7,8 @@ time and never accuracy.
 import numpy as np
 
 from simbench.arrays import Bools, Floats
+from simbench.inference.compiled import entry, inner
 from simbench.inference.logit_mixed.coefficient_moves import move_coefficients
-from simbench.inference.logit_mixed.compiled import entry, inner
 from simbench.inference.logit_mixed.effect_moves import move_effects, move_sigma
 from simbench.inference.logit_mixed.guide import Guide
 from simbench.inference.logit_mixed.kernel import Arrays, Scratch, accept, evaluate, keep

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from simbench.inference.logit_mixed.compiled import inner
+from simbench.inference.compiled import inner
 from simbench.inference.logit_mixed.guide import Guide
 from simbench.inference.logit_mixed.kernel import (
     WALK,

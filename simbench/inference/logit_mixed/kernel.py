@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simbench.arrays import Bools, Floats, Ints
-from simbench.inference.logit_mixed.compiled import inner
+from simbench.inference.compiled import inner
 from simbench.inference.logit_mixed.curves import LIMIT, STEP
 from simbench.inference.logit_mixed.model import LogitMixedPriors
 

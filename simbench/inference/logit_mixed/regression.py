@@ -37,6 +37,7 @@ class LogitMixedFit:
     engine: str
     diagnostics: Diagnostics
     notes: tuple[str, ...]
+    chains: int = CHAINS
 
 
 def fit_logit_mixed(

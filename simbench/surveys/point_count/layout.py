@@ -3,10 +3,18 @@
 import math
 from typing import Annotated, Any, Self
 
+import polars as pl
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PositiveFloat, model_validator
 
 from simbench.surveys.point_count.breaks import Breaks
 from simbench.surveys.survey import SurveyKind
+
+
+def _without_animals(table: pl.DataFrame) -> pl.DataFrame:
+    measured = pl.col("^(time|distance)(_from|_to)?$")
+    surveys = table.unique("survey", maintain_order=True).drop("count", strict=False)
+    return surveys.with_columns(pl.when(False).then(measured).name.keep())
+
 
 POINT_COUNT = SurveyKind(
     "point_count",
@@ -22,6 +30,20 @@ POINT_COUNT = SurveyKind(
         "duration": "length of every survey",
         "w": "radius of every survey",
     },
+    quantities={
+        "lambda": "expected abundance (animals a survey)",
+        "density": "density (animals a hectare)",
+        "N_total": "animals present at all surveys",
+        "N_survey": "abundance at each survey (animals)",
+        "p_det": "chance of detection",
+        "availability": "chance of giving a cue",
+        "perceptibility": "chance of detection, given a cue",
+        "abundance": "effect on log abundance",
+        "detection": "effect on the log rate of detection (per minute)",
+        "state": "effect on the log scale of state perception",
+        "event": "effect on the log scale of event perception",
+    },
+    without_animals=_without_animals,
 )
 
 

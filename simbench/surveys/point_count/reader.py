@@ -48,6 +48,8 @@ class PointCount:
     @classmethod
     def read(cls, survey: Survey, layout: PointCountLayout, *, distances: bool = False) -> Self:
         """Check a table and take its detections. Distances are read if wanted, or if w is set."""
+        if not len(survey):
+            raise InputError(f"{survey.source}: there are no surveys. It needs at least one row.")
         axes = [Axis("time", layout.time_breaks, layout.time_labels, layout.duration)]
         if distances or layout.w:
             axes.append(Axis("distance", layout.distance_breaks, layout.distance_labels, layout.w))

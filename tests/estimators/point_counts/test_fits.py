@@ -145,3 +145,21 @@ def test_a_covariate_that_changes_within_a_survey_is_refused():
     table = pl.DataFrame({"survey": [1, 1, 2], "time": [1.5, 2, None], "wind": [3, 4, 3]})
     with pytest.raises(InputError, match='row 2: wind is "4", unlike an earlier row'):
         simbench.fit(table, "time_to_detection", options={"duration": 5, "detection": "wind"})
+
+
+def test_a_fits_curves_and_checks_describe_its_data(rng):
+    from simbench_scenarios.generators.distance_removal import DistanceRemoval
+
+    made = DistanceRemoval(perception="event", phi=0.3, sigma=0.7, lambda_=20).simulate(rng)
+    fit = simbench.fit(
+        made.survey, "distance_removal", options={"perception": "event", "ess": 1000}
+    )
+    curve = fit.curves.filter(title="Detection over distance")
+    exact = -np.expm1(-3 * np.exp(-((curve["x"].to_numpy() / 70) ** 2)))
+    np.testing.assert_allclose(curve["estimate"], exact, atol=0.05)
+    checks = fit.curves.drop_nulls("observed")
+    assert checks["title"].n_unique() == 3
+    assert checks["observed"].is_between(checks["lower_95"], checks["upper_95"]).mean() > 0.8
+    each = fit.estimates.filter(quantity="N_survey")["mean"]
+    assert (len(each), each.sum()) == (200, pytest.approx(row(fit, "N_total")["mean"], rel=0.01))
+    assert fit.to_arviz().log_likelihood["data"].shape == (1, 2000, 200)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -18,7 +18,7 @@ class Estimate:
     """One quantity: a number, or one for each unit, with whatever is known of its uncertainty.
 
     Units are names, such as terms, or 1-based rows of the survey (the default). `intervals` maps
-    any of 50, 80, 90 and 95 to a lower and an upper end.
+    any of 50, 80, 90 and 95 to a lower and an upper end. `draws` are kept only to be saved.
     """
 
     estimate: ArrayLike
@@ -26,6 +26,7 @@ class Estimate:
     mean: ArrayLike | None = None
     sd: ArrayLike | None = None
     intervals: Mapping[int, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)
+    draws: ArrayLike | None = field(default=None, repr=False)
 
     @classmethod
     def from_draws(cls, draws: ArrayLike, units: ArrayLike | None = None) -> Self:
@@ -56,7 +57,7 @@ class Estimate:
             mean = ordered.mean(axis=-1)
             ordered -= mean[..., None]
             sd = np.sqrt(np.einsum("...i,...i", ordered, ordered) / (size - 1))
-        return cls(median, units, mean, sd, intervals)
+        return cls(median, units, mean, sd, intervals, draws)
 
     @classmethod
     def stack(cls, by_unit: Mapping[str, Self]) -> Self:
@@ -73,6 +74,21 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Curve:
+    """A figure for a fit's report: `fitted` has one unit for each `x`, a number or a label.
+
+    With `observed` values it is a model check, and `fitted` is what the model predicts for them.
+    """
+
+    title: str
+    x_label: str
+    y_label: str
+    x: ArrayLike
+    fitted: Estimate
+    observed: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
 class Fit:
     """Estimates by quantity, and how the fit went.
 
@@ -82,7 +98,7 @@ class Fit:
     after binning or truncating the data, are not compared by it.
 
     `notes` are for the user. `warnings` say why the estimates should not be trusted, and `flags`
-    pairs 1-based rows that look wrong with the reason.
+    pairs 1-based rows that look wrong with the reason. Draws hold `chains` end to end.
     """
 
     estimates: Mapping[str, Estimate]
@@ -96,3 +112,28 @@ class Fit:
     warnings: Sequence[str] = ()
     log_likelihood: Floats | None = None
     observations: str | None = None
+    curves: Sequence[Curve] = ()
+    chains: int = 1
+
+
+def as_fit(returned: object) -> Fit:
+    """A `Fit`, or a mapping of quantities to an `Estimate`, a number, or draws by units."""
+    if isinstance(returned, Fit):
+        return returned
+    if not isinstance(returned, Mapping):
+        raise TypeError(
+            "an estimator must return a simbench.Fit or a dict of estimates, not "
+            + type(returned).__name__
+        )
+    return Fit({quantity: _as_estimate(quantity, own) for quantity, own in returned.items()})
+
+
+def _as_estimate(quantity: str, value: Any) -> Estimate:
+    if isinstance(value, Estimate):
+        return value
+    if np.ndim(value) == 1:
+        raise ValueError(
+            f"{quantity} is a vector, which could be either of two things. Return "
+            "Estimate(values) for one value a unit, or Estimate.from_draws(values) for draws."
+        )
+    return Estimate.from_draws(value) if np.ndim(value) else Estimate(value)

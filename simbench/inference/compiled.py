@@ -1,6 +1,7 @@
-"""How this package's loops are compiled by Numba, and where the machine code is kept."""
+"""How loops are compiled by Numba, and where the machine code is kept."""
 
 import hashlib
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
@@ -11,19 +12,20 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _FAST_MATH = frozenset({"reassoc", "contract", "arcp", "nsz"})
-_HERE = Path(__file__).parent
-_SOURCE = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py"))))
 
 
 def entry(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that Python calls, and keep it on disk.
 
     Numba's cache notices a change only in the function's own file, and fails on types that an
-    upgrade has renamed, so each version of the package's source gets a folder of its own.
+    upgrade has renamed, so each version of its package's source gets a folder of its own.
     """
+    here = Path(inspect.getfile(function)).parent
+    files = [Path(__file__), *sorted(here.glob("*.py"))]
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in files))
     settings = vars(numba.config)
     before = settings["CACHE_DIR"]
-    settings["CACHE_DIR"] = str(Path(before or _HERE / "__pycache__", _SOURCE.hexdigest()[:16]))
+    settings["CACHE_DIR"] = str(Path(before or here / "__pycache__", source.hexdigest()[:16]))
     try:
         return numba.njit(cache=True, error_model="numpy", fastmath=set(_FAST_MATH))(function)
     finally:

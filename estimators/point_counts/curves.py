@@ -1,0 +1,109 @@
+"""The figures of a point-count fit, and the animals at each survey."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from simbench import Curve, Estimate, Floats, Ints, PointCount, inference
+
+_POINTS = 41
+_BINS = 10
+_MOST_VALUES = 4_000_000
+
+
+def view(data: PointCount) -> tuple[Floats, Floats]:
+    """The times, and the distances over w, at which the model is to give its curves."""
+    times = np.union1d(np.linspace(0, data.duration, _POINTS), _edges(data.time, data.duration))
+    radii = np.linspace(0, 1, _POINTS)
+    if data.distance is not None and data.w:
+        radii = np.union1d(radii, _edges(data.distance, data.w) / data.w)
+    return np.maximum(times, 1e-6 * data.duration), radii
+
+
+def by_survey(
+    fitted: inference.ModelFit, data: PointCount, pattern: Ints, rng: np.random.Generator
+) -> Estimate:
+    """The animals counted within w, and a Poisson number of missed ones."""
+    inside = 1.0 if data.distance is None else data.distance[:, 1] <= (data.w or 0)
+    counted = np.bincount(data.survey, data.count * inside, len(pattern))
+    missed = rng.poisson(_draws(fitted, "missed_each", len(pattern), rng)[:, pattern].clip(0, 1e15))
+    return Estimate.from_draws(counted + missed, data.first_rows + 1)
+
+
+def figures(
+    fitted: inference.ModelFit, data: PointCount, pattern: Ints, rng: np.random.Generator
+) -> Iterator[Curve]:
+    """Curves, and the checks made from them, are for a survey with average covariates."""
+    times, radii = view(data)
+    by_time, minutes = fitted.estimate("by_time", link="logit"), "Time (minutes)"
+    yield Curve("Detection over time", minutes, "Chance of detection by then", times, by_time)
+    reached = _draws(fitted, "by_time", len(times), rng) * (times > times[0])
+    yield _check("Times of detection", minutes, data.time, data.count, times, reached, rng)
+    if data.distance is not None and data.w:
+        by_distance, metres = fitted.estimate("by_distance", link="logit"), "Distance (metres)"
+        yield Curve(
+            "Detection over distance", metres, "Chance of detection", data.w * radii, by_distance
+        )
+        height = _draws(fitted, "by_distance", len(radii), rng) * radii
+        rings = (height[:, 1:] + height[:, :-1]) * np.diff(radii)
+        reached, inside = (
+            np.pad(rings.cumsum(axis=1), ((0, 0), (1, 0))),
+            data.distance[:, 1] <= data.w,
+        )
+        own = data.distance[inside], data.count[inside]
+        yield _check("Distances of detection", metres, *own, data.w * radii, reached, rng)
+
+    totals = data.totals.astype(np.int64)
+    predicted = rng.poisson(_draws(fitted, "terms", len(pattern), rng)[:, pattern].clip(0, 1e15))
+    edges = np.unique(np.linspace(0, totals.max() + 2, _BINS + 3).astype(int))
+    tallies = [
+        np.histogram(own.clip(max=edges[-2]), edges)[0] for own in (totals, *predicted[:1000])
+    ]
+    labels = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)]
+    labels[-1] = f"{edges[-2]}+"
+    expected = Estimate.from_draws(tallies[1:])
+    yield Curve("Counts", "Animals detected at a survey", "Surveys", labels, expected, tallies[0])
+
+
+def _edges(ends: Floats, limit: float) -> Floats:
+    """The data's own breaks, or even ones for exact values."""
+    if len(ends) and (ends[:, 0] < ends[:, 1]).all():
+        return np.union1d(ends[ends <= limit], [0, limit])
+    return np.linspace(0, limit, _BINS + 1)
+
+
+def _check(
+    title: str,
+    label: str,
+    ends: Floats,
+    count: Floats,
+    grid: Floats,
+    reached: Floats,
+    rng: np.random.Generator,
+) -> Curve:
+    """Detections by interval, given their total. `reached` is cumulative over `grid`."""
+    edges = _edges(ends, grid[-1])
+    observed = np.bincount(
+        np.searchsorted(edges, ends[:, 1]).clip(1, len(edges) - 1) - 1, count, len(edges) - 1
+    )
+    at = np.abs(grid - edges[:, None]).argmin(axis=1)
+    shares = np.nan_to_num(np.diff(reached[:, at], axis=1)).clip(min=1e-300)
+    predicted = rng.multinomial(int(count.sum()), shares / shares.sum(axis=1, keepdims=True))
+    names = [f"{low:.3g}-{high:.3g}" for low, high in itertools.pairwise(edges)]
+    return Curve(
+        title, label, "Detections (animals)", names, Estimate.from_draws(predicted), observed
+    )
+
+
+def _draws(fitted: inference.ModelFit, site: str, width: int, rng: np.random.Generator) -> Floats:
+    """Posterior draws, thinned to bound memory; for maximum likelihood, draws of the estimate."""
+    most = max(_MOST_VALUES // width, 200)
+    if isinstance(fitted, inference.PosteriorFit):
+        return fitted.draws[site][:: -(-len(fitted.draws[site]) // most)]
+    assert isinstance(fitted, inference.LikelihoodFit)
+    value, root = fitted.values[site], fitted.roots[site]
+    noise = rng.standard_normal((min(most, 2000), root.shape[-1])) @ root.T
+    return np.asarray(value * np.exp((noise / np.where(value == 0, 1, value)).clip(-30, 30)))

@@ -1,0 +1,124 @@
+"""Results as a user holds them: tables, charts, and a report. Altair loads on first use."""
+
+from __future__ import annotations
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from simbench.errors import InputError, suggest
+from simbench.report.run_view import RunView
+from simbench.run.field import FitTables
+from simbench.run.fit_folder import read_fit
+from simbench.run.folder import REPORT, TABLES, atomic, claimed, read_manifest
+from simbench.run.posterior import data_tree
+from simbench.run.results import RunTables
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from simbench.report.page import Page
+
+FORMATS = ("html", "svg", "png", "pdf", "csv")
+
+
+class _Shown(ABC):
+    @abstractmethod
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Every table by name, as Polars."""
+
+    @abstractmethod
+    def page(self) -> Page: ...
+
+    def to_pandas(self) -> dict[str, pd.DataFrame]:
+        """Every table by name, as pandas."""
+        return {name: table.to_pandas() for name, table in self.tables().items()}
+
+    def charts(self) -> dict[str, Any]:
+        """The report's Altair charts by name, to show or to restyle."""
+        return {figure.name: figure.chart for figure in self.page().figures}
+
+    def save_report(self, path: str | Path) -> None:
+        with atomic(Path(path)) as scratch:
+            scratch.write_text(self.page().html(), encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        page = html.escape(self.page().html())
+        return f'<iframe srcdoc="{page}" style="width: 100%; height: 640px; border: 0"></iframe>'
+
+
+@dataclass(frozen=True, repr=False)
+class Results(RunTables, _Shown):
+    """The results of a run. A notebook shows its report."""
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.path)!r})"
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Every table by name, as Polars, but for `estimates`, which can be very large."""
+        return {name: getattr(self, name) for name in TABLES}
+
+    def page(self) -> Page:
+        from simbench.report.run_page import run_page
+
+        return run_page(RunView(self))
+
+
+@dataclass(frozen=True, repr=False)
+class FieldFit(FitTables, _Shown):
+    """One fit. A notebook shows its report."""
+
+    @classmethod
+    def of(cls, tables: FitTables) -> FieldFit:
+        return cls(**vars(tables))
+
+    def __repr__(self) -> str:
+        return f"FieldFit({self.fits['estimator'][0]!r} on {self.fits['cell'][0]!r}: {self.status})"
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {name: getattr(self, name) for name in ("estimates", "fits", "flags", "curves")}
+
+    def page(self) -> Page:
+        from simbench.report.fit_page import fit_page
+
+        return fit_page(self)
+
+    def to_arviz(self) -> xr.DataTree:
+        """The posterior draws. `.to_netcdf(path)` saves them for `arviz.from_netcdf`."""
+        if self.raw is None and self.status in ("ok", "unconverged"):
+            raise InputError(
+                f"{self.path}: draws are in posterior.nc, if it was fitted with --draws."
+            )
+        return data_tree(self.raw)
+
+
+def load(folder: str | Path) -> Any:
+    """Open the folder of a run or a score, as `Results`, or of a fit, as a `FieldFit`."""
+    manifest = read_manifest(Path(folder))
+    if manifest["kind"] == "fit":
+        return FieldFit.of(read_fit(Path(folder)))
+    return Results(Path(folder), manifest)
+
+
+def report(folder: str | Path, *, formats: Collection[str] = FORMATS) -> list[Path]:
+    """Rebuild a folder's report, and export its figures and tables; return the files."""
+    for name in formats:
+        if name not in FORMATS:
+            raise InputError(f'--format: unknown format "{name}". {suggest(name, FORMATS)}')
+    folder, results = Path(folder), load(folder)
+    from simbench.report.export import export_figure, export_tables
+
+    with claimed(folder, results.manifest["kind"]):
+        results.save_report(folder / REPORT)
+        written = [folder / REPORT]
+        for figure in results.page().figures:
+            written += export_figure(figure, folder / "figures", formats)
+        if "csv" in formats:
+            written += export_tables(results.tables(), folder / "tables")
+    return written

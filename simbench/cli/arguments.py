@@ -1,0 +1,50 @@
+"""Arguments that several commands share, and how their text is read."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from simbench.errors import InputError
+
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Folder for the results; results/NAME if omitted."),
+]
+Seed = Annotated[int | None, typer.Option(help="In place of the study's seed.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="OPTION=VALUE", help="A TOML value or bare text. Repeatable."),
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="ROLE=HEADER", help="The column for a role. Repeatable."),
+]
+
+
+def names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in given or []:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not (key and equals):
+            raise InputError(f"{flag} {text}: write it as {flag} NAME=VALUE.")
+        if key in found:
+            raise InputError(f"{flag} {text}: {key} is given twice. Keep one.")
+        found[key] = value
+    return found
+
+
+def settings(given: list[str] | None) -> dict[str, Any]:
+    return {key: _value(text) for key, text in pairs("--set", given).items()}
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

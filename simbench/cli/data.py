@@ -1,0 +1,69 @@
+"""The commands that take a user's data, or results."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import simbench
+from simbench.cli.arguments import Columns, Out, Settings, names, pairs, settings
+
+
+def fit(
+    data: Annotated[Path, typer.Argument(help="A CSV, TSV or Parquet file.")],
+    estimator: Annotated[str, typer.Option(metavar="NAME", help="See `simbench list`; or a file.")],
+    options: Settings = None,
+    columns: Columns = None,
+    seed: Annotated[int, typer.Option(help="Seed of the sampler.")] = 1,
+    draws: Annotated[bool, typer.Option("--draws", help="Save posterior.nc, for ArviZ.")] = False,
+    out: Out = None,
+) -> None:
+    """Fit an estimator to your own data."""
+    from simbench.report.fit_summary import print_fit
+    from simbench.report.terminal import console
+
+    result = simbench.fit(
+        data,
+        estimator,
+        options=settings(options),
+        columns=pairs("--column", columns),
+        seed=seed,
+        out=out or Path("results", data.stem),
+        draws=draws,
+    )
+    print_fit(console(), result)
+    raise typer.Exit(1 if result.status == "failed" else 0)
+
+
+def score(
+    data: Annotated[Path, typer.Argument(help="A file with a row for each estimate.")],
+    truth: Annotated[
+        float | None, typer.Option(help="The true value, if it has no column.")
+    ] = None,
+    columns: Columns = None,
+    baseline: Annotated[str | None, typer.Option(help="The first estimator if omitted.")] = None,
+    out: Out = None,
+) -> None:
+    """Score estimates that were made elsewhere.
+
+    The roles are estimate and replicate and, if there are any, estimator, cell, quantity, unit,
+    truth, se, and interval ends such as lower_95 and upper_95.
+    """
+    from simbench.report.run_summary import print_run
+    from simbench.report.run_view import RunView
+    from simbench.report.terminal import console
+
+    mapping = pairs("--column", columns)
+    results = simbench.score(data, truth=truth, columns=mapping, baseline=baseline, out=out)
+    print_run(console(), RunView(results))
+    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(help="The results of a run, a fit or a score.")],
+    formats: Annotated[
+        str, typer.Option("--format", metavar="A,B", help="What to write.")
+    ] = "html,svg,png,pdf,csv",
+) -> None:
+    """Rebuild report.html, and export its figures and tables."""
+    print(*simbench.report(folder, formats=names(formats.lower()) or ()), sep="\n")

@@ -1,0 +1,66 @@
+"""The commands that list, start and check plugins."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import simbench
+from simbench.cli.arguments import Settings, settings
+
+
+def list_(
+    name: Annotated[str | None, typer.Argument(help="Describe this plugin or study.")] = None,
+) -> None:
+    """List the scenarios, estimators and bundled studies."""
+    from simbench.report.catalogue import print_catalogue, print_entry
+    from simbench.report.terminal import console
+
+    if name is None:
+        print_catalogue(console())
+    else:
+        print_entry(console(), name)
+
+
+def new(
+    kind: Annotated[str, typer.Argument(help="estimator or scenario.")],
+    name: Annotated[str, typer.Argument(help="The name of the plugin, and of its file.")],
+    style: Annotated[
+        str, typer.Option(help="For an estimator: function, numpyro or r.")
+    ] = "function",
+) -> None:
+    """Write a working plugin under this folder, and a study that runs it."""
+    plugin, study = simbench.new(kind, name, style=style)
+    print(f"Wrote {plugin} and {study}. Edit them, and then:")
+    if plugin.suffix == ".py":
+        print(f"  simbench check {plugin}")
+    print(f"  simbench run {study}")
+
+
+def check(
+    plugin: Annotated[str, typer.Argument(help="A plugin's name, or its file.")],
+    options: Settings = None,
+    scenario: Annotated[
+        str | None, typer.Option(help="The scenario to try an estimator on.")
+    ] = None,
+    trials: Annotated[int, typer.Option(help="The size of a Bayesian model's calibration.")] = 200,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Folder for the calibration plot.")
+    ] = Path("results/checks"),
+) -> None:
+    """Test a plugin's output, seeding, edge cases and calibration."""
+    from simbench.report.terminal import console
+
+    checked = simbench.check(
+        plugin, options=settings(options), scenario=scenario, trials=trials, out=out
+    )
+    terminal = console()
+    for (title,), own in checked.table.group_by("plugin", maintain_order=True):
+        terminal.print(title, style="bold")
+        for _, name, result, detail in own.iter_rows():
+            terminal.print(
+                f"  {result:14}  {name}: {detail}", style="bold red" if result == "failed" else None
+            )
+    for path in checked.plots:
+        terminal.print(f"Calibration plot: {path}")
+    raise typer.Exit(0 if checked.passed else 1)

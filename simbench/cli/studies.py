@@ -1,0 +1,106 @@
+"""The commands that take a study."""
+
+import sys
+import traceback
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import simbench
+from simbench.cli.arguments import Out, Seed, names
+from simbench.errors import InputError, NotApplicable
+
+Source = Annotated[str, typer.Argument(help="A study, or the results folder of a run.")]
+Cell = Annotated[str | None, typer.Option(help="The cell's label, if there are several.")]
+Replicate = Annotated[int, typer.Option(help="Counting from 1.")]
+
+
+def run(
+    study: Annotated[str, typer.Argument(help="A study file, or a bundled study's name.")],
+    out: Out = None,
+    replicates: Annotated[int | None, typer.Option(help="In place of the study's number.")] = None,
+    seed: Seed = None,
+    cells: Annotated[str | None, typer.Option(metavar="A,B", help="Only these cells.")] = None,
+    estimators: Annotated[str | None, typer.Option(metavar="A,B", help="Only these.")] = None,
+    add: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Further estimators, by name or file.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="One for each core if omitted; 1 runs without Ray.")
+    ] = None,
+) -> None:
+    """Run a simulation study and score its estimators."""
+    from simbench.cli.progress import RunProgress
+    from simbench.report.run_summary import print_run
+    from simbench.report.run_view import RunView
+    from simbench.report.terminal import console
+
+    try:
+        with RunProgress(console(stderr=True)) as progress:
+            results = simbench.run(
+                study,
+                out=out,
+                replicates=replicates,
+                seed=seed,
+                cells=names(cells),
+                estimators=names(estimators),
+                add=names(add) or (),
+                workers=workers,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        print("Interrupted. Finished fits are stored: the same command resumes.", file=sys.stderr)
+        raise typer.Exit(130) from None
+    print_run(console(), RunView(results))
+    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
+
+
+def simulate(
+    study: Source,
+    cell: Cell = None,
+    replicate: Replicate = 1,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A .csv or .parquet file, or a folder for survey.csv."),
+    ] = None,
+) -> None:
+    """Write one of a study's data sets, and beside it the truth."""
+    from simbench.run.replay import save_simulation
+
+    made = simbench.simulate(study, cell=cell, replicate=replicate, seed=seed)
+    label = "".join(c if c.isalnum() or c in "=.-" else "_" for c in cell or "survey")
+    default = Path("results", f"{Path(study).stem}_data", f"{label}_{replicate}.csv")
+    print(*save_simulation(made, out or default), sep="\n")
+
+
+def replay(
+    study: Source,
+    cell: Cell = None,
+    estimator: Annotated[str | None, typer.Option(help="Its label, if there are several.")] = None,
+    replicate: Replicate = 1,
+    seed: Seed = None,
+    pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where it fails.")] = False,
+) -> None:
+    """Redo one fit of a study exactly, in this process."""
+    from simbench.report.fit_summary import print_fit
+    from simbench.report.terminal import console
+    from simbench.run.replay import find_task
+
+    find_task(study, cell, estimator, seed, fits=True)  # bad input is not the fit's failure
+    try:
+        fit = simbench.replay(study, cell=cell, estimator=estimator, replicate=replicate, seed=seed)
+    except NotApplicable as reason:
+        print(f"Skipped: {reason}")
+    except Exception as error:
+        if isinstance(error, InputError) and replicate < 1:
+            raise
+        traceback.print_exc()
+        if pdb:
+            import pdb as debugger
+
+            debugger.post_mortem(error.__traceback__)
+        raise typer.Exit(1) from None
+    else:
+        print_fit(console(), fit)

@@ -1,0 +1,140 @@
+"""Checks of an estimator, on a scenario's surveys."""
+
+import difflib
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+from simbench.conformance.outcome import Failure, Outcome, attempt, located
+from simbench.errors import InputError, NotApplicable
+from simbench.estimates import LEVELS, as_fit
+from simbench.plugins.protocols import Estimator, Scenario
+from simbench.plugins.settings import Configured
+from simbench.plugins.truth import Simulation
+from simbench.scoring.elpd import elpd_of
+from simbench.scoring.matching import Matched, match
+from simbench.surveys.survey import Survey
+
+_SMALL = (1, 3, 12)
+
+
+@dataclass(frozen=True)
+class EstimatorChecks:
+    estimator: Estimator
+    scenario: Configured[Scenario]
+
+    @cached_property
+    def shapes(self) -> Outcome:
+        return attempt("output names and shapes", self._shapes)
+
+    def outcomes(self) -> Iterator[Outcome]:
+        yield self.shapes
+        if self.shapes.result == "passed":
+            yield attempt("ordered intervals", self._intervals)
+            yield attempt("same answer for the same seed", self._seeded)
+            yield attempt("small surveys", self._small)
+            yield attempt("empty surveys", self._empty)
+
+    def simulate(self, seed: int = 1) -> Simulation:
+        return self.scenario.plugin.simulate(np.random.default_rng(seed))
+
+    @cached_property
+    def _first(self) -> list[Matched]:
+        return self._fit(self.simulate())
+
+    def _fit(self, made: Simulation) -> list[Matched]:
+        with threadpool_limits(1):
+            fit = as_fit(self.estimator.fit(Survey(made.survey), np.random.default_rng(1)))
+        elpd_of(fit, made.held_out)
+        return [match(name, own, made.truth.get(name)) for name, own in fit.estimates.items()]
+
+    def _shapes(self) -> str:
+        truth, names = self.simulate().truth, [own.quantity for own in self._first]
+        lacking = [name for name in truth if name not in names]
+        for own in self._first:
+            unknown = np.isnan(own.columns["truth"])
+            if own.quantity in truth and len(unknown) and unknown.all():
+                raise Failure(f"no unit of {own.quantity} is among the truth's. Rows count from 1")
+            if (
+                own.quantity in truth
+                and not own.named
+                and unknown.any()
+                and len(unknown) < len(self.simulate().survey)
+            ):
+                raise Failure(
+                    f"{own.quantity} has the unit {own.units[unknown.argmax()]}, which the truth lacks. Rows count from 1"
+                )
+        if not (scored := [name for name in names if name in truth]):
+            near = [
+                found for name in names for found in difflib.get_close_matches(name, lacking, 1)
+            ]
+            raise Failure(
+                f"{self.scenario.name} has no truth for {', '.join(names) or 'anything it returns'}. "
+                + (f'Did you mean "{near[0]}"?' if near else f"It has: {', '.join(truth)}")
+            )
+        others = ", ".join(name for name in names if name not in truth)
+        return f"{self.scenario.name} scores {', '.join(scored)}" + f", but not {others}" * bool(
+            others
+        )
+
+    def _intervals(self) -> str:
+        if all(np.isnan(own.columns[f"lower_{n}"]).all() for own in self._first for n in LEVELS):
+            raise NotApplicable("it gives no intervals")
+        _refuse_disorder(self._first)
+        return "each lies within the wider ones, and around the estimate"
+
+    def _seeded(self) -> str:
+        first, _, again = self._first, self._fit(self.simulate(2)), self._fit(self.simulate())
+        for one, other in itertools.zip_longest(first, again):
+            if one is None or other is None or not _equal(one.columns, other.columns):
+                name = (one or other).quantity
+                raise Failure(f"{name} changed. Use no randomness but rng, and keep no state")
+        return "with another fit in between"
+
+    def _small(self) -> str:
+        table = self.simulate().survey
+        return self._survives({f"{n} row{'s' * (n > 1)}": table.head(n) for n in _SMALL})
+
+    def _empty(self) -> str:
+        table, emptied = self.simulate().survey, self.scenario.plugin.makes.without_animals
+        return self._survives(
+            {"no rows": table.clear()} | ({"no animals": emptied(table)} if emptied else {})
+        )
+
+    def _survives(self, tables: Mapping[str, pl.DataFrame]) -> str:
+        """An answer will do, and so will a refusal with a reason; a crash or a NaN will not."""
+        seen = []
+        for label, table in tables.items():
+            try:
+                if check := self.scenario.plugin.makes.check:
+                    check(Survey(table))
+                with warnings.catch_warnings(action="ignore"):
+                    _refuse_disorder(self._fit(Simulation(table, {})))
+                seen.append(f"{label}: answered")
+            except (InputError, NotApplicable):
+                seen.append(f"{label}: declined")
+            except Exception as error:
+                advice = "Raise simbench.NotApplicable if there is no answer"
+                raise Failure(f"with {label}, {located(error).rstrip('.')}. {advice}") from error
+        return "; ".join(seen)
+
+
+def _refuse_disorder(quantities: list[Matched]) -> None:
+    names = [*(f"lower_{n}" for n in reversed(LEVELS)), "estimate", *(f"upper_{n}" for n in LEVELS)]
+    for own in quantities:
+        if (own.columns["sd"] < 0).any():
+            raise Failure(f"{own.quantity} has a negative sd")
+        for low, high in itertools.combinations(names, 2):
+            a, b = own.columns[low], own.columns[high]
+            if ((a > b) & ~np.isclose(a, b, rtol=1e-9, atol=0)).any():
+                raise Failure(f"in {own.quantity}, {low} is above {high}")
+
+
+def _equal(one: Mapping[str, np.ndarray], other: Mapping[str, np.ndarray]) -> bool:
+    return all(np.array_equal(one[name], other[name], equal_nan=True) for name in one)

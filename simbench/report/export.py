@@ -1,0 +1,47 @@
+"""Figures as SVG, PNG and PDF files, and tables as CSV."""
+
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+
+import polars as pl
+import vl_convert
+
+from simbench.report.page import VEGA_LITE, specification
+from simbench.report.style import Figure
+from simbench.run.folder import atomic
+
+
+def export_figure(figure: Figure, folder: Path, formats: Collection[str]) -> Iterator[Path]:
+    makers = {
+        "svg": lambda svg: svg.encode(),
+        "png": lambda svg: vl_convert.svg_to_png(svg, scale=2),
+        "pdf": vl_convert.svg_to_pdf,
+    }
+    if wanted := [name for name in makers if name in formats]:
+        folder.mkdir(parents=True, exist_ok=True)
+        svg = vl_convert.vegalite_to_svg(specification(figure), VEGA_LITE, allowed_base_urls=[])
+        for name in wanted:
+            with atomic(path := folder / f"{figure.name}.{name}") as scratch:
+                scratch.write_bytes(makers[name](svg))
+            yield path
+
+
+def export_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> Iterator[Path]:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, table in tables.items():
+        with atomic(path := folder / f"{name}.csv") as scratch:
+            _as_text(table).write_csv(scratch, include_bom=True)  # so that Excel reads UTF-8
+        yield path
+
+
+def _as_text(table: pl.DataFrame) -> pl.DataFrame:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe, headers too."""
+    nested = [
+        pl.Series(own.name, [str(v) for v in own.to_list()])
+        for own in table
+        if own.dtype.is_nested()
+    ]
+    formula = r"^(\s*[=+\-@]|[\t\r])"
+    table = table.with_columns(nested).with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))
+    headers = pl.Series(table.columns).str.replace(formula, "'${1}")
+    return table.rename(dict(zip(table.columns, headers, strict=True)))

@@ -1,0 +1,78 @@
+"""One HTML file that needs no network."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import altair as alt
+import jinja2
+
+from simbench.cache import cache_folder
+from simbench.report.style import Figure
+from simbench.run.folder import atomic
+
+VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
+
+
+@dataclass(frozen=True)
+class Table:
+    heading: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1
+    caption: str = ""
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Facts:
+    heading: str
+    entries: Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    troubles: Sequence[str]
+    parts: Sequence[Figure | Table | Facts]
+
+    @property
+    def figures(self) -> list[Figure]:
+        return [part for part in self.parts if isinstance(part, Figure)]
+
+    def html(self) -> str:
+        text = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+        template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(text)
+        specs = {each.name: specification(each) for each in self.figures}
+        return template.render(page=self, specs=specs, vega=_vega() if specs else "")
+
+
+def specification(figure: Figure) -> dict[str, Any]:
+    """The chart as Vega-Lite. Altair's own validation takes seconds, and is left to the tests."""
+    return dict(figure.chart.to_dict(validate=False))
+
+
+def numbered(figure: Figure, number: int) -> Figure:
+    """The same kind of figure for a further quantity needs a name of its own."""
+    return replace(figure, name=f"{figure.name}_{number}") if number > 1 else figure
+
+
+@cache
+def _vega() -> str:
+    """Vega, Vega-Lite and Vega-Embed as one script. Bundling them takes seconds, so it is kept."""
+    folder = cache_folder("vega")
+    path = folder and folder / f"{version('vl-convert-python')}-{VEGA_LITE}.js"
+    if path and path.exists():
+        return path.read_text(encoding="utf-8")
+    import vl_convert
+
+    script = vl_convert.javascript_bundle(vl_version=VEGA_LITE).replace("</script", r"<\/script")
+    if path:
+        with suppress(OSError), atomic(path) as scratch:
+            scratch.write_text(script, encoding="utf-8")
+    return script

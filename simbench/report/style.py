@@ -1,0 +1,87 @@
+"""What all charts share. Names from users' files go only into data and titles, never into code."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import altair as alt
+import polars as pl
+
+# Okabe and Ito's palette, which stays distinct under every common colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
+_SHAPES = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross")
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A chart with its heading and caption. Its `name` is safe as a file's."""
+
+    name: str
+    heading: str
+    caption: str
+    chart: Any
+
+
+def figure(name: str, heading: str, caption: str, chart: Any) -> Figure:
+    styled = (
+        chart.configure(background="white", font="sans-serif")
+        .configure_view(stroke="#cccccc")
+        .configure_axis(
+            labelFontSize=11, titleFontSize=12, titleFontWeight="normal", gridColor="#e8e8e8"
+        )
+        .configure_header(labelFontSize=12, labelLimit=380)
+        .configure_legend(orient="top", labelFontSize=12, labelLimit=260, columns=6)
+        .configure_title(fontSize=13, anchor="start", subtitleColor="#555555", limit=900)
+    )
+    return Figure(name, heading, caption, styled)
+
+
+def data(table: pl.DataFrame) -> dict[str, Any]:
+    """A table as inline data, at the precision that a chart can show."""
+
+    def plain(value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        return float(f"{value:.5g}") if math.isfinite(value) else None
+
+    return {
+        "values": [{k: plain(v) for k, v in row.items()} for row in table.iter_rows(named=True)]
+    }
+
+
+def by_estimator(labels: Sequence[str]) -> dict[str, Any]:
+    """Colour and shape, so that neither has to carry the difference alone."""
+    colours, shapes = (
+        [own[i % len(own)] for i in range(len(labels))] for own in (COLOURS, _SHAPES)
+    )
+    return {
+        "color": alt.Color("estimator:N", title=None).scale(domain=list(labels), range=colours),
+        "shape": alt.Shape("estimator:N", title=None).scale(domain=list(labels), range=shapes),
+    }
+
+
+def reference_line(axis: str, value: float) -> Any:
+    line = alt.Chart({"values": [{}]}).mark_rule(color=GREY, strokeDash=[4, 3])
+    return line.encode(**{axis: alt.datum(value)})
+
+
+def scale_for(values: pl.Series) -> alt.Scale:
+    """Linear, unless a few wild values would squeeze the rest into a line."""
+    sizes = values.filter(values.is_finite()).abs().to_numpy()
+    typical = float(pl.Series(sizes).quantile(0.75) or 0)
+    if typical and sizes.max() > 30 * typical:
+        return alt.Scale(type="symlog", constant=typical, zero=False)
+    return alt.Scale(zero=False, padding=8)
+
+
+def in_words(quantity: str, descriptions: Mapping[str, str]) -> str:
+    words = descriptions.get(quantity, quantity)
+    return words[0].upper() + words[1:] if quantity in descriptions else words
+
+
+def lines(text: str, width: int = 30) -> list[str]:
+    """An axis title, folded."""
+    return textwrap.wrap(text, width) or [""]

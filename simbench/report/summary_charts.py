@@ -1,0 +1,220 @@
+"""Charts of a run's summaries: the comparison, the spread, the grid, and the cost."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import altair as alt
+import polars as pl
+
+from simbench.report import style
+from simbench.report.run_view import COVERAGE, ELPD, Measure, RunView, Z
+from simbench.report.style import Figure, data, figure
+
+MOST_CELLS = 150
+_MOST_MAPS = 12
+_PANEL = 185
+_TIP = ["cell:N", "estimator:N", "value:Q", alt.Tooltip("mcse:Q", title="Monte Carlo error"), "n:Q"]
+
+
+def comparison(run: RunView, quantity: str) -> Figure:
+    panels = []
+    for measure in run.measures(quantity):
+        table = _measured(run, quantity, measure).select(
+            "cell", "estimator", "value", "mcse", "n", "noise",
+            low=pl.col("value") - Z * pl.col("mcse"), high=pl.col("value") + Z * pl.col("mcse"),
+        )  # fmt: skip
+        if measure is COVERAGE:
+            table = table.with_columns(pl.col("low", "high").clip(0, 1))
+        if len(table):
+            panels.append(_dots(run, table, measure, [("low", "high", 1.5)], first=not panels))
+    counts = (
+        pl.when(pl.col(status) > 0).then(pl.format(f"{{}} {status}", status))
+        for status in ("failed", "unconverged", "skipped")
+    )
+    troubled = run.pairings.select(
+        "cell", "estimator", text=pl.concat_str(counts, separator=", ", ignore_nulls=True)
+    ).filter(pl.col("text") != "", pl.col("cell").is_in(run.cells[:MOST_CELLS]))
+    if len(troubled):
+        text = alt.Chart(data(troubled), width=90).mark_text(align="left", color=style.ORANGE)
+        panels.append(
+            text.encode(x=alt.value(2), text="text:N", **_rows(run, first=False)).properties(
+                height=_height(run), view={"stroke": None}
+            )
+        )
+    subtitle = (
+        f"Mean of {run.replicates}, with 95% Monte Carlo intervals. Hollow: the difference from "
+        f"{run.study['baseline']} is within noise."
+    )
+    title = alt.Title(_words(run, quantity), subtitle=subtitle)
+    caption = "Dashed lines are the ideal. Differences are judged in pairs, on the same data sets."
+    if len(run.cells) > MOST_CELLS:
+        caption += f" The first {MOST_CELLS} of {len(run.cells):,} cells are shown."
+    return figure(
+        "comparison", "Comparison", caption, alt.hconcat(*panels, spacing=14, title=title)
+    )
+
+
+def distribution(run: RunView, quantity: str) -> Figure:
+    panels = []
+    for measure in run.measures(quantity):
+        table = _measured(run, quantity, measure)
+        if measure is not ELPD and len(table):
+            table = table.select("cell", "estimator", "q025", "q25", "q75", "q975", value="q50")
+            bars = [("q025", "q975", 1.0), ("q25", "q75", 3.5)]
+            panels.append(_dots(run, table, measure, bars, first=not panels))
+    return figure(
+        "distribution",
+        "Distribution over replicates",
+        "The median over replicates, with the central 50% (thick) and 95% (thin): what a single "
+        "survey might give. The layout follows figure 4 of Staton et al. (2022).",
+        alt.hconcat(*panels, spacing=14, title=_words(run, quantity)),
+    )
+
+
+def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
+    """The first grid parameter runs across, and the second, or else the named cells, down."""
+    places = run.study.get("grid", {})
+    keys = list(next(iter(places.values()))["point"]) if places else []
+    if not keys:
+        return
+    keys.sort(key=lambda key: -len({own["point"][key] for own in places.values()}))
+    rows = []
+    for cell, place in places.items():
+        rest = [f"{key}={place['point'][key]}" for key in keys[2:]]
+        down = place["point"][keys[1]] if keys[1:] else place["cell"]
+        panel = ", ".join(filter(None, [place["cell"], *rest])) if keys[1:] else ""
+        rows.append({"cell": cell, "across": place["point"][keys[0]], "down": down, "panel": panel})
+    layout = pl.DataFrame(rows)
+    panels = layout["panel"].unique(maintain_order=True).to_list()[:_MOST_MAPS]
+    layout = layout.filter(pl.col("panel").is_in(panels)).head(_MOST_MAPS * MOST_CELLS)
+    across, down = (
+        layout[name].unique(maintain_order=True).to_list() for name in ("across", "down")
+    )
+    for measure in (run.measures(quantity)[0], COVERAGE):
+        table = layout.join(run.measured(quantity, measure).drop_nulls("value"), "cell")
+        table = table.filter(pl.col("value").is_finite())
+        if not len(table):
+            continue
+        ideal = measure.ideal or 0
+        reach = max(
+            float((table["value"] - ideal).abs().quantile(0.95) or 0), 0.1 if ideal else 1e-9
+        )
+        shades = alt.Scale(
+            domain=[ideal - reach, ideal, ideal + reach],
+            range=["#E69F00", "#f7f7f7", "#56B4E9"],
+            interpolate="rgb",
+            clamp=True,
+        )
+        base = alt.Chart(width=alt.Step(44), height=alt.Step(22)).encode(
+            alt.X("across:N", title=keys[0]).scale(domain=across).axis(labelAngle=0, labelLimit=42),
+            alt.Y("down:N", title=keys[1] if keys[1:] else None).scale(domain=down),
+            tooltip=_TIP,
+        )
+        numbers = alt.Text("value:Q", format=".2f" if measure.decimals > 1 else ".0f")
+        chart = alt.layer(
+            base.mark_rect().encode(color=alt.Color("value:Q", scale=shades, legend=None)),
+            base.mark_text(fontSize=11).encode(text=numbers),
+            data=data(table.select(*layout.columns, "estimator", "value", "mcse", "n")),
+        ).facet(
+            column=alt.Column("estimator:N", title=None, sort=run.estimators),
+            row=alt.Row("panel:N", title=None, sort=panels).header(labelAngle=0, labelAlign="left"),
+            title=alt.Title(measure.words, subtitle=_words(run, quantity)),
+        )
+        caption = f"Orange is below {ideal:g}, and blue above."
+        caption += f" The first {len(layout)} cells are shown." * (len(layout) < len(places))
+        yield figure(f"grid_{measure.metric}", f"The grid: {measure.header}", caption, chart)
+
+
+def cost(run: RunView, quantity: str) -> Iterator[Figure]:
+    measure = run.measures(quantity)[1]
+    table = _measured(run, quantity, measure).join(run.pairings, ["cell", "estimator"])
+    table = table.filter(pl.col("seconds") > 0).select(
+        "cell", "estimator", "value", "mcse", "n", "seconds"
+    )
+    if len(table):
+        chart = alt.Chart(data(table), width=460, height=260, title=_words(run, quantity))
+        chart = chart.mark_point(size=60, filled=True).encode(
+            alt.X("seconds:Q", title="Median time a fit (CPU seconds)").scale(
+                type="log", padding=15
+            ),
+            alt.Y(
+                "value:Q",
+                title=style.lines(measure.words, 40),
+                scale=style.scale_for(table["value"]),
+            ),
+            tooltip=[*_TIP, "seconds:Q"],
+            **style.by_estimator(run.estimators),
+        )
+        caption = (
+            "One point for each cell. Lower left is better. Times include simulating and scoring."
+        )
+        yield figure("cost", "Cost against accuracy", caption, chart)
+
+
+def _words(run: RunView, quantity: str) -> str:
+    words = style.in_words(quantity, run.study.get("quantities", {}))
+    return words if words == quantity else f"{words}: {quantity}"
+
+
+def _measured(run: RunView, quantity: str, measure: Measure) -> pl.DataFrame:
+    table = run.measured(quantity, measure).drop_nulls("value")
+    return table.filter(pl.col("cell").is_in(run.cells[:MOST_CELLS]))
+
+
+def _height(run: RunView) -> int:
+    step = 15 if len(run.cells) <= 12 else 9
+    return len(run.cells[:MOST_CELLS]) * (step * len(run.estimators) + step)
+
+
+def _rows(run: RunView, *, first: bool) -> dict[str, Any]:
+    axis = alt.Axis(
+        labels=first,
+        ticks=False,
+        grid=True,
+        tickBand="extent",
+        gridColor="#cccccc",
+        labelLimit=380,
+        labelPadding=6,
+    )
+    cells = alt.Scale(domain=run.cells[:MOST_CELLS], paddingInner=0, paddingOuter=0)
+    return {
+        "y": alt.Y("cell:N", title=None, axis=axis, scale=cells),
+        "yOffset": alt.YOffset("estimator:N").scale(domain=run.estimators, paddingOuter=0.5),
+    }
+
+
+def _dots(
+    run: RunView,
+    table: pl.DataFrame,
+    measure: Measure,
+    bars: Sequence[tuple[str, str, float]],
+    *,
+    first: bool,
+) -> Any:
+    """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
+    looks = style.by_estimator(run.estimators)
+    axis = alt.Axis(orient="top", tickCount=4, labelOverlap=True, title=style.lines(measure.words))
+    scale = (
+        style.scale_for(table["value"])
+        if measure is not COVERAGE
+        else alt.Scale(zero=False, padding=8)
+    )
+    base = alt.Chart(data(table)).encode(color=looks["color"], **_rows(run, first=first))
+    layers = [
+        base.mark_rule(strokeWidth=width).encode(
+            alt.X(f"{low}:Q", axis=axis, scale=scale), x2=f"{high}:Q"
+        )
+        for low, high, width in bars
+    ]
+    x = alt.X("value:Q", axis=axis, scale=scale)
+    size = 50 if len(run.cells) <= 12 else 30
+    points = base.encode(x, shape=looks["shape"], tooltip=_TIP if "noise" in table else _TIP[:3])
+    layers.append(points.mark_point(size=size * 1.6, filled=True, opacity=1))
+    if "noise" in table:
+        hole = points.mark_point(size=size * 0.6, filled=True, opacity=1).encode(
+            color=alt.value("white")
+        )
+        layers.append(hole.transform_filter("datum.noise"))
+    if measure.ideal is not None:
+        layers.insert(0, style.reference_line("x", measure.ideal))
+    return alt.layer(*layers, width=_PANEL, height=_height(run))

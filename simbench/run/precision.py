@@ -1,0 +1,29 @@
+"""How many replicates a cell needs to reach a wanted Monte Carlo error."""
+
+import math
+from collections.abc import Mapping
+
+import polars as pl
+
+from simbench.run.tables import cell_tables
+from simbench.study.schema import Precision
+
+_MARGIN, _MOST_GROWTH = 1.1, 4
+
+
+def replicates_needed(goal: Precision, records: Mapping[str, pl.DataFrame], baseline: str) -> int:
+    """The cell's present number if every estimator's error is small enough, or else a guess."""
+    done = max(map(len, records.values()))
+    tables = cell_tables("", records, baseline)
+    table = tables["summary"]
+    if goal.metric not in table["metric"]:
+        table = tables["comparisons"]
+    rows = table.filter(quantity=goal.quantity, metric=goal.metric).select("value", "mcse", "n")
+    worst = 0.0
+    for value, mcse, n in rows.iter_rows():
+        if mcse == 0 and value in (0, 1) and goal.metric.startswith(("coverage", "power")):
+            mcse = math.sqrt(2) / (n + 4)  # a share of 0 or 1 is not known exactly (Agresti-Coull)
+        worst = max(worst, math.inf if mcse is None or math.isnan(mcse) else mcse)
+    if worst <= goal.mcse:
+        return done
+    return math.ceil(done * min(_MARGIN * min(worst / goal.mcse, 10) ** 2, _MOST_GROWTH))

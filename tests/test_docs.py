@@ -1,0 +1,49 @@
+"""The `python` and `sh` blocks of each page run in order, in an empty folder.
+
+A block whose first line is a comment with a file's name is saved as that file.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from simbench.study.plan import load_study
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.stem)
+def test_examples_run(page, project, cli):
+    for language, text in blocks(page):
+        runs = []
+        if named := re.match(r"# (\S+\.\w+)\n", text):
+            path = project(named[1], text)
+            assert language != "toml" or load_study(path).pairings
+        elif language == "python":  # from standard input, so that as in a notebook it has no file
+            python = [sys.executable, "-"]
+            runs = [subprocess.run(python, input=text, capture_output=True, text=True, check=False)]
+        elif language == "sh":
+            runs = [cli(*shlex.split(line, comments=True)[1:]) for line in text.splitlines()]
+        for done in runs:
+            assert done.returncode == 0, (text, done.stdout, done.stderr)
+    if page.stem == "plugins":
+        assert '"estimator": "chapman"' in Path("results/blockG/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if heading:
+            titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert heading in [title.lower().replace(" ", "-") for title in titles]
