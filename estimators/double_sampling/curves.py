@@ -19,7 +19,8 @@ def detection_curves(
         if values:
             psi = special.expit(beta @ rows.T + design.offset[design.fitted].mean())
             name, words = survey.header(column), "Chance of being counted, at average other terms"
-            yield Curve(name, f"{name} (as recorded)", words, values, Estimate.from_draws(psi))
+            x = [f"{v:g}" if isinstance(v, float) and len(values) < 3 else v for v in values]
+            yield Curve(name, f"{name} (as recorded)", words, x, Estimate.from_draws(psi))
 
 
 def count_check(data: DoubleSample, logit: Floats, size: Floats, rng: np.random.Generator) -> Curve:

@@ -30,7 +30,8 @@ class Integrated(Calibration):
     def calibration_trial(self, survey: Survey, rng: np.random.Generator) -> NoReturn:
         raise NotApplicable(
             "N is a rounded function of the captures with the count as its floor, so the model has "
-            "no prior from which data can be drawn. Its sampler is that of external, which can be calibrated"
+            "no prior from which data can be drawn. Its sampler is that of external, "
+            "which can be calibrated"
         )
 
     def capture_probabilities(

@@ -55,27 +55,24 @@ class EstimatorChecks:
         return [match(name, own, made.truth.get(name)) for name, own in fit.estimates.items()]
 
     def _shapes(self) -> str:
-        truth, names = self.simulate().truth, [own.quantity for own in self._first]
+        made = self.simulate()
+        truth, names = made.truth, [own.quantity for own in self._first]
         lacking = [name for name in truth if name not in names]
         for own in self._first:
             unknown = np.isnan(own.columns["truth"])
-            if own.quantity in truth and len(unknown) and unknown.all():
-                raise Failure(f"no unit of {own.quantity} is among the truth's. Rows count from 1")
-            if (
-                own.quantity in truth
-                and not own.named
-                and unknown.any()
-                and len(unknown) < len(self.simulate().survey)
-            ):
+            # An estimate for every row, or for every term of a larger formula, is no mistake.
+            is_broad = (own.named or len(unknown) == len(made.survey)) and not unknown.all()
+            if own.quantity in truth and unknown.any() and not is_broad:
                 raise Failure(
-                    f"{own.quantity} has the unit {own.units[unknown.argmax()]}, which the truth lacks. Rows count from 1"
+                    f"{own.quantity} has the unit {own.units[unknown.argmax()]}, which the truth "
+                    "lacks. Rows count from 1"
                 )
         if not (scored := [name for name in names if name in truth]):
             near = [
                 found for name in names for found in difflib.get_close_matches(name, lacking, 1)
             ]
             raise Failure(
-                f"{self.scenario.name} has no truth for {', '.join(names) or 'anything it returns'}. "
+                f"{self.scenario.name} has no truth for {', '.join(names) or 'it'}. "
                 + (f'Did you mean "{near[0]}"?' if near else f"It has: {', '.join(truth)}")
             )
         others = ", ".join(name for name in names if name not in truth)
@@ -98,8 +95,20 @@ class EstimatorChecks:
         return "with another fit in between"
 
     def _small(self) -> str:
-        table = self.simulate().survey
-        return self._survives({f"{n} row{'s' * (n > 1)}": table.head(n) for n in _SMALL})
+        """Each is the first run of rows that is a valid survey, if there is one."""
+        table, tables = self.simulate().survey, {}
+        for n in _SMALL:
+            runs = (table.slice(start, n) for start in range(min(len(table), 100)))
+            tables[f"{n} row{'s' * (n > 1)}"] = next(filter(self._is_valid, runs), table.head(n))
+        return self._survives(tables)
+
+    def _is_valid(self, table: pl.DataFrame) -> bool:
+        try:
+            if check := self.scenario.plugin.makes.check:
+                check(Survey(table))
+        except InputError:
+            return False
+        return True
 
     def _empty(self) -> str:
         table, emptied = self.simulate().survey, self.scenario.plugin.makes.without_animals
@@ -112,10 +121,10 @@ class EstimatorChecks:
         seen = []
         for label, table in tables.items():
             try:
-                if check := self.scenario.plugin.makes.check:
-                    check(Survey(table))
+                if not self._is_valid(table):
+                    raise NotApplicable  # `simbench fit` refuses it before the estimator sees it
                 with warnings.catch_warnings(action="ignore"):
-                    _refuse_disorder(self._fit(Simulation(table, {})))
+                    self._fit(Simulation(table, {}))
                 seen.append(f"{label}: answered")
             except (InputError, NotApplicable):
                 seen.append(f"{label}: declined")

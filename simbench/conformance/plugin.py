@@ -77,7 +77,7 @@ def _load(
 def _scenarios(
     estimator: Estimator, name: str, registry: Registry, chosen: str | None
 ) -> Iterator[Configured[Scenario]]:
-    """The scenarios that it can read, at their defaults: its namesake first, then installed ones."""
+    """Those that it can read, at their defaults: its namesake first, then installed ones."""
     catalogue = registry.scenarios
     names = sorted(
         catalogue.names, key=lambda own: (own != name, catalogue.origin(own).endswith(".py"))

@@ -35,7 +35,7 @@ class _FunctionScenario(Scenario):
 
 
 def estimator(*, reads: SurveyKind = ANY_SURVEY) -> Callable[[Function], type[Estimator]]:
-    """Make an estimator of `function(survey, rng, ...)`, whose further arguments are its options."""
+    """Make an estimator of `function(survey, rng, ...)`, whose other arguments are options."""
 
     def build(function: Function) -> type[Estimator]:
         given = [*list(inspect.signature(function).parameters)[:1], "rng"]

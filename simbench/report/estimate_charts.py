@@ -49,7 +49,8 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
             "zipper",
             "Zipper plot",
             "95% intervals, ranked by how far the truth lies toward their ends (Morris, White and "
-            f"Crowther 2019). If they are right, only those above the dashed line miss. {shown}{some}.",
+            f"Crowther 2019). If they are right, only those above the dashed line miss. "
+            f"{shown}{some}.",
             _by_cell(_zipper(intervals), run, cells).properties(title=words),
         )
 
@@ -79,7 +80,7 @@ def _scatter(table: pl.DataFrame, words: str) -> Any:
         else alt.Scale(domain=[low - margin, high + margin], nice=False)
     )
     ticks = (
-        {"values": [0, *(10**k for k in range(12) if 10**k <= high)], "format": "~s"}
+        {"values": [0, *(10**k for k in range(12) if 10**k <= high)], "format": ",d"}
         if wide
         else {"tickCount": 4}
     )

@@ -1,6 +1,6 @@
 """Figures as SVG, PNG and PDF files, and tables as CSV."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 import polars as pl
@@ -12,7 +12,7 @@ from simbench.run.folder import atomic
 
 
 def export_figure(figure: Figure, folder: Path, formats: Collection[str]) -> Iterator[Path]:
-    makers = {
+    makers: dict[str, Callable[[str], bytes]] = {
         "svg": lambda svg: svg.encode(),
         "png": lambda svg: vl_convert.svg_to_png(svg, scale=2),
         "pdf": vl_convert.svg_to_pdf,

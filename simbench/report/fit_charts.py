@@ -36,7 +36,7 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
             "checks",
             "Model checks",
             "Orange crosses are the data, and blue is what the fitted model predicts, with 95% "
-            "intervals. About one cross in twenty should fall outside.",
+            "intervals. No more than about one cross in twenty should fall outside.",
             checks,
             3,
         ),
@@ -54,6 +54,7 @@ def _forest(own: pl.DataFrame, quantity: str, words: str) -> Any:
             alt.X(f"lower_{n}:Q", title=title), x2=f"upper_{n}:Q"
         )
         for n, width in ((95, 1), (50, 3.5))
+        if own[f"lower_{n}"].is_finite().any()
     ]
     points = base.mark_circle(color=style.BLUE, size=70, opacity=1)
     layers.append(points.encode(alt.X("estimate:Q", title=title), tooltip=["unit:N", *_TIP]))
@@ -75,12 +76,14 @@ def _by_row(own: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) ->
     )
     axis = alt.Axis(title=style.lines(words), tickCount=4)
     base, y = alt.Chart(data(table.head(_MOST_ROWS))).encode(x), alt.Y("estimate:Q", axis=axis)
+    table = table.head(_MOST_ROWS)
+    marks = [_crosses(base.transform_filter("datum.flagged")).encode(y)] * table["flagged"].any()
+    if table["lower_95"].is_finite().any():
+        bars = base.mark_rule(color=style.BLUE, opacity=0.45)
+        marks.insert(0, bars.encode(alt.Y("lower_95:Q", axis=axis), y2="upper_95:Q"))
     return alt.layer(
-        base.mark_rule(color=style.BLUE, opacity=0.45).encode(
-            alt.Y("lower_95:Q", axis=axis), y2="upper_95:Q"
-        ),
         base.mark_circle(color=style.BLUE, size=14, opacity=1).encode(y, tooltip=["row:Q", *_TIP]),
-        _crosses(base.transform_filter("datum.flagged")).encode(y),
+        *marks,
         width=880,
         height=160,
         title=title,
@@ -90,7 +93,8 @@ def _by_row(own: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) ->
 def _curve(own: pl.DataFrame) -> Any:
     own = own.head(_MOST_ROWS)
     first, is_check = own.row(0, named=True), own["observed"].null_count() < len(own)
-    x: Any = alt.X("x:Q").scale(zero=False, nice=False, padding=8 * is_check)
+    is_long = is_check and len(own) > 30
+    x: Any = alt.X("x:Q").scale(zero=False, nice=False, padding=8 * is_check).axis(tickCount=6)
     if first["level"] is not None:
         x = (
             alt.X("level:N")
@@ -103,6 +107,8 @@ def _curve(own: pl.DataFrame) -> Any:
     y, low = (
         alt.Y(f"{name}:Q", title=style.lines(first["y_label"])) for name in ("estimate", "lower_95")
     )
+    if is_long:
+        y, low = y.scale(type="sqrt"), low.scale(type="sqrt")
     if is_check or first["level"] is not None:
         layers = [
             base.mark_rule(color=style.BLUE, opacity=0.6, strokeWidth=2).encode(
@@ -119,7 +125,7 @@ def _curve(own: pl.DataFrame) -> Any:
         layers.append(
             _crosses(base).encode(alt.Y("observed:Q", title=style.lines(first["y_label"])))
         )
-    return alt.layer(*layers, width=270, height=180, title=first["title"])
+    return alt.layer(*layers, width=880 if is_long else 270, height=180, title=first["title"])
 
 
 def _crosses(chart: Any) -> Any:

@@ -16,7 +16,8 @@ def fit_page(fit: FitTables) -> Page:
     about = fit.manifest["fit"]
     parts: list[Figure | Table | Facts] = []
     tables = [
-        Table(headers[0], headers, rows, folded=True) for headers, rows in estimate_tables(fit)
+        Table(headers[0], headers, rows, folded="2.5%" in headers)
+        for headers, rows in estimate_tables(fit)
     ]
     for table in tables:
         if table.heading == "quantity":

@@ -71,7 +71,9 @@ def _vega() -> str:
         return path.read_text(encoding="utf-8")
     import vl_convert
 
-    script = vl_convert.javascript_bundle(vl_version=VEGA_LITE).replace("</script", r"<\/script")
+    script = vl_convert.javascript_bundle(None, vl_version=VEGA_LITE).replace(
+        "</script", r"<\/script"
+    )
     if path:
         with suppress(OSError), atomic(path) as scratch:
             scratch.write_text(script, encoding="utf-8")

@@ -76,8 +76,9 @@ def _methods(run: RunView) -> Iterator[Facts | Table]:
         ]
         if goal := study["precision"]:
             entries["Data"].append(
-                f"Each cell ran until the Monte Carlo error of {goal['metric']} for {goal['quantity']}"
-                f" was at most {goal['mcse']:g}, with {goal['min']} to {goal['max']} replicates."
+                f"Each cell ran until the Monte Carlo error of {goal['metric']} for "
+                f"{goal['quantity']} was at most {goal['mcse']:g}, with {goal['min']} to "
+                f"{goal['max']} replicates."
             )
     yield Facts("Methods", entries | {"Versions": [versions_text(run.tables.manifest)]})
     if varied:

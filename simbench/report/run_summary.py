@@ -43,7 +43,7 @@ def headline_table(run: RunView, quantity: str) -> tuple[list[str], list[list[st
         columns[measure.header] = [
             "baseline"
             if measure is ELPD and label == run.study["baseline"]
-            else with_error(value, mcse, measure.decimals, sign=sign) + " ~"[noise]
+            else "~ " * noise + with_error(value, mcse, measure.decimals, sign=sign)
             for label, value, mcse, noise in found.iter_rows()
         ]
     columns["failed"] = list(map(str, run.pairings["failed"]))

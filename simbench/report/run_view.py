@@ -63,7 +63,7 @@ class RunView:
 
     @cached_property
     def quantities(self) -> list[str]:
-        """The scenario's headline quantities, and for any estimator without them one that it has."""
+        """The headline quantities, and for any estimator without them one that it has."""
         scored = self.summary.filter(~pl.col("quantity").str.ends_with("]"), metric="bias")
         known = scored["quantity"].unique(maintain_order=True).to_list()
         chosen = [quantity for quantity in self.study["headline"] if quantity in known]
@@ -92,7 +92,7 @@ class RunView:
         return [*((BIAS, ERROR) if has_percents else _WITHOUT_PERCENTS), COVERAGE, ELPD]
 
     def measured(self, quantity: str, measure: Measure) -> pl.DataFrame:
-        """A row for each pairing. `noise` marks a difference from the baseline that may be chance."""
+        """A row for each pairing. `noise` marks a difference that may be chance."""
         keys = {"quantity": MODEL if measure is ELPD else quantity, "metric": measure.metric}
         differences = self.comparisons.filter(**keys)
         values = differences if measure is ELPD else self.summary.filter(**keys)

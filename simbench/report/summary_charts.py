@@ -13,11 +13,17 @@ from simbench.report.style import Figure, data, figure
 MOST_CELLS = 150
 _MOST_MAPS = 12
 _PANEL = 185
-_TIP = ["cell:N", "estimator:N", "value:Q", alt.Tooltip("mcse:Q", title="Monte Carlo error"), "n:Q"]
+_TIP: list[Any] = [
+    "cell:N",
+    "estimator:N",
+    "value:Q",
+    alt.Tooltip("mcse:Q", title="Monte Carlo error"),
+    "n:Q",
+]
 
 
 def comparison(run: RunView, quantity: str) -> Figure:
-    panels = []
+    panels: list[Any] = []
     for measure in run.measures(quantity):
         table = _measured(run, quantity, measure).select(
             "cell", "estimator", "value", "mcse", "n", "noise",
@@ -55,7 +61,7 @@ def comparison(run: RunView, quantity: str) -> Figure:
 
 
 def distribution(run: RunView, quantity: str) -> Figure:
-    panels = []
+    panels: list[Any] = []
     for measure in run.measures(quantity):
         table = _measured(run, quantity, measure)
         if measure is not ELPD and len(table):
@@ -210,11 +216,13 @@ def _dots(
     size = 50 if len(run.cells) <= 12 else 30
     points = base.encode(x, shape=looks["shape"], tooltip=_TIP if "noise" in table else _TIP[:3])
     layers.append(points.mark_point(size=size * 1.6, filled=True, opacity=1))
-    if "noise" in table:
+    if "noise" in table and table["noise"].any():
         hole = points.mark_point(size=size * 0.6, filled=True, opacity=1).encode(
             color=alt.value("white")
         )
         layers.append(hole.transform_filter("datum.noise"))
     if measure.ideal is not None:
         layers.insert(0, style.reference_line("x", measure.ideal))
-    return alt.layer(*layers, width=_PANEL, height=_height(run))
+    return alt.layer(
+        *layers, width=_PANEL if max(map(len, run.cells)) > 20 else _PANEL + 60, height=_height(run)
+    )

@@ -66,7 +66,7 @@ class FitTables:
 
 def fit_field(survey: Survey, estimator: Configured[Estimator], seed: int, label: str) -> FitTables:
     """An error in the estimator gives a failed fit, unless it is about the user's input."""
-    start, fit, matched = cpu_seconds(), None, []
+    start, fit, matched = cpu_seconds(), None, list[Matched]()
     try:
         with threadpool_limits(1):
             made = as_fit(estimator.plugin.fit_field(survey, generator(seed, 1, estimator)))

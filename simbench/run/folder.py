@@ -21,7 +21,7 @@ _LOCK = ".lock"
 
 @contextmanager
 def claimed(folder: Path, kind: str) -> Iterator[None]:
-    """Hold a folder for one `run`, `fit` or `score`, refusing one in which that could destroy something."""
+    """Hold a folder for one run, fit or score, unless that could destroy something in it."""
     check_ours(folder, kind)
     lock = FileLock(folder / _LOCK)
     try:

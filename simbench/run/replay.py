@@ -44,7 +44,9 @@ def find_task(
     cell = _one("cell", cell, {label: label for label in stored["cells"]})
     rows = {row["estimator"]: row for row in stored["pairings"] if row["cell"] == cell}
     row = _one("estimator", estimator if fits else next(iter(rows)), rows)
-    registry = Registry(filter(Path.exists, map(Path, stored["plugins"])), projects_of(folder))
+    registry = Registry(
+        [own for own in stored["plugins"] if Path(own).exists()], projects_of(folder)
+    )
 
     def rebuilt(catalogue: Catalogue[P], name: str, settings: Mapping[str, Any]) -> Configured[P]:
         plugin = catalogue.get(name, str(source))

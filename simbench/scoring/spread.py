@@ -4,7 +4,7 @@ They and their Monte Carlo errors are those of Morris, White and Crowther (2019,
 over estimate - truth so that they hold where the truth varies.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ def single_numbers(estimates: pl.DataFrame, scored: Collection[str]) -> dict[str
 
 
 @np.errstate(all="ignore")
-def spread(quantity: str, own: pl.DataFrame) -> Iterator[dict[str, Any]]:
+def spread(quantity: str, own: pl.DataFrame) -> list[dict[str, Any]]:
     error, n = own["error"].to_numpy(), len(own)
     empirical = error.std(ddof=1)
     found = {"empirical_se": (empirical, empirical / np.sqrt(2 * (n - 1)))}
@@ -41,21 +41,24 @@ def spread(quantity: str, own: pl.DataFrame) -> Iterator[dict[str, Any]]:
             (own["lower_95"].to_numpy() <= centre) & (centre <= own["upper_95"].to_numpy())
         ).mean()
         found["bias_eliminated_coverage_95"] = share, np.sqrt(share * (1 - share) / n)
-    for metric, (value, mcse) in found.items():
-        if np.isfinite(value):
-            yield {"quantity": quantity, "metric": metric, "value": value, "mcse": mcse, "n": n}
+    return [
+        {"quantity": quantity, "metric": metric, "value": value, "mcse": mcse, "n": n}
+        for metric, (value, mcse) in found.items()
+        if np.isfinite(value)
+    ]
 
 
 @np.errstate(all="ignore")
 def relative_precision(
     quantity: str, own: pl.DataFrame, baseline: pl.DataFrame
-) -> Iterator[dict[str, Any]]:
+) -> list[dict[str, Any]]:
     """The percent gain in precision over the baseline."""
-    errors = (each.select("replicate", "error") for each in (own, baseline))
-    both: Floats = pl.DataFrame.join(*errors, "replicate").sort("replicate").to_numpy()[:, 1:].T
+    paired = own.join(baseline, "replicate").sort("replicate")
+    both: Floats = paired.select("error", "error_right").to_numpy().T
     if (n := both.shape[1]) > 1:
         ratio = both[1].var() / both[0].var()
-        mcse = 200 * ratio * np.sqrt(max(1 - np.corrcoef(both)[0, 1] ** 2, 0) / (n - 1))
+        mcse = 200 * ratio * np.sqrt(max(1 - np.asarray(np.corrcoef(both))[0, 1] ** 2, 0) / (n - 1))
         if np.isfinite(mcse):
             measure = {"value": 100 * (ratio - 1), "mcse": mcse, "n": n}
-            yield {"quantity": quantity, "metric": "relative_precision"} | measure
+            return [{"quantity": quantity, "metric": "relative_precision"} | measure]
+    return []

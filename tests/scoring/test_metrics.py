@@ -18,6 +18,7 @@ def test_every_metric_on_a_worked_example():
         {
             "estimate": 9,
             "bias": (2 - 5 + 1 + 4) / 4,
+            "mse": 46 / 4,
             "rmse": (46 / 4) ** 0.5,
             "relative_bias": (20 - 25 + 100) / 3,  # the unit whose truth is zero is skipped
             "mpe": 20,
