@@ -37,10 +37,11 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
             _scatter(_sample(estimates, "estimator"), words),
             f"{shown} from all cells.",
         )
-        chart = chart.facet(column=alt.Column("estimator:N", title=None, sort=run.estimators))
+        chart = chart.facet(
+            column=alt.Column("estimator:N", title=None, sort=run.estimators), title=words
+        )
     else:
-        chart, caption = _by_cell(_scatter(table, words), run, cells), f"{shown}{some}."
-    chart = chart.properties(title=words)
+        chart, caption = _by_cell(_scatter(table, words), run, cells, words), f"{shown}{some}."
     yield figure("truth", "Estimate against truth", f"{caption} The line is equality.", chart)
     if len(
         intervals := table.filter(pl.col("lower_95").is_finite(), pl.col("upper_95").is_finite())
@@ -51,7 +52,7 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
             "95% intervals, ranked by how far the truth lies toward their ends (Morris, White and "
             f"Crowther 2019). If they are right, only those above the dashed line miss. "
             f"{shown}{some}.",
-            _by_cell(_zipper(intervals), run, cells).properties(title=words),
+            _by_cell(_zipper(intervals), run, cells, words),
         )
 
 
@@ -61,11 +62,12 @@ def _sample(estimates: pl.LazyFrame, *by: str) -> pl.DataFrame:
     ).collect()
 
 
-def _by_cell(chart: Any, run: RunView, cells: list[str]) -> Any:
+def _by_cell(chart: Any, run: RunView, cells: list[str], title: str) -> Any:
     return chart.facet(
         column=alt.Column("estimator:N", title=None, sort=run.estimators),
         row=alt.Row("cell:N", title=None, sort=cells).header(labelAngle=0, labelAlign="left"),
         spacing=10,
+        title=title,
     )
 
 
@@ -91,7 +93,7 @@ def _scatter(table: pl.DataFrame, words: str) -> Any:
     )
     base = alt.Chart(width=_SIDE, height=_SIDE)
     line = base.transform_aggregate(n="count()").mark_rule(color=style.GREY)
-    return alt.layer(
+    return style.layer(
         base.mark_circle(size=16, opacity=0.45, color=style.BLUE).encode(x, y),
         line.encode(x=alt.value(0), y=alt.value(_SIDE), x2=alt.value(_SIDE), y2=alt.value(0)),
         data=data(table.select("cell", "estimator", "truth", "estimate")),
@@ -122,7 +124,7 @@ def _zipper(table: pl.DataFrame) -> Any:
     colours = alt.Scale(domain=["holds the truth", "misses"], range=[style.BLUE, style.ORANGE])
     base = alt.Chart(width=_SIDE, height=_SIDE * 0.8)
     once = base.transform_aggregate(n="count()")
-    return alt.layer(
+    return style.layer(
         base.mark_rule(clip=True).encode(
             alt.X("low:Q", title=title).scale(domain=ends).axis(tickCount=4, grid=False),
             alt.X2("high:Q"),

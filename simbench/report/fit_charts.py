@@ -42,7 +42,7 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
         ),
     ):
         if charts:
-            yield figure(name, heading, caption, alt.concat(*charts, columns=columns, spacing=28))
+            yield figure(name, heading, caption, style.concat(*charts, columns=columns, spacing=28))
 
 
 def _forest(own: pl.DataFrame, quantity: str, words: str) -> Any:
@@ -58,7 +58,7 @@ def _forest(own: pl.DataFrame, quantity: str, words: str) -> Any:
     ]
     points = base.mark_circle(color=style.BLUE, size=70, opacity=1)
     layers.append(points.encode(alt.X("estimate:Q", title=title), tooltip=["unit:N", *_TIP]))
-    return alt.layer(
+    return style.layer(
         style.reference_line("x", 0), *layers, width=300, height=alt.Step(22), title=quantity
     )
 
@@ -81,7 +81,7 @@ def _by_row(own: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) ->
     if table["lower_95"].is_finite().any():
         bars = base.mark_rule(color=style.BLUE, opacity=0.45)
         marks.insert(0, bars.encode(alt.Y("lower_95:Q", axis=axis), y2="upper_95:Q"))
-    return alt.layer(
+    return style.layer(
         base.mark_circle(color=style.BLUE, size=14, opacity=1).encode(y, tooltip=["row:Q", *_TIP]),
         *marks,
         width=880,
@@ -125,7 +125,7 @@ def _curve(own: pl.DataFrame) -> Any:
         layers.append(
             _crosses(base).encode(alt.Y("observed:Q", title=style.lines(first["y_label"])))
         )
-    return alt.layer(*layers, width=880 if is_long else 270, height=180, title=first["title"])
+    return style.layer(*layers, width=880 if is_long else 270, height=180, title=first["title"])
 
 
 def _crosses(chart: Any) -> Any:

@@ -26,17 +26,35 @@ class Figure:
 
 
 def figure(name: str, heading: str, caption: str, chart: Any) -> Figure:
-    styled = (
-        chart.configure(background="white", font="sans-serif")
-        .configure_view(stroke="#cccccc")
-        .configure_axis(
-            labelFontSize=11, titleFontSize=12, titleFontWeight="normal", gridColor="#e8e8e8"
-        )
-        .configure_header(labelFontSize=12, labelLimit=380)
-        .configure_legend(orient="top", labelFontSize=12, labelLimit=260, columns=6)
-        .configure_title(fontSize=13, anchor="start", subtitleColor="#555555", limit=900)
-    )
-    return Figure(name, heading, caption, styled)
+    chart.config = {
+        "background": "white",
+        "font": "sans-serif",
+        "view": {"stroke": "#cccccc"},
+        "axis": {
+            "labelFontSize": 11,
+            "titleFontSize": 12,
+            "titleFontWeight": "normal",
+            "gridColor": "#e8e8e8",
+        },
+        "header": {"labelFontSize": 12, "labelLimit": 380},
+        "legend": {"orient": "top", "labelFontSize": 12, "labelLimit": 260, "columns": 6},
+        "title": {"fontSize": 13, "anchor": "start", "subtitleColor": "#555555", "limit": 900},
+    }
+    return Figure(name, heading, caption, chart)
+
+
+def layer(*charts: Any, **properties: Any) -> Any:
+    """`alt.layer`, without the deep copies that would take most of a report's time."""
+    whole = alt.LayerChart(**properties)
+    whole.layer = list(charts)
+    return whole
+
+
+def concat(*charts: Any, **properties: Any) -> Any:
+    """`alt.concat`, likewise."""
+    whole = alt.ConcatChart(**properties)
+    whole.concat = list(charts)
+    return whole
 
 
 def data(table: pl.DataFrame) -> dict[str, Any]:

@@ -56,7 +56,7 @@ def comparison(run: RunView, quantity: str) -> Figure:
     if len(run.cells) > MOST_CELLS:
         caption += f" The first {MOST_CELLS} of {len(run.cells):,} cells are shown."
     return figure(
-        "comparison", "Comparison", caption, alt.hconcat(*panels, spacing=14, title=title)
+        "comparison", "Comparison", caption, style.concat(*panels, spacing=14, title=title)
     )
 
 
@@ -73,7 +73,7 @@ def distribution(run: RunView, quantity: str) -> Figure:
         "Distribution over replicates",
         "The median over replicates, with the central 50% (thick) and 95% (thin): what a single "
         "survey might give. The layout follows figure 4 of Staton et al. (2022).",
-        alt.hconcat(*panels, spacing=14, title=_words(run, quantity)),
+        style.concat(*panels, spacing=14, title=_words(run, quantity)),
     )
 
 
@@ -117,7 +117,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
             tooltip=_TIP,
         )
         numbers = alt.Text("value:Q", format=".2f" if measure.decimals > 1 else ".0f")
-        chart = alt.layer(
+        chart = style.layer(
             base.mark_rect().encode(color=alt.Color("value:Q", scale=shades, legend=None)),
             base.mark_text(fontSize=11).encode(text=numbers),
             data=data(table.select(*layout.columns, "estimator", "value", "mcse", "n")),
@@ -223,6 +223,6 @@ def _dots(
         layers.append(hole.transform_filter("datum.noise"))
     if measure.ideal is not None:
         layers.insert(0, style.reference_line("x", measure.ideal))
-    return alt.layer(
+    return style.layer(
         *layers, width=_PANEL if max(map(len, run.cells)) > 20 else _PANEL + 60, height=_height(run)
     )

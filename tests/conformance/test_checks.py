@@ -91,6 +91,7 @@ def test_the_command_reports_a_failure_with_status_1(project, cli):
 
 
 @pytest.mark.parametrize("name", ["double_sampling", "command", "time_to_detection"])
+@pytest.mark.slow
 def test_bundled_plugins_pass(name):
     """validation/plugins.py checks them all, with full calibrations."""
     checked = simbench.check(name, trials=20)

@@ -91,7 +91,11 @@ def by_weighting_the_prior():
 
 @pytest.mark.parametrize(
     ("engine", "ess", "tolerance"),
-    [("gibbs", 50_000, 0.025), ("tempered", 20_000, 0.035), ("nuts", 2000, 0.1)],
+    [
+        ("gibbs", 50_000, 0.025),
+        ("tempered", 20_000, 0.035),
+        pytest.param("nuts", 2000, 0.1, marks=pytest.mark.slow),
+    ],
 )
 def test_engines_find_the_exact_posterior(engine, ess, tolerance, by_weighting_the_prior, rng):
     formula = "a * b + offset(shift) + (1 | site) + (1 | diver)"
@@ -124,6 +128,7 @@ def test_the_fallback_weighs_modes_that_defeat_the_first_engine(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_posterior_that_defeats_both_is_reported(rng):
     heights = stats.binom.pmf(40, [50, 200], [0.8, 0.2])
     fit = two_modes(200, rng, "auto", masses=heights[::-1] / heights.sum())

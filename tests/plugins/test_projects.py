@@ -83,7 +83,7 @@ def test_the_source_of_the_bundled_plugins_is_not_a_second_copy():
     ("kind", "style", "label", "quantity"),
     [
         ("estimator", "function", "mine", "N_pred"),
-        ("estimator", "numpyro", "mine", "p_det"),
+        pytest.param("estimator", "numpyro", "mine", "p_det", marks=pytest.mark.slow),
         ("estimator", "r", "mine", "N_pred"),
         ("scenario", "function", "external", "N_pred"),
     ],

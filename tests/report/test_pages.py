@@ -4,10 +4,10 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import arviz_stats
 import polars as pl
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 
 import simbench
 
@@ -102,6 +102,7 @@ def test_report_rebuilds_and_exports_without_the_plugins(nasty_run, cli):
     assert min(float(row["value"]) for row in rows) < 0
 
 
+@pytest.mark.slow
 def test_a_hundred_cells_stay_small(study_file, in_browser):
     grid = f"[grid]\nn = {list(range(5, 15))}\nmu = {list(range(1, 11))}\n"
     study = study_file(f'scenario.use = "normal"\n{grid}[estimators.mean]')
@@ -136,4 +137,4 @@ def test_a_fits_page_and_its_draws(survey_table, in_browser):
         assert beta.mean(["chain", "draw"]).values == pytest.approx(
             fit.estimates.filter(quantity="beta")["mean"]
         )
-        assert arviz_stats.rhat(saved, var_names=["beta"])["beta"].max() < 1.02
+        assert array_stats.rhat(beta.values, chain_axis=0, draw_axis=1).max() < 1.02

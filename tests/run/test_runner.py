@@ -110,6 +110,7 @@ def test_a_bad_fit_costs_only_itself_and_is_counted(run, mood, status, message):
     assert results.comparisons.filter(metric="bias")["n"].to_list() == [scored]
 
 
+@pytest.mark.slow
 def test_a_crash_costs_only_its_fit(run):
     moody = NORMAL + '[estimators.moody]\nmood = "{}"'
     crashed = run(moody.format("crash"), "a", workers=2, replicates=10)

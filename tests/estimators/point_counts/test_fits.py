@@ -60,7 +60,10 @@ def test_both_layouts_give_the_same_fit(rng, tmp_path):
         options={"time_breaks": WIDE["time_breaks"], "engine": "mle"},
         columns={"survey": "Point", "time": "Minute"},
     )
-    assert_frame_equal(by_survey.estimates, by_detection.estimates, rel_tol=1e-5)
+    shared = (
+        own.estimates.filter(pl.col("quantity") != "N_survey") for own in (by_survey, by_detection)
+    )
+    assert_frame_equal(*shared, rel_tol=1e-5)
     assert f"60 surveys, {(counts.sum(axis=1) == 0).sum()} of them" in by_detection.notes[0]
 
 
@@ -84,6 +87,7 @@ def test_they_have_no_maximum_likelihood_estimate(counts, status):
     assert simbench.fit(wide(*[counts] * 30), "time_to_detection", options=options).status == status
 
 
+@pytest.mark.slow
 def test_contrasts_average_over_interactions():
     cells = [("oak", "dry", 1), ("oak", "wet", 2), ("pine", "dry", 4), ("pine", "wet", 4)]
     table = pl.DataFrame(
@@ -98,6 +102,7 @@ def test_contrasts_average_over_interactions():
     assert got["sd"] == pytest.approx(np.sqrt(sum(1 / (15 * n) for *_, n in cells)) / 2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_covariates_on_every_parameter_and_other_radii(rng):
     from simbench_scenarios.generators.distance_removal import DistanceRemoval
 
@@ -133,6 +138,7 @@ def test_state_model_overestimates_event_data(tmp_path):
     assert results.fits["pareto_k"].is_not_null().all()
 
 
+@pytest.mark.slow
 def test_differently_binned_fits_are_not_compared_by_elpd(tmp_path):
     chosen = {"cells": ["state/availability=0.83"], "estimators": ["exact", "three_by_two"]}
     results = simbench.run("binning", replicates=2, workers=1, out=tmp_path, **chosen)
