@@ -1,9 +1,11 @@
 from . import inference as inference
 from .api.checking import Checked as Checked
 from .api.checking import check as check
+from .api.designing import design as design
 from .api.fitting import fit as fit
 from .api.results import FieldFit as FieldFit
 from .api.results import Results as Results
+from .api.results import SurveyDesign as SurveyDesign
 from .api.results import load as load
 from .api.results import report as report
 from .api.studies import replay as replay

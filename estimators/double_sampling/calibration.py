@@ -108,6 +108,8 @@ class Calibration(Estimator):
 
         estimates = quantities.coefficients(design, posterior, selection=self.selection)
         estimates |= quantities.by_unit(data, posterior.logit, size) | choice
+        drawn = [np.asarray(estimates[q].draws) for q in ("N_train", "N_pred") if q in estimates]
+        estimates |= quantities.mean_abundance(drawn, rng)
         figures: list[Curve] = []
         if field:
             figures += curves.detection_curves(self.detection, survey, design, posterior.beta)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 from scipy import special
@@ -42,6 +44,21 @@ def by_unit(data: DoubleSample, logit: Floats, size: Floats) -> dict[str, Estima
         estimates["N_pred"] = Estimate.from_draws(expanded.T, pred + 1)
         estimates["psi_pred"] = Estimate.from_draws(1 / expansion.T, pred + 1)
     return estimates
+
+
+def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[str, Estimate]:
+    """The mean of the population that the units sample, from their draws of N.
+
+    Each draw's mean over units gets a Student t error for the sampling of the units.
+    """
+    units = sum(own.shape[1] for own in by_row)
+    if units < 2:
+        return {}
+    mean = sum(own.sum(axis=1) for own in by_row) / units
+    squares = sum(np.einsum("ij,ij->i", own, own) for own in by_row) / units
+    error = np.sqrt(np.maximum(squares - mean**2, 0) / (units - 1))
+    draws = mean + error * rng.standard_t(units - 1, len(error))
+    return {"N_mean": Estimate.from_draws(draws.clip(min=0))}
 
 
 def _one_over_psi(logit: Floats) -> Floats:

@@ -1,8 +1,9 @@
 """The distance-removal surveys of Martin-Schwarze (2017, chapter 3), animal by animal."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
@@ -88,6 +89,17 @@ class DistanceRemoval(PointCountScenario):
             raise ValueError('event_ratio needs perception = "combined". Set that, or remove it')
         self.refuse_crowds(self.n_surveys * self._lambda)
         return self
+
+    @classmethod
+    def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
+        """The rate and not availability, so that the length of a survey can be searched."""
+        found = super().from_pilot(draw, options)
+        if "density" in found:
+            found.pop("lambda", None)
+        if "detection[Intercept]" in draw:
+            found.pop("availability", None)
+            found["phi"] = math.exp(draw["detection[Intercept]"])
+        return found | {name: options[name] for name in ("perception",) if name in options}
 
     def columns(self) -> list[str]:
         exact = self.distance_breaks == "exact"

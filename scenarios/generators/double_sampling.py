@@ -1,6 +1,7 @@
 """The simulation of Staton et al. (2022): counts everywhere, mark-recapture in some units."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import polars as pl
@@ -78,6 +79,14 @@ class DoubleSampling(Scenario):
             )
         return self
 
+    @classmethod
+    def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
+        """Slopes come only from terms that are named x1 to x6 in the pilot too."""
+        names = {f"beta_{term.replace(':', '_')}": f"beta[{term}]" for term in TERMS}
+        names |= {"intercept": "beta[Intercept]", "site_sd": "sigma_site"}
+        found = {name: draw[quantity] for name, quantity in names.items() if quantity in draw}
+        return found | ({"abundance_mean": draw["N_mean"] - 1} if "N_mean" in draw else {})
+
     def columns(self) -> list[str]:
         return ["site", *TERMS[:6], *DOUBLE_SAMPLING.columns]
 
@@ -122,6 +131,7 @@ class DoubleSampling(Scenario):
                 "psi_train": Truth(psi[train], row[train]),
                 "N_pred": Truth(abundance[~train], row[~train]),
                 "psi_pred": Truth(psi[~train], row[~train]),
+                "N_mean": 1 + self.abundance_mean,
                 "beta": Truth([self.intercept, *beta], ["Intercept", *TERMS], kind="effect"),
                 "inclusion": Truth(beta != 0, TERMS, kind="indicator"),
                 "sigma_site": self.site_sd,

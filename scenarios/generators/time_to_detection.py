@@ -1,7 +1,8 @@
 """The removal surveys of Martin-Schwarze (2017, chapter 2), animal by animal."""
 
 import math
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
@@ -72,6 +73,15 @@ class TimeToDetection(PointCountScenario):
             raise ValueError("With phi, the mixture needs gamma too. Add it")
         self.refuse_crowds(self.n_surveys * self._lambda(self.curve()))
         return self
+
+    @classmethod
+    def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
+        """The rate and not p_det, so that the length of a survey can be searched."""
+        found = super().from_pilot(draw, options)
+        if "detection[Intercept]" in draw:
+            found.pop("p_det", None)
+            found["phi"] = math.exp(draw["detection[Intercept]"])
+        return found | {name: options[name] for name in ("family", "mixture") if name in options}
 
     def curve(self) -> Curve:
         """The parameters when every covariate is zero."""

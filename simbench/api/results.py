@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from simbench.design.results import DesignTables
 from simbench.errors import InputError, suggest
 from simbench.report.run_view import RunView
 from simbench.run.field import FitTables
@@ -98,12 +99,28 @@ class FieldFit(FitTables, _Shown):
         return data_tree(self.raw)
 
 
+@dataclass(frozen=True, repr=False)
+class SurveyDesign(DesignTables, _Shown):
+    """The answer of a design. A notebook shows its report."""
+
+    def __repr__(self) -> str:
+        return f"SurveyDesign({self.sentence!r})"
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {name: getattr(self, name) for name in ("designs", "curves", "fits")}
+
+    def page(self) -> Page:
+        from simbench.report.design_page import design_page
+
+        return design_page(self)
+
+
 def load(folder: str | Path) -> Any:
-    """Open the folder of a run or a score, as `Results`, or of a fit, as a `FieldFit`."""
+    """Open the folder of a run or a score, as `Results`; a `FieldFit`; or a `SurveyDesign`."""
     manifest = read_manifest(Path(folder))
     if manifest["kind"] == "fit":
         return FieldFit.of(read_fit(Path(folder)))
-    return Results(Path(folder), manifest)
+    return (SurveyDesign if manifest["kind"] == "design" else Results)(Path(folder), manifest)
 
 
 def report(folder: str | Path, *, formats: Collection[str] = FORMATS) -> list[Path]:

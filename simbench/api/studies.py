@@ -12,14 +12,15 @@ from simbench.errors import InputError
 from simbench.plugins.registry import Given
 from simbench.plugins.truth import Simulation
 from simbench.run.field import finished, tables_of
+from simbench.run.filler import Progress
 from simbench.run.folder import REPORT, claimed, read_manifest
 from simbench.run.identity import storage_key
 from simbench.run.outside import OutsideEstimates
 from simbench.run.replay import find_task
-from simbench.run.runner import Progress, run_study
+from simbench.run.runner import run_study
 from simbench.run.store import Store
 from simbench.run.task import Task
-from simbench.run.workers import cores
+from simbench.run.workers import worker_count
 from simbench.study.plan import load_study
 from simbench.surveys.field_data import Data
 
@@ -43,8 +44,7 @@ def run(
     `plugins` makes such plugins known by name to the study. Fits that `out` already holds are not
     repeated. `progress` is called with the number of fits done and the number in all.
     """
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers cannot be {workers}. It should be 1 or more.")
+    workers = worker_count(workers)
     plan = load_study(
         study,
         replicates=replicates,
@@ -56,7 +56,7 @@ def run(
     )
     folder = Path("results", plan.name) if out is None else Path(out)
     with claimed(folder, "run"):
-        run_study(plan, folder, workers or cores(), progress or (lambda done, total: None))
+        run_study(plan, folder, workers, progress or (lambda done, total: None))
         return _reported(folder)
 
 

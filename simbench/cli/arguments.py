@@ -13,6 +13,9 @@ Out = Annotated[
     typer.Option(metavar="DIR", help="Folder for the results; results/NAME if omitted."),
 ]
 Seed = Annotated[int | None, typer.Option(help="In place of the study's seed.")]
+Workers = Annotated[
+    int | None, typer.Option(help="One for each core if omitted; 1 runs without Ray.")
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="OPTION=VALUE", help="A TOML value or bare text. Repeatable."),

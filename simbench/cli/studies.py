@@ -1,14 +1,16 @@
-"""The commands that take a study."""
+"""The commands that take a study or a design."""
 
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import simbench
-from simbench.cli.arguments import Out, Seed, names
+from simbench.cli.arguments import Out, Seed, Workers, names
 from simbench.errors import InputError, NotApplicable
 
 Source = Annotated[str, typer.Argument(help="A study, or the results folder of a run.")]
@@ -26,9 +28,7 @@ def run(
     add: Annotated[
         str | None, typer.Option(metavar="A,B", help="Further estimators, by name or file.")
     ] = None,
-    workers: Annotated[
-        int | None, typer.Option(help="One for each core if omitted; 1 runs without Ray.")
-    ] = None,
+    workers: Workers = None,
 ) -> None:
     """Run a simulation study and score its estimators."""
     from simbench.cli.progress import RunProgress
@@ -36,24 +36,51 @@ def run(
     from simbench.report.run_view import RunView
     from simbench.report.terminal import console
 
+    with _resumable(), RunProgress(console(stderr=True)) as progress:
+        results = simbench.run(
+            study,
+            out=out,
+            replicates=replicates,
+            seed=seed,
+            cells=names(cells),
+            estimators=names(estimators),
+            add=names(add) or (),
+            workers=workers,
+            progress=progress,
+        )
+    print_run(console(), RunView(results))
+    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
+
+
+def design(
+    design: Annotated[str, typer.Argument(help="A design file, or a bundled design's name.")],
+    out: Out = None,
+    seed: Seed = None,
+    workers: Workers = None,
+) -> None:
+    """Find the cheapest sample sizes that meet a target, or the best within a budget."""
+    with _resumable():
+        result = simbench.design(
+            design,
+            out=out,
+            seed=seed,
+            workers=workers,
+            progress=lambda line: print(line, file=sys.stderr),
+        )
+    from simbench.report.design_summary import print_design
+    from simbench.report.terminal import console
+
+    print_design(console(), result)
+    raise typer.Exit(1 if (result.fits["status"] == "failed").any() else 0)
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
     try:
-        with RunProgress(console(stderr=True)) as progress:
-            results = simbench.run(
-                study,
-                out=out,
-                replicates=replicates,
-                seed=seed,
-                cells=names(cells),
-                estimators=names(estimators),
-                add=names(add) or (),
-                workers=workers,
-                progress=progress,
-            )
+        yield
     except KeyboardInterrupt:
         print("Interrupted. Finished fits are stored: the same command resumes.", file=sys.stderr)
         raise typer.Exit(130) from None
-    print_run(console(), RunView(results))
-    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
 
 
 def simulate(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -45,6 +45,16 @@ class Scenario(Plugin):
     def columns(self) -> Collection[str] | None:
         """The survey's columns, if known beforehand, so that a bad formula is refused at once."""
         return None
+
+    @classmethod
+    def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
+        """Parameters from one posterior draw of a fit that had these options, for a design.
+
+        The draw's keys are quantities, such as `p_det` and `beta[x1]`. By default a parameter
+        takes the quantity of its own name.
+        """
+        names = {field.alias or name for name, field in cls.model_fields.items()}
+        return {name: value for name, value in draw.items() if name in names}
 
 
 class Estimator(Plugin):

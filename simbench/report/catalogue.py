@@ -10,8 +10,7 @@ from simbench.errors import InputError, suggest
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.registry import Catalogue, NotAPlugin, Registry
 from simbench.report.terminal import print_table
-from simbench.study.bundled import bundled_studies
-from simbench.study.schema import read_toml
+from simbench.study.files import bundled, read
 
 
 def print_catalogue(out: Console) -> None:
@@ -21,16 +20,17 @@ def print_catalogue(out: Console) -> None:
         rows = [row for name in catalogue.names if (row := _row(catalogue, name))]
         print_table(out, [catalogue.noun, "survey", "description"], rows, text_columns=3)
         out.print()
-    rows = [
-        [name, read_toml(path).get("description", "")] for name, path in bundled_studies().items()
-    ]
-    print_table(out, ["study", "description"], rows, text_columns=2)
-    out.print("\n`simbench list NAME` shows a plugin's parameters or options, or a study's file.")
+    for kind in ("study", "design"):
+        files = {name: read(path, kind)[2] for name, path in bundled(kind).items()}
+        rows = [[name, keys.get("description", "")] for name, keys in files.items()]
+        print_table(out, [kind, "description"], rows, text_columns=2)
+        out.print()
+    out.print("`simbench list NAME` shows a plugin's parameters or options, or a study's file.")
 
 
 def print_entry(out: Console, name: str) -> None:
     """The settings of the plugins with this name, and the text of the study with it."""
-    registry, studies = Registry(), bundled_studies()
+    registry, studies = Registry(), bundled("design") | bundled()
     known = [*registry.scenarios.names, *registry.estimators.names, *studies]
     if name not in known:
         raise InputError(f'list: no plugin or study is named "{name}". {suggest(name, known)}')

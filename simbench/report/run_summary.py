@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+import polars as pl
 from rich.console import Console
 
 from simbench.inference.diagnostics import MAX_PARETO_K
@@ -60,9 +61,7 @@ def explanations(run: RunView) -> Iterator[str]:
         yield f"ΔELPD is {name} log density less that of {baseline}; higher is better."
 
 
-def troubles(run: RunView) -> Iterator[str]:
-    fits = run.fits
-
+def fit_troubles(fits: pl.DataFrame) -> Iterator[str]:
     def tally(status: str) -> Counter[tuple[Any, ...]]:
         own = fits.filter(status=status).select("estimator", "message").fill_null("")
         return Counter(
@@ -79,7 +78,11 @@ def troubles(run: RunView) -> Iterator[str]:
         yield f"{unconverged} fits did not converge. They are scored, and marked in fits.parquet."
     if flagged := fits["flagged"].sum():
         yield f"{flagged} fits carry a warning. They are scored, and flagged in fits.parquet."
-    if unreliable := (fits["pareto_k"] > MAX_PARETO_K).sum():
+
+
+def troubles(run: RunView) -> Iterator[str]:
+    yield from fit_troubles(run.fits)
+    if unreliable := (run.fits["pareto_k"] > MAX_PARETO_K).sum():
         yield f"{unreliable} fits have a Pareto k above {MAX_PARETO_K}, so ELPD is unreliable."
     if (goal := run.study.get("precision")) and goal["unmet"]:
         cells = ", ".join(goal["unmet"][:_MOST_REASONS]) + ", ..." * (

@@ -8,6 +8,7 @@ import polars as pl
 
 from simbench.run.field import FitTables
 from simbench.run.folder import MANIFEST, REPORT, atomic, read_manifest, save_manifest
+from simbench.run.posterior import parameter_draws
 
 DRAWS = "posterior.nc"
 _TABLES = ("fits", "estimates", "flags", "curves")
@@ -20,7 +21,7 @@ def save_fit(fit: FitTables, folder: Path) -> FitTables:
         shelf = next(path for path in shelves if not path.exists())
         shelf.mkdir(parents=True)
         for name in (
-            *(f"{t}.parquet" for t in _TABLES),
+            *(f"{t}.parquet" for t in (*_TABLES, "draws")),
             DRAWS,
             REPORT,
             "figures",
@@ -33,7 +34,16 @@ def save_fit(fit: FitTables, folder: Path) -> FitTables:
     for name in _TABLES:
         with atomic(folder / f"{name}.parquet") as path:
             getattr(fit, name).write_parquet(path)
+    if len(draws := parameter_draws(fit.raw)):
+        with atomic(folder / "draws.parquet") as path:
+            draws.write_parquet(path)
     return replace(fit, path=folder)
+
+
+def read_draws(folder: Path) -> pl.DataFrame:
+    """Empty for a fit that is not Bayesian."""
+    path = folder / "draws.parquet"
+    return pl.read_parquet(path, glob=False) if path.exists() else pl.DataFrame()
 
 
 def read_fit(folder: Path) -> FitTables:

@@ -41,10 +41,10 @@ def check_ours(folder: Path, kind: str) -> None:
     if (folder / MANIFEST).exists():
         found = read_manifest(folder)["kind"]
     elif (folder / PARTS).is_dir():
-        found = "run"
+        found = kind if kind == "design" else "run"  # either can be unfinished, and loses nothing
     elif any(
         (folder / name).exists()
-        for name in ("estimates", "estimates.parquet", REPORT, *TABLES.values())
+        for name in ("estimates", "estimates.parquet", "design.json", REPORT, *TABLES.values())
     ):
         raise InputError(f"{folder} holds files that results would replace. Use another --out.")
     else:

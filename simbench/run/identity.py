@@ -25,7 +25,7 @@ _PACKAGES = (
 )
 
 
-def _digest(*parts: Any) -> str:
+def digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
@@ -36,13 +36,13 @@ def generator(seed: int, replicate: int, *plugins: Configured[Plugin]) -> np.ran
     without changing the results of existing studies.
     """
     named = [(plugin.name, plugin.changed_settings) for plugin in plugins]
-    return np.random.default_rng(int(_digest(seed, replicate, named), 16))
+    return np.random.default_rng(int(digest(seed, replicate, named), 16))
 
 
 def storage_key(seed: int, scenario: Configured[Scenario], estimator: Configured[Estimator]) -> str:
     """Equal for two pairings only if their fits are interchangeable."""
     named = [(p.name, p.settings, fingerprint(p.plugin)) for p in (scenario, estimator)]
-    return _digest(seed, named, package_versions())[:24]
+    return digest(seed, named, package_versions())[:24]
 
 
 @lru_cache(maxsize=1)

@@ -3,11 +3,11 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pyarrow as pa
 
 from simbench.run.task import Task
-from simbench.study.plan import Pairing
 
 _TASK_SECONDS = 1.5
 _MOST_FITS_IN_A_TASK = 500
@@ -16,12 +16,10 @@ _MOST_FITS_IN_A_TASK = 500
 class Queue:
     """Deals out tasks of a second or two, to the pairings in turn so that progress is even."""
 
-    def __init__(
-        self, seed: int, pairings: dict[str, Pairing], missing: dict[str, list[int]], workers: int
-    ) -> None:
-        self._seed, self._pairings, self._workers = seed, pairings, workers
+    def __init__(self, tasks: dict[str, Task], missing: dict[str, list[int]], workers: int) -> None:
+        self._tasks, self._workers = tasks, workers
         self._waiting = deque((key, deque(own)) for key, own in missing.items() if own)
-        self._size = dict.fromkeys(pairings, 1)
+        self._size = dict.fromkeys(tasks, 1)
 
     def __iter__(self) -> Iterator[Task]:
         while self._waiting:
@@ -31,8 +29,7 @@ class Queue:
             replicates = tuple(waiting.popleft() for _ in range(size))
             if waiting:
                 self._waiting.append((key, waiting))
-            pairing = self._pairings[key]
-            yield Task(key, self._seed, pairing.cell.scenario, pairing.estimator, replicates)
+            yield replace(self._tasks[key], replicates=replicates)
 
     def learn(self, key: str, records: pa.Table) -> None:
         seconds = sum(each or _TASK_SECONDS for each in records["seconds"].to_pylist())

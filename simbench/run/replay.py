@@ -15,7 +15,7 @@ from simbench.plugins.truth import Simulation, Truth
 from simbench.run.folder import read_manifest
 from simbench.run.task import Task
 from simbench.scoring.matching import unit_labels
-from simbench.study.bundled import projects_of
+from simbench.study.files import projects_of
 from simbench.study.plan import load_study
 
 P = TypeVar("P", bound=Plugin)

@@ -4,7 +4,7 @@ import os
 import time
 import traceback
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
@@ -14,7 +14,7 @@ from simbench.estimates import Fit, as_fit
 from simbench.plugins.protocols import Estimator, Scenario
 from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
-from simbench.run.identity import generator
+from simbench.run.identity import generator, storage_key
 from simbench.run.records import describe, record
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import match
@@ -31,6 +31,13 @@ class Task:
     scenario: Configured[Scenario]
     estimator: Configured[Estimator]
     replicates: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, seed: int, scenario: Configured[Scenario], estimator: Configured[Estimator]
+    ) -> Self:
+        """A task with no replicates yet."""
+        return cls(storage_key(seed, scenario, estimator), seed, scenario, estimator, ())
 
     def __call__(self) -> pa.Table:
         # A sum's last digits depend on the number of threads, and chains amplify that.

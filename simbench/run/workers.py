@@ -12,6 +12,7 @@ from typing import Any
 import cloudpickle
 import pyarrow as pa
 
+from simbench.errors import InputError
 from simbench.run.local_ray import local_ray, set_environment
 from simbench.run.task import Task
 
@@ -55,7 +56,12 @@ class Workers:
             yield task, records
 
 
-def cores() -> int:
+def worker_count(asked: int | None) -> int:
+    """One for each core, unless a number is asked for."""
+    if asked is not None:
+        if asked < 1:
+            raise InputError(f"--workers cannot be {asked}. It should be 1 or more.")
+        return asked
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,10 @@ from simbench.errors import InputError, suggest
 from simbench.plugins.protocols import Scenario
 from simbench.plugins.registry import Catalogue
 from simbench.plugins.settings import Configured, validate
-from simbench.study.schema import MOST_CELLS, StudyFile
+from simbench.study.schema import MOST_CELLS, Setup
 
 ONLY_CELL = "default"
+_USE = ("[scenario]", "use")
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,37 @@ def check_cell_names(names: Sequence[str], cells: Sequence[Cell], place: str) ->
             raise InputError(f'{place}: unknown cell "{name}". {suggest(name, known)}')
 
 
-def expand_cells(file: StudyFile, scenarios: Catalogue[Scenario], source: str) -> Iterator[Cell]:
-    shared = dict(file.scenario)
-    name = shared.pop("use", None)
+def scenario_of(
+    file: Setup, scenarios: Catalogue[Scenario], source: str
+) -> tuple[str, type[Scenario]]:
+    name = file.scenario.get("use")
     if not isinstance(name, str):
         raise InputError(
             f'{source}, [scenario]: name the scenario with use = "NAME". '
             + suggest("", scenarios.names)
         )
-    plugin = scenarios.get(name, f"{source}, [scenario]")
+    return name, scenarios.get(name, f"{source}, [scenario]")
+
+
+def expand_cells(
+    file: Setup,
+    scenarios: Catalogue[Scenario],
+    source: str,
+    further: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Iterator[Cell]:
+    """`further` has parameters from other tables, by heading. They override [scenario] only."""
+    name, plugin = scenario_of(file, scenarios, source)
+    shared, origins = {}, {}
+    for heading, table in {"[scenario]": file.scenario, **(further or {})}.items():
+        shared |= {key: value for key, value in table.items() if (heading, key) != _USE}
+        origins |= dict.fromkeys(table, heading)
     _check_grid(file, source)
     for parent, own in (file.cells or {"": {}}).items():
         for values in itertools.product(*file.grid.values()):
             point = dict(zip(file.grid, values, strict=True))
             parts = [parent, *(f"{key}={_show(point[key])}" for key in sorted(point))]
             label = "/".join(filter(None, parts)) or ONLY_CELL
-            tables = dict.fromkeys(shared, "[scenario]") | dict.fromkeys(own, f"[cells.{parent}]")
+            tables = origins | dict.fromkeys(own, f"[cells.{parent}]")
             tables |= dict.fromkeys(point, "[grid]")
             whole = f"cell {label}" if point else f"[cells.{parent}]" if parent else "[scenario]"
             scenario = validate(
@@ -65,7 +81,7 @@ def expand_cells(file: StudyFile, scenarios: Catalogue[Scenario], source: str) -
             )
 
 
-def _check_grid(file: StudyFile, source: str) -> None:
+def _check_grid(file: Setup, source: str) -> None:
     for key, values in file.grid.items():
         if not isinstance(values, list):
             raise InputError(

@@ -1,6 +1,6 @@
 """A validated study: which estimator, with which options, meets which cell."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ from simbench.plugins.protocols import Estimator
 from simbench.plugins.registry import Catalogue, Given, Registry
 from simbench.plugins.settings import Configured, validate
 from simbench.scoring.pooling import MODEL
-from simbench.study.bundled import locate, projects_of
 from simbench.study.cells import Cell, check_cell_names, expand_cells
-from simbench.study.schema import EstimatorKeys, Precision, StudyFile, read_toml
+from simbench.study.files import Source, projects_of, read
+from simbench.study.schema import EstimatorKeys, Precision, Setup, StudyFile
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Study:
 
 
 def load_study(
-    study: str | Path | Mapping[str, Any],
+    study: Source,
     *,
     replicates: int | None = None,
     seed: int | None = None,
@@ -59,14 +59,7 @@ def load_study(
 
     `add` brings further estimators, with their defaults, and `plugins` only makes some known.
     """
-    if isinstance(study, Mapping):
-        path, source, content = Path("study").resolve(), "the study", dict(study)
-    else:
-        path = locate(study).resolve()
-        source, content = (
-            str(study) if Path(study).is_file() else path.name,
-            read_toml(locate(study)),
-        )
+    path, source, content = read(study, "study")
     precision = None
     if isinstance(goal := content.get("replicates"), dict):
         precision = validate(Precision, goal, noun="key", place=lambda _: f"{source}, replicates")
@@ -83,15 +76,9 @@ def load_study(
     added = [name for each in add for name in registry.include(each)]
     file.estimators |= {name: {} for name in added if name not in file.estimators}
     all_cells = list(expand_cells(file, registry.scenarios, source))
-    pairings = [
-        pairing
-        for label, table in file.estimators.items()
-        for pairing in _pair(label, table, all_cells, registry.estimators, source, path.parent)
-    ]
+    pairings = pair(file, all_cells, registry.estimators, source, path.parent)
     if precision:
         _check_quantity(precision.quantity, all_cells[0], f"{source}, replicates")
-    if file.baseline is not None:
-        _check_labels([file.baseline], file, f"{source}, baseline")
     if cells is not None:
         check_cell_names(cells, all_cells, "--cells")
         pairings = [pairing for pairing in pairings if pairing.cell.is_among(cells)]
@@ -124,12 +111,25 @@ def _check_quantity(quantity: str, cell: Cell, place: str) -> None:
         raise InputError(f'{place}: unknown quantity "{quantity}". {suggest(quantity, known)}')
 
 
-def _check_labels(labels: Sequence[str], file: StudyFile, place: str) -> None:
+def _check_labels(labels: Sequence[str], file: Setup, place: str) -> None:
     for label in labels:
         if label not in file.estimators:
             raise InputError(
                 f'{place}: the study has no estimator "{label}". {suggest(label, file.estimators)}'
             )
+
+
+def pair(
+    file: Setup, cells: list[Cell], catalogue: Catalogue[Estimator], source: str, folder: Path
+) -> list[Pairing]:
+    """Each of a file's estimators in each of the cells that it runs in."""
+    if file.baseline is not None:
+        _check_labels([file.baseline], file, f"{source}, baseline")
+    return [
+        pairing
+        for label, table in file.estimators.items()
+        for pairing in _pair(label, table, cells, catalogue, source, folder)
+    ]
 
 
 def _pair(

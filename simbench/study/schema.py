@@ -1,14 +1,11 @@
 """The keys of a study file."""
 
-import tomllib
-from pathlib import Path
 from typing import Any, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from simbench.errors import InputError, suggest
+from simbench.errors import suggest
 from simbench.scoring.metrics import METRICS
-from simbench.surveys.text import read_text
 
 MOST_REPLICATES = 10_000_000
 MOST_CELLS = 10_000
@@ -32,11 +29,10 @@ class Precision(BaseModel):
         return self
 
 
-class StudyFile(BaseModel):
-    """The top level. Parameters and options are checked against their plugins later."""
+class Setup(BaseModel):
+    """What studies and designs share. Parameters and options are checked by their plugins later."""
 
     description: str = ""
-    replicates: int = Field(100, ge=1, le=MOST_REPLICATES)
     seed: int = Field(1, ge=0)
     baseline: str | None = None
     plugins: list[str] = []
@@ -46,18 +42,15 @@ class StudyFile(BaseModel):
     estimators: dict[str, dict[str, Any]] = Field(min_length=1)
 
 
+class StudyFile(Setup):
+    """The top level of a study."""
+
+    replicates: int = Field(100, ge=1, le=MOST_REPLICATES)
+
+
 class EstimatorKeys(BaseModel):
     """The keys of an [estimators.LABEL] table that are not options."""
 
     use: str | None = None
     cells: list[str] | None = Field(None, min_length=1)
     by_cell: dict[str, dict[str, Any]] = {}
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path}: this is not valid TOML: {error}. Fix that line; text needs straight quotes."
-        ) from None

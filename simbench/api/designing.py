@@ -1,0 +1,37 @@
+"""Designing a survey."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from simbench.api.results import SurveyDesign
+from simbench.design.plan import load_design
+from simbench.plugins.registry import Given
+from simbench.run.folder import REPORT, claimed, read_manifest
+from simbench.run.workers import worker_count
+from simbench.study.files import Source
+
+
+def design(
+    design: Source,
+    *,
+    out: str | Path | None = None,
+    seed: int | None = None,
+    plugins: Sequence[Given] = (),
+    workers: int | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> SurveyDesign:
+    """Search a design file, a bundled design by name, or a dict with a design file's keys.
+
+    `plugins` makes files, classes or functions known by name. Fits that `out` already holds are
+    not repeated. `progress` is called with a line of text after each round.
+    """
+    workers = worker_count(workers)
+    plan = load_design(design, seed=seed, plugins=plugins)
+    from simbench.design.runner import run_design  # bad input need not wait for SciPy
+
+    folder = Path("results", plan.setting.path.stem) if out is None else Path(out)
+    with claimed(folder, "design"):
+        run_design(plan, folder, workers, progress or (lambda line: None))
+        result = SurveyDesign(folder, read_manifest(folder))
+        result.save_report(folder / REPORT)
+    return result

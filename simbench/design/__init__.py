@@ -1,0 +1,1 @@
+"""The search for the cheapest sample sizes that meet a target."""

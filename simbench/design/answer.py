@@ -1,0 +1,166 @@
+"""A search's answer, as `design.json` has it, with its sentence."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from simbench.design.belief import LEVEL, Belief
+from simbench.design.causes import causes
+from simbench.design.costs import choice_text
+from simbench.design.plan import Design
+from simbench.design.search import Outcome
+from simbench.design.space import Space
+from simbench.design.targets import ANSWERED, Measured, Target
+from simbench.design.trials import Trial
+from simbench.scoring.metrics import BIASES
+from simbench.study.cells import ONLY_CELL
+
+_ENDS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+
+
+def answer(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, Any]:
+    """The best estimator's answer, and under `estimators` each one's."""
+    each = {label: _own(design, label, outcome) for label, outcome in outcomes.items()}
+
+    def rank(label: str) -> tuple[bool, float, float]:
+        final = outcomes[label].final
+        losses = [
+            t.sense * (abs(m.value) if t.metric in BIASES and t.sense > 0 else m.value)
+            for t, m in final.measured.items()
+            if t.sense
+        ]
+        is_feasible = each[label]["feasible"]
+        if not is_feasible:
+            return True, 0, 0
+        return False, max(losses, default=0), design.cost[final.design]
+
+    best = min(each, key=rank)
+    totals = {"fits": sum(own["fits"] for own in each.values()), "notes": list(design.notes)}
+    return {"estimator": best, **each[best], **totals, "estimators": each}
+
+
+def _own(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
+    final, belief, budget = outcome.final, outcome.belief, design.setting.file.budget
+    point, cost = design.space.point(final.design), float(design.cost[final.design])
+    found: dict[str, Any] = {
+        "feasible": outcome.is_feasible,
+        **dict.fromkeys(("recommended", "cost", "range", "cost_range", "closest", "cause")),
+        "range_level": LEVEL,
+        "achieved": [achieved(target, final.measured[target]) for target in shown(final)],
+        "settled": outcome.is_settled,
+        "fits": sum(len(trial.fits) for trial in outcome.trials),
+    }
+    if belief and outcome.is_feasible:
+        costs = np.quantile(design.cost[belief.choices[belief.solved]], _ENDS, method="nearest")
+        ranges = ranges_of(design.space, belief)
+        found |= {"recommended": point, "cost": cost, "range": ranges}
+        found["cost_range"] = [min(float(costs[0]), cost), max(float(costs[1]), cost)]
+        priced = f", at a cost of {cost:,.10g}" * bool(design.setting.file.cost or budget)
+        aim = "best design within the budget" if budget else "cheapest design that works"
+        text = [
+            f"With {label}, use {point_text(point)}{priced}.",
+            f"On fresh seeds {_results(final, shown(final))}.",
+            f"The {aim} has {ranges_text(ranges)} ({LEVEL:.0%} range).",
+            *_wrong_side(final),
+        ]
+    else:
+        reasons = causes(outcome, has_budget=budget is not None)
+        kinds = [own.kind for own in reasons]
+        found["cause"] = next((kind for kind in ("failures", "bias") if kind in kinds), "noise")
+        found["closest"] = point
+        within = " and within the budget" * (budget is not None)
+        text = [f"With {label}, no design in range{within} meets the requirements."]
+        for own in reasons:
+            at = point_text(design.space.point(own.trial.design))
+            text.append(f"At {at}, {_results(own.trial, [own.target])}. {own.reason}")
+    if belief and not outcome.is_settled:
+        text.append("The search reached max_replicates with the answer still in doubt.")
+    return found | {"sentence": " ".join(text)}
+
+
+def shown(trial: Trial) -> list[Target]:
+    """The targets worth reporting: each once, and the share answered only if it is not all."""
+    limited = {(t.cell, t.name) for t in trial.measured if not t.sense}
+    return [
+        t
+        for t, own in trial.measured.items()
+        if not (t.metric == ANSWERED and own.value == 1)
+        and not (t.sense and (t.cell, t.name) in limited)
+    ]
+
+
+def achieved(target: Target, own: Measured) -> dict[str, Any]:
+    value, mcse = (float(x) if math.isfinite(x) else None for x in own[:2])
+    return {
+        "cell": target.cell,
+        "quantity": target.quantity,
+        "metric": target.metric,
+        "name": target.name,
+        "value": value,
+        "mcse": mcse,
+        "n": own.n,
+        "at_least": target.at_least,
+        "at_most": target.at_most,
+    }
+
+
+def ranges_of(space: Space, belief: Belief) -> dict[str, list[Any]]:
+    """The ends for a number, and for another choice those that might be best."""
+    ranges = {}
+    for k, axis in enumerate(space.axes):
+        best, own = space.indices[belief.choices[belief.solved], k], space.indices[belief.leader, k]
+        if axis.is_numeric:
+            low, high = np.quantile(best, _ENDS, method="nearest")
+            ranges[axis.name] = [axis.just_above(min(low, own)), axis.values[max(high, own)]]
+        else:
+            shares = np.bincount(best, minlength=len(axis.values)) / len(best)
+            ranges[axis.name] = [
+                v for i, v in enumerate(axis.values) if shares[i] > _ENDS[0] or i == own
+            ]
+    return ranges
+
+
+def point_text(point: Mapping[str, Any]) -> str:
+    return " and ".join(f"{name} = {choice_text(value)}" for name, value in point.items())
+
+
+def ranges_text(ranges: Mapping[str, Sequence[Any]]) -> str:
+    def one(values: Sequence[Any]) -> str:
+        texts = list(dict.fromkeys(map(choice_text, values)))
+        is_span = len(texts) == 2 and all(type(v) in (int, float) for v in values)
+        return f"from {texts[0]} to {texts[1]}" if is_span else "= " + " or ".join(texts)
+
+    return " and ".join(f"{name} {one(values)}" for name, values in ranges.items())
+
+
+def _results(trial: Trial, targets: Sequence[Target]) -> str:
+    """Each requirement once, in its worst cell."""
+    worst: dict[tuple[str, str], Target] = {}
+    for t in sorted(targets, key=lambda t: _badness(t, trial.measured[t].value)):
+        worst[t.name, t.limits] = t
+    parts = []
+    for target in (t for t in targets if t in worst.values()):
+        value, mcse, _ = trial.measured[target]
+        where = "" if target.cell == ONLY_CELL else f" in {target.cell}"
+        wanted = f" (wanted: {target.limits})" * bool(target.limits)
+        figure = f"{value:.3g} ± {mcse:.2g}" if math.isfinite(value) else "not finite"
+        parts.append(f"{target.name} is {figure}{where}{wanted}")
+    return "; ".join(parts)
+
+
+def _badness(target: Target, value: float) -> float:
+    return target.sense * value if target.sense else target.shortfall(value)
+
+
+def _wrong_side(trial: Trial) -> list[str]:
+    """A limit on one side of a bias is met by any amount of the other sign."""
+    return [
+        f"{target.name} has a sign, and is far below zero: add at_least = {-limit:g} to limit that."
+        for target, own in trial.measured.items()
+        if target.metric in BIASES
+        and target.at_least is None
+        and (limit := target.at_most) is not None
+        and own.value < -limit < 0
+    ][:1]

@@ -1,0 +1,76 @@
+"""Taking the truth of each replicate from the posterior of a pilot fit."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from simbench.design.schema import PilotKeys
+from simbench.errors import InputError, suggest
+from simbench.plugins.protocols import Scenario
+from simbench.plugins.settings import Configured, validate
+from simbench.plugins.truth import Simulation
+from simbench.run.fit_folder import read_draws
+from simbench.run.folder import read_manifest
+from simbench.run.task import Task
+
+Parameters = Mapping[str, Any]
+
+
+def pilot_parameters(
+    keys: PilotKeys, scenario: type[Scenario], given: Parameters, folder: Path, place: str
+) -> list[dict[str, Any]]:
+    """The scenario's parameters under each draw. Those `given` in the file are left to it."""
+    path = folder / keys.fit if (folder / keys.fit).exists() else Path(keys.fit)
+    try:
+        manifest = read_manifest(path)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    if manifest["kind"] != "fit" or (draws := read_draws(path)).is_empty():
+        raise InputError(
+            f"{place}: {keys.fit} holds no posterior draws. Name the folder of a `simbench fit` "
+            "with a Bayesian engine."
+        )
+    named = {}
+    for parameter, text in keys.parameters.items():
+        inner = re.fullmatch(r"exp\((.*)\)", text)
+        named[parameter] = (quantity := inner[1] if inner else text), math.exp if inner else float
+        if parameter in given:
+            raise InputError(f"{place}: {parameter} is set elsewhere in the file too. Keep one.")
+        if quantity not in draws.columns:
+            hint = suggest(quantity, draws.columns)
+            raise InputError(f'{place}: the pilot has no draws of "{quantity}". {hint}')
+    found = []
+    for draw in draws.iter_rows(named=True):
+        own = scenario.from_pilot(draw, manifest["fit"]["options"])
+        own = {name: value for name, value in own.items() if name not in given}
+        found.append(own | {name: link(draw[each]) for name, (each, link) in named.items()})
+    if not found[0]:
+        raise InputError(
+            f"{place}: no parameter is left to the pilot. Name some, as in parameters = "
+            f'{{ PARAMETER = "QUANTITY" }}. Its quantities are {", ".join(draws.columns)}.'
+        )
+    return found
+
+
+def with_parameters(
+    scenario: Configured[Scenario], values: Parameters, place: str
+) -> Configured[Scenario]:
+    given = scenario.plugin.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    plugin = type(scenario.plugin)
+    built = validate(plugin, given | dict(values), noun="parameter", place=lambda _: place)
+    return Configured(scenario.name, built)
+
+
+@dataclass(frozen=True)
+class PilotTask(Task):
+    """Its replicates go through `draws` in turn."""
+
+    draws: Sequence[Parameters] = ()
+
+    def simulate(self, replicate: int) -> Simulation:
+        draw = self.draws[replicate % len(self.draws)]
+        scenario = with_parameters(self.scenario, draw, "a draw from the pilot")
+        return Task.simulate(replace(self, scenario=scenario), replicate)

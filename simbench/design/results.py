@@ -1,0 +1,55 @@
+"""Opening the results of a design."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+ANSWER = "design.json"
+
+
+@dataclass(frozen=True)
+class DesignTables:
+    """A design's folder. Files are read when asked for."""
+
+    path: Path
+    manifest: dict[str, Any]
+
+    @property
+    def answer(self) -> dict[str, Any]:
+        """All of `design.json`."""
+        return dict(json.loads((self.path / ANSWER).read_text(encoding="utf-8")))
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.answer["feasible"])
+
+    @property
+    def recommended(self) -> dict[str, Any] | None:
+        return self.answer["recommended"] or None
+
+    @property
+    def cost(self) -> float | None:
+        return float(self.answer["cost"]) if self.feasible else None
+
+    @property
+    def achieved(self) -> list[dict[str, Any]]:
+        return list(self.answer["achieved"])
+
+    @property
+    def sentence(self) -> str:
+        return str(self.answer["sentence"])
+
+    @property
+    def designs(self) -> pl.DataFrame:
+        return pl.read_parquet(self.path / "designs.parquet", glob=False)
+
+    @property
+    def curves(self) -> pl.DataFrame:
+        return pl.read_parquet(self.path / "curves.parquet", glob=False)
+
+    @property
+    def fits(self) -> pl.DataFrame:
+        return pl.read_parquet(self.path / "fits.parquet", glob=False)

@@ -1,0 +1,71 @@
+"""Running a design from its plan to its files."""
+
+import json
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from simbench.design.answer import answer, ranges_of, ranges_text
+from simbench.design.belief import Belief
+from simbench.design.plan import Design
+from simbench.design.results import ANSWER
+from simbench.design.search import Question, Search
+from simbench.design.tables import design_tables
+from simbench.design.trials import Trials
+from simbench.run.filler import Filler
+from simbench.run.fingerprint import fingerprint
+from simbench.run.folder import MANIFEST, atomic, write_manifest
+from simbench.run.store import Store
+from simbench.run.workers import Workers
+
+
+def run_design(design: Design, folder: Path, workers: int, progress: Callable[[str], None]) -> None:
+    """Search for each estimator in turn. Repeating it retraces the same steps from the store."""
+    file, store, fixed = design.setting.file, Store(folder), design.costs.fixed
+    affordable = np.inf if file.budget is None else file.budget - fixed + 1e-9
+
+    def report(label: str, replicates: int, belief: Belief) -> None:
+        state = ranges_text(ranges_of(design.space, belief)) if belief.is_feasible else "none works"
+        progress(f"{label}: after {replicates:,} replicates, {state}")
+
+    outcomes = {}
+    with ExitStack() as stack, threadpool_limits(1):
+        filler = Filler(store, Workers(workers, stack), lambda done, total: None)
+        for label, targets in design.targets.items():
+            progress(f"{label}: trying a first spread of designs")
+            question = Question(
+                design.space,
+                design.cost - fixed,
+                affordable,
+                targets,
+                file.tolerance,
+                file.max_replicates,
+            )
+            trials, rng = Trials(design, label, store, filler), np.random.default_rng(file.seed)
+            outcomes[label] = Search(question, trials, rng, partial(report, label)).run()
+    tables, text = design_tables(design, outcomes), json.dumps(answer(design, outcomes), indent=2)
+    (folder / MANIFEST).unlink(missing_ok=True)
+    for name, table in tables.items():
+        with atomic(folder / f"{name}.parquet") as path:
+            table.write_parquet(path)
+    with atomic(folder / ANSWER) as path:
+        path.write_text(text + "\n", encoding="utf-8")
+    write_manifest(folder, "design", _describe(design))
+
+
+def _describe(design: Design) -> dict[str, Any]:
+    setting = design.setting
+    pairings = setting.pairings(design.space.point(0))
+    scenario, estimators = pairings[0].cell.scenario, [pairing.estimator for pairing in pairings]
+    return {
+        "design": {"name": setting.path.stem, **setting.file.model_dump(mode="json")},
+        "fingerprints": {
+            "scenarios": {scenario.name: fingerprint(scenario.plugin)},
+            "estimators": {own.name: fingerprint(own.plugin) for own in estimators},
+        },
+    }

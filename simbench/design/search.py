@@ -1,0 +1,167 @@
+"""The search: try a spread of designs, then those that might be best, then confirm the winner.
+
+Where to look next is decided by Thompson sampling, with the present leader always among the
+designs tried (Russo 2016).
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from simbench.arrays import Floats
+from simbench.design.belief import Belief
+from simbench.design.space import Space
+from simbench.design.surrogate import Basis, Surrogate, fit_surrogate
+from simbench.design.targets import ANSWERED, Measured, Target
+from simbench.design.trials import Trial
+
+_DRAWS = 600
+_FIRST_REPLICATES = 16
+_GROWTH = 0.25  # of the replicates so far, in each round
+_LEAST_CONFIRMING, _CONFIRMING_SHARE, _MOST_CONFIRMATIONS = 100, 0.2, 3
+
+
+@dataclass(frozen=True)
+class Question:
+    space: Space
+    price: Floats  # the part of the cost that the design decides
+    affordable: float
+    targets: Sequence[Target]
+    tolerance: float
+    max_replicates: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`final` is the leader on fresh seeds. `belief` is None if a target was never measured."""
+
+    trials: Sequence[Trial]
+    final: Trial
+    largest: Trial
+    belief: Belief | None
+    surrogates: Mapping[Target, Surrogate]
+    is_settled: bool
+
+    @property
+    def is_feasible(self) -> bool:
+        return bool(self.belief and self.belief.is_feasible and not refuted(self.final))
+
+
+class Search:
+    """`trial` brings designs up to their numbers of replicates; `report` hears of each round."""
+
+    def __init__(
+        self,
+        question: Question,
+        trial: Callable[[Mapping[int, int], int], list[Trial]],
+        rng: np.random.Generator,
+        report: Callable[[int, Belief], None],
+    ) -> None:
+        self._question, self._trial, self._rng, self._report = question, trial, rng, report
+        self._space, self._basis = question.space, Basis(question.space)
+        self._allowed = question.price <= question.affordable
+        size = 1 + self._space.places.sum(axis=1)  # breaks ties, and stands in where all is free
+        self._price = question.price.clip(min=0) + 1e-9 * (question.price.max() or 1) * size
+        self._largest = int(np.where(self._allowed, self._price, 0).argmax())
+        self._trials: dict[tuple[int, int], Trial] = {}
+        self._surrogates: dict[Target, Surrogate] = {}
+
+    def run(self) -> Outcome:
+        self._add(dict.fromkeys(self._first_designs(), _FIRST_REPLICATES))
+        for stage in range(1, _MOST_CONFIRMATIONS + 1):
+            belief = self._narrow()
+            leader = belief.leader if belief else self._largest
+            count = max(_LEAST_CONFIRMING, round(_CONFIRMING_SHARE * self._spent))
+            (final,) = self._add({leader: count if belief else _FIRST_REPLICATES}, stage)
+            if not (belief and belief.is_feasible and refuted(final)):
+                break
+        is_settled = bool(belief and belief.doubt <= self._question.tolerance)
+        largest = final
+        if belief and leader != self._largest and (not belief.is_feasible or refuted(final)):
+            (largest,) = self._add({self._largest: _LEAST_CONFIRMING}, stage)
+        trials = list(self._trials.values())
+        return Outcome(trials, final, largest, belief, self._surrogates, is_settled)
+
+    @property
+    def _spent(self) -> int:
+        return sum(trial.replicates for trial in self._trials.values())
+
+    def _add(self, more: Mapping[int, int], stage: int = 0) -> list[Trial]:
+        before = {
+            design: own.replicates for (design, at), own in self._trials.items() if at == stage
+        }
+        made = self._trial({design: before.get(design, 0) + n for design, n in more.items()}, stage)
+        self._trials |= {(own.design, stage): own for own in made}
+        return made
+
+    def _narrow(self) -> Belief | None:
+        """At least one round follows the first, whose few replicates give rough errors."""
+        rounds = 0
+        while belief := self._believe():
+            self._report(self._spent, belief)
+            left = self._question.max_replicates / (1 + _CONFIRMING_SHARE) - self._spent
+            if (rounds and belief.doubt <= self._question.tolerance) or left < _FIRST_REPLICATES:
+                break
+            designs = self._next_designs(belief)
+            each = max(min(_GROWTH * self._spent, left) / len(designs), _FIRST_REPLICATES)
+            self._add({design: math.ceil(each * n) for design, n in Counter(designs).items()})
+            rounds += 1
+        return belief
+
+    def _believe(self) -> Belief | None:
+        trials = list(self._trials.values())
+        designs = np.array([trial.design for trial in trials])
+        self._surrogates = {}
+        for target in self._question.targets:
+            measured = [trial.measured[target] for trial in trials]
+            if target.metric == ANSWERED and all(each.value == 1 for each in measured):
+                continue
+            own = fit_surrogate(target, designs, measured, self._basis, _DRAWS, self._rng)
+            if own is None:
+                return None
+            self._surrogates[target] = own
+        return Belief.of(self._surrogates, self._price, self._allowed)
+
+    def _first_designs(self) -> list[int]:
+        """The two extremes, and then each time the design that is furthest from those chosen."""
+        places, chosen = self._space.places, [int(self._price.argmin()), self._largest]
+        others = sum(len(axis.values) for axis in self._space.axes if not axis.is_numeric)
+        numeric = np.array([axis.is_numeric for axis in self._space.axes])
+        for _ in range(3 * len(numeric) + others):
+            apart = abs(places[:, None] - places[chosen])
+            apart = np.linalg.norm(np.where(numeric, apart, apart > 0), axis=2).min(axis=1)
+            chosen.append(int(np.where(self._allowed, apart, -1).argmax()))
+        return list(dict.fromkeys(chosen))
+
+    def _next_designs(self, belief: Belief) -> list[int]:
+        """The leader, and rivals. A tried design nearby stands in, and needs no new compiling."""
+        rivals = belief.choices[belief.solved if belief.solved.mean() < 0.5 else slice(None)]
+        rivals = rivals if len(rivals) else belief.choices
+        if (rivals != belief.leader).any():
+            rivals = rivals[rivals != belief.leader]
+        places = self._space.places
+        near = np.where([a.is_numeric for a in self._space.axes], places[rivals].std(axis=0), 0)
+        tried = [design for design, stage in self._trials if stage == 0]
+        designs = []
+        for design in (belief.leader, *self._rng.choice(rivals, 1 + len(near)).tolist()):
+            apart = (abs(places[tried] - places[design]) / (near.clip(max=0.1) / 2 + 1e-12)).max(
+                axis=1
+            )
+            designs.append(tried[apart.argmin()] if apart.min() <= 1 else design)
+            tried.append(designs[-1])
+        return designs
+
+
+def refuted(trial: Trial) -> list[Target]:
+    """The requirements that a trial misses by more than chance allows, at 2.5% over all of them."""
+    limits = {t: own for t, own in trial.measured.items() if not t.sense}
+    z = -special.ndtri(0.025 / max(sum(t.metric != ANSWERED for t in limits), 1))
+    return [t for t, own in limits.items() if not t.shortfall(own.value) <= z * _error(own)]
+
+
+def _error(own: Measured) -> float:
+    return own.mcse if math.isfinite(own.mcse) else 0.0

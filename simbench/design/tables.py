@@ -1,0 +1,86 @@
+"""The tables of a design: the designs that were tried, their fits, and the fitted curves."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Ints
+from simbench.design.answer import achieved
+from simbench.design.costs import choice_text
+from simbench.design.plan import Design
+from simbench.design.search import Outcome
+from simbench.design.surrogate import Surrogate
+from simbench.design.targets import ANSWERED, Target
+
+TABLES = ("designs", "curves", "fits")
+_MEASURED = pl.Schema(
+    dict.fromkeys(("cell", "quantity", "metric", "name"), pl.String)
+    | {"value": pl.Float64, "mcse": pl.Float64, "n": pl.Int64}
+    | {"at_least": pl.Float64, "at_most": pl.Float64}
+)
+_CURVE = pl.Schema(
+    dict.fromkeys(("cell", "name"), pl.String)
+    | dict.fromkeys(("value", "lower_95", "upper_95"), pl.Float64)
+)
+_TAKEN = {*_MEASURED, *_CURVE, "estimator", "stage", "cost", "trial"}
+_CURVE_POINTS = 60
+
+
+def parameter_column(name: str) -> str:
+    """A searched parameter's column has its name, unless the tables use that name already."""
+    return f"search_{name}" if name in _TAKEN else name
+
+
+def design_tables(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, pl.DataFrame]:
+    parts: dict[str, list[pl.DataFrame]] = {name: [] for name in TABLES}
+    parts["curves"].append(_labelled(design, "", [], pl.DataFrame(schema=_CURVE)))
+    for label, outcome in outcomes.items():
+        for trial in outcome.trials:
+            stage = pl.lit("confirmation" if trial.stage else "search").alias("stage")
+            rows = [
+                achieved(t, own)
+                for t, own in trial.measured.items()
+                if t.metric != ANSWERED or t in outcome.surrogates or not outcome.belief
+            ]
+            measured = pl.DataFrame(rows, _MEASURED).select(stage, pl.all())
+            parts["designs"].append(_labelled(design, label, [trial.design] * len(rows), measured))
+            tried = pl.lit(len(parts["designs"]), pl.Int64).alias("trial")
+            parts["designs"][-1] = parts["designs"][-1].with_columns(tried)
+            parts["fits"].append(trial.fits.select(tried, pl.all()))
+        for target, own in outcome.surrogates.items():
+            designs = _frontier(design, target, own)
+            low, middle, high = own.scale.back(
+                np.quantile(own.draws[designs], [0.025, 0.5, 0.975], axis=1)
+            )
+            columns = target.cell, target.name, middle, low, high
+            curve = pl.DataFrame(dict(zip(_CURVE, columns, strict=True)))
+            parts["curves"].append(_labelled(design, label, designs.tolist(), curve))
+    return {name: pl.concat(own, how="vertical_relaxed") for name, own in parts.items()}
+
+
+def _labelled(design: Design, label: str, designs: list[int], table: pl.DataFrame) -> pl.DataFrame:
+    def columns() -> Iterator[pl.Series]:
+        yield pl.Series("estimator", [label] * len(designs), pl.String)
+        for k, axis in enumerate(design.space.axes):
+            values: list[Any] = [v if axis.is_numeric else choice_text(v) for v in axis.values]
+            own = pl.Series(parameter_column(axis.name), values, strict=False)
+            yield own.gather(design.space.indices[designs, k])
+        yield pl.Series("cost", design.cost[designs], pl.Float64)
+
+    return pl.DataFrame(list(columns())).hstack(table)
+
+
+def _frontier(design: Design, target: Target, own: Surrogate) -> Ints:
+    """In each band of cost, the design that does best on this target."""
+    order = np.argsort(design.cost, kind="stable")
+    if (budget := design.setting.file.budget) is not None:
+        order = order[design.cost[order] <= budget]
+    if len(design.space.axes) == 1:
+        return np.sort(order)[np.unique(np.linspace(0, len(order) - 1, _CURVE_POINTS).astype(int))]
+    value = own.scale.back(own.draws[order].mean(axis=1))
+    loss = target.sense * value if target.sense else np.array([*map(target.shortfall, value)])
+    logs = np.log(design.cost[order].clip(min=1e-9))
+    bands = np.floor((logs - logs[0]) / (np.ptp(logs) or 1) * _CURVE_POINTS / 2)
+    return np.array([order[bands == b][loss[bands == b].argmin()] for b in np.unique(bands)])

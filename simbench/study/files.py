@@ -1,0 +1,58 @@
+"""Finding and reading a study or design: a path, the name of a bundled one, or a dict."""
+
+import tomllib
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Literal
+
+from simbench.errors import InputError, suggest
+from simbench.surveys.text import read_text
+
+Kind = Literal["study", "design"]
+Source = str | Path | Mapping[str, Any]
+
+
+def bundled(kind: Kind = "study") -> dict[str, Path]:
+    """The TOML files in, or in `designs/` of, each package with a `simbench.studies` entry point."""
+    specs = (find_spec(point.module) for point in entry_points(group="simbench.studies"))
+    folders = [folder for spec in specs if spec for folder in spec.submodule_search_locations or []]
+    pattern = "*.toml" if kind == "study" else "designs/*.toml"
+    return {path.stem: path for folder in folders for path in sorted(Path(folder).glob(pattern))}
+
+
+def locate(given: str | Path, kind: Kind = "study") -> Path:
+    """The file at a path, or else the bundled one of that name."""
+    path = Path(given)
+    if path.is_file():
+        return path
+    known, name = bundled(kind), str(given).removesuffix(".toml")
+    if name in known:
+        return known[name]
+    raise InputError(f"{given}: no such {kind} file or bundled {kind}. {suggest(path.stem, known)}")
+
+
+def read(given: Source, kind: Kind) -> tuple[Path, str, dict[str, Any]]:
+    """Its path, its name in messages, and its keys."""
+    if isinstance(given, Mapping):
+        return Path(kind).resolve(), f"the {kind}", dict(given)
+    path = locate(given, kind)
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: this is not valid TOML: {error}. Fix that line; text needs straight quotes."
+        ) from None
+    source = str(given) if Path(given).is_file() else path.name
+    if kind == "study" and "search" in content:
+        raise InputError(f"{source}: with [search], this is a design. Use `simbench design`.")
+    return path.resolve(), source, content
+
+
+def projects_of(folder: Path) -> list[Path]:
+    """Where the plugins of a file in this folder may lie: there, or above `scenarios/`."""
+    top = folder.parent if folder.name == "designs" else folder
+    if any(path.parent.resolve() == top for path in bundled().values()):
+        return []
+    return [folder, *([top.parent] if top.name == "scenarios" else [])]
