@@ -31,11 +31,17 @@ from .plugins.truth import Simulation as Simulation
 from .plugins.truth import Truth as Truth
 from .surveys.double_sampling import DOUBLE_SAMPLING as DOUBLE_SAMPLING
 from .surveys.double_sampling import DoubleSample as DoubleSample
+from .surveys.double_sampling import pool_counts as pool_counts
+from .surveys.dual_gear import DUAL_GEAR as DUAL_GEAR
+from .surveys.dual_gear import DualGear as DualGear
 from .surveys.point_count.breaks import Breaks as Breaks
 from .surveys.point_count.breaks import BreaksOrExact as BreaksOrExact
 from .surveys.point_count.layout import POINT_COUNT as POINT_COUNT
 from .surveys.point_count.layout import PointCountLayout as PointCountLayout
 from .surveys.point_count.reader import PointCount as PointCount
+from .surveys.repeated_count import REPEATED_COUNT as REPEATED_COUNT
+from .surveys.repeated_count import RepeatedCount as RepeatedCount
+from .surveys.repeated_count import RepeatedCountLayout as RepeatedCountLayout
 from .surveys.survey import ANY_SURVEY as ANY_SURVEY
 from .surveys.survey import Survey as Survey
 from .surveys.survey import SurveyKind as SurveyKind

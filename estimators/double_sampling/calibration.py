@@ -87,7 +87,7 @@ class Calibration(Estimator):
         return self._fit(survey, rng, field=True)
 
     def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
-        data = DoubleSample.read(survey)
+        survey, data = DoubleSample.where_counted(survey)
         count, histories = data.count[data.train], data.histories
         design = inference.build_design(self.detection, survey, data.train)
         if field:
@@ -115,7 +115,7 @@ class Calibration(Estimator):
             figures += curves.detection_curves(self.detection, survey, design, posterior.beta)
             if self.selection:
                 estimates |= quantities.model_probabilities(design, posterior)
-            rows = np.flatnonzero(data.train) + 1
+            rows = data.rows[data.train]
             p1, p2, c = self.capture_probabilities(model, count, histories, size, rng)
             chances = {"p1": p1, "p2": p2} | ({"c": c} if model.name == "Mb" else {})
             estimates |= {name: replace(each, units=rows) for name, each in chances.items()}
@@ -129,7 +129,7 @@ class Calibration(Estimator):
             converged=posterior.diagnostics.converged,
             notes=[*posterior.notes, *notes],
             flags=doubtful_rows(data, model, np.median(size, axis=1)) if field else (),
-            predictive=lambda held_out: quantities.log_predictive(posterior.logit, held_out),
+            predictive=lambda held_out: quantities.log_predictive(data, posterior.logit, held_out),
             curves=figures,
             chains=posterior.chains,
         )

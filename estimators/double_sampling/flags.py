@@ -17,7 +17,7 @@ def doubtful_rows(data: DoubleSample, model: CaptureModel, fitted: Floats) -> li
     log_chance = Abundance(model, histories, count).log_chance_of_count()
     estimate = maximum_likelihood(model.name, histories).size
     flags = []
-    for i, row in enumerate(np.flatnonzero(data.train) + 1):
+    for i, row in enumerate(data.rows[data.train]):
         if histories[i].sum() == 0:
             reason = (
                 "nothing was caught, so the model takes the count for the whole population, which "

@@ -34,15 +34,15 @@ def by_unit(data: DoubleSample, logit: Floats, size: Floats) -> dict[str, Estima
     """Abundance and detection probability, in training units and in prediction units."""
     train, pred = np.flatnonzero(data.train), np.flatnonzero(~data.train)
     estimates = {
-        "N_train": Estimate.from_draws(size.T, train + 1),
-        "psi_train": Estimate.from_draws(1 / _one_over_psi(logit[train]).T, train + 1),
+        "N_train": Estimate.from_draws(size.T, data.rows[train]),
+        "psi_train": Estimate.from_draws(1 / _one_over_psi(logit[train]).T, data.rows[train]),
     }
     if len(pred):
         expansion = _one_over_psi(logit[pred])
         # As published, this leaves out the binomial noise in the count, so its intervals are short.
         expanded = np.rint(data.count[pred, None] * expansion)
-        estimates["N_pred"] = Estimate.from_draws(expanded.T, pred + 1)
-        estimates["psi_pred"] = Estimate.from_draws(1 / expansion.T, pred + 1)
+        estimates["N_pred"] = Estimate.from_draws(expanded.T, data.rows[pred])
+        estimates["psi_pred"] = Estimate.from_draws(1 / expansion.T, data.rows[pred])
     return estimates
 
 
@@ -76,10 +76,10 @@ def model_probabilities(
     return {"model_probability": Estimate(times[order] / times.sum(), labels)}
 
 
-def log_predictive(logit: Floats, held_out: pl.DataFrame) -> Floats:
+def log_predictive(data: DoubleSample, logit: Floats, held_out: pl.DataFrame) -> Floats:
     """log mean Binomial(count | N, psi) over the draws, for each held-out row."""
     count, size = held_out["count"].to_numpy(), held_out["N"].to_numpy()
-    own = logit[held_out["row"].to_numpy() - 1].clip(min=-300)
+    own = logit[data.rows.searchsorted(held_out["row"].to_numpy())].clip(min=-300)
     kernel = -(size - count)[:, None] * own - size[:, None] * np.log(_one_over_psi(own))
     top = kernel.max(axis=1)
     log_choose = -np.log1p(size) - special.betaln(count + 1, size - count + 1)

@@ -25,7 +25,7 @@ from simbench import (
 )
 
 from . import cautions, curves, quantities
-from .tally import Tally, unique_rows
+from .tally import Tally
 
 Sd = Annotated[float, Field(ge=1e-3, le=1e3)]
 MeanAndSd = tuple[Annotated[float, Field(ge=-50, le=50)], Sd]
@@ -86,20 +86,12 @@ class PointCountEstimator(Estimator, PointCountLayout):
 
     @model_validator(mode="after")
     def _mle_has_no_random_effects(self) -> Self:
-        for name, formula in self.formulas.items():
-            if self.engine == "mle" and "|" in formula:
-                raise ValueError(
-                    f'engine = "mle" cannot fit the random effects in {name}. Take them out, or '
-                    'use engine = "auto"'
-                )
+        if self.engine == "mle":
+            inference.refuse_random_effects(self.formulas)
         return self
 
     def needs(self) -> dict[str, str]:
-        return self.layout_columns() | {
-            column: name
-            for name, formula in self.formulas.items()
-            for column in inference.formula_columns(formula)
-        }
+        return self.layout_columns() | inference.columns_by_option(self.formulas)
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self.fit_data(survey, self.read(survey), rng, field=False)
@@ -175,7 +167,9 @@ class PointCountEstimator(Estimator, PointCountLayout):
     ) -> tuple[Tally, dict[str, Any]]:
         """The detections by pattern of covariates, and the model's predictors and priors."""
         rows = data.first_rows
-        first, pattern = unique_rows(np.hstack([_columns(own)[rows] for own in designs.values()]))
+        first, pattern = inference.unique_rows(
+            np.hstack([_columns(own)[rows] for own in designs.values()])
+        )
         tally = Tally.of(self._with_first_interval(data), pattern)
         predictors = {}
         for name, design in designs.items():

@@ -44,7 +44,7 @@ class Edges(NamedTuple):
         pattern = np.append(binned.pattern.repeat(2), np.arange(patterns))
         time = np.append(binned.time, np.full(patterns, duration))
         pattern, later = pattern[time > 0], time[time > 0]
-        first, same = unique_rows(np.column_stack([pattern, later]))
+        first, same = inference.unique_rows(np.column_stack([pattern, later]))
         index, first = np.full(len(time), -1), inference.pad(first)
         index[time > 0] = same
         return cls(
@@ -87,7 +87,7 @@ class Entries:
         is_time = columns.start == 1
         size = _TIME_NODES if is_time else _DISTANCE_NODES
         others = np.delete(self.place, columns, axis=1)
-        group = unique_rows(others)[1]
+        group = inference.unique_rows(others)[1]
         parts = []
         for own in (self.where(group == k) for k in np.unique(group)):
             value = own.place[:, columns.start]
@@ -125,7 +125,7 @@ class Tally:
             np.zeros_like(data.time) if data.distance is None else data.distance / (data.w or 1)
         )
         cells = np.column_stack([data.survey, data.time, distance])
-        first, same = unique_rows(cells)
+        first, same = inference.unique_rows(cells)
         cells, count, survey = cells[first], np.bincount(same, data.count), data.survey[first]
         is_exact = cells[:, 1] == cells[:, 2]
         if is_exact.any() or (data.distance is not None and (cells[:, 3] == cells[:, 4]).any()):
@@ -161,7 +161,7 @@ class Tally:
         ]
         records = []
         for entries in (self.binned, self.exact):
-            first, same = unique_rows(entries.place)
+            first, same = inference.unique_rows(entries.place)
             place = inference.pad(entries.place[first])
             count = inference.pad(np.bincount(same, entries.weight).astype(float), fill=0)
             pattern = place[:, 0].astype(np.int64)
@@ -174,16 +174,6 @@ class Tally:
         numbers = np.array(self.duration), np.array(self.constant.sum())
         observed = Observed(surveys, binned, exact, edges, *numbers)
         return observed, sparse.hstack(blocks, format="csr")
-
-
-def unique_rows(table: Floats) -> tuple[Ints, Ints]:
-    """The first of each distinct row, in sorted order, and which of those every row equals."""
-    order = np.lexsort(table.T[::-1])
-    new = np.ones(len(table), dtype=bool)
-    new[1:] = (table[order[1:]] != table[order[:-1]]).any(axis=1)
-    same = np.empty(len(table), dtype=np.int64)
-    same[order] = new.cumsum() - 1
-    return order[new], same
 
 
 def _gauss_rule(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:

@@ -34,7 +34,7 @@ def fit(
         raise InputError(f"--estimator: {estimator} holds several plugins. Give each its own file.")
     plugin = registry.estimators.get(name, "--estimator")
     built = validate(plugin, options or {}, noun="option", place=lambda _: f"--set, for {name}")
-    survey = read_survey(data, plugin.reads, needs=built.needs(), columns=columns or {})
+    survey = read_survey(data, built.survey_kind(), needs=built.needs(), columns=columns or {})
     if out is not None:
         check_ours(Path(out), "fit")
     label = Path(data).stem if isinstance(data, str | Path) else "data"

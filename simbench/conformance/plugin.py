@@ -90,11 +90,12 @@ def _scenarios(
             if chosen:
                 raise
             continue
-        columns = scenario.columns()
+        columns, kind = scenario.columns(), estimator.survey_kind()
         lacks = columns is not None and (
-            estimator.objection(columns) or set(estimator.needs()) - set(columns)
+            estimator.objection(columns)
+            or not all(kind.supplies(c, columns) for c in estimator.needs())
         )
-        if scenario.makes.pairs_with(estimator.reads) and not lacks:
+        if scenario.makes.pairs_with(kind) and not lacks:
             yield Configured(own, scenario)
 
 

@@ -3,12 +3,15 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from simbench.design.search import Outcome, refuted
 from simbench.design.targets import ANSWERED, Measured, Target
 from simbench.design.trials import Trial, look_up
-from simbench.scoring.metrics import BIASES
+from simbench.scoring.metrics import BIASES, SIZES
 
 _LARGE_SHARE = 0.5  # of the typical error; at that, a 95% interval already covers only 91%
+_LEAST_POWER = 0.2  # of the cost, at which an error counts as falling; pure noise falls at 0.5
 _ERRORS = {"rmse": "bias", "mse": "bias", "mape": "mpe", "mean_ape": "mpe"}
 
 
@@ -20,7 +23,7 @@ class Cause(NamedTuple):
 
 
 def causes(outcome: Outcome, *, has_budget: bool) -> list[Cause]:
-    """One for each requirement that is missed, judged at the largest design if it is missed there."""
+    """One for each missed requirement, judged at the largest design if it is missed there."""
     trials = outcome.final, outcome.largest
     missed = {t: trial for trial in trials for t in refuted(trial)}
     missed = missed or {
@@ -75,18 +78,16 @@ def _bias(target: Target, trial: Trial, improves: bool | None) -> str | None:
     elif "coverage" in target.metric or target.metric == "interval_score_95":
         blamed = is_large
     else:
-        blamed = target.metric in (*BIASES, "estimate") or (
-            target.metric == "power" and is_large and not improves
-        )
+        blamed = target.metric in (*BIASES, "estimate") or (target.metric == "power" and is_large)
     if not blamed:
         return None
     return f"{percent.value:+.3g}%" if math.isfinite(percent.value) else f"{plain.value:+.3g}"
 
 
 def _improves(target: Target, outcome: Outcome) -> bool | None:
-    """Whether the largest design does clearly better than the first one tried, the smallest."""
-    small, large = outcome.trials[0].measured[target], outcome.largest.measured[target]
-    gain = target.shortfall(small.value) - target.shortfall(large.value)
-    if outcome.trials[0].design == outcome.largest.design or not math.isfinite(gain):
+    """Whether an error still falls near the top of the range; None if it is not an error."""
+    own, (smaller, ratio) = outcome.surrogates.get(target), outcome.smaller
+    if own is None or target.metric not in SIZES or ratio < 1.5:
         return None
-    return gain > min(math.hypot(small.mcse, large.mcse), abs(large.value) / 4)
+    fall = own.draws[smaller] - own.draws[outcome.largest.design]
+    return float(np.quantile(fall, 0.8)) > _LEAST_POWER * math.log(ratio)

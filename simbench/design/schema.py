@@ -81,8 +81,8 @@ class DesignFile(Setup):
     """The top level of a design."""
 
     search: dict[str, Any] = Field(min_length=1)
-    cost: dict[str, Any] = {}
-    require: list[dict[str, Any]] = []
+    cost: dict[str, Any] = Field({})
+    require: list[dict[str, Any]] = Field([])
     budget: Finite | None = Field(None, gt=0)
     minimise: dict[str, Any] | None = None
     maximise: dict[str, Any] | None = None

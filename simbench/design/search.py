@@ -37,11 +37,15 @@ class Question:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`final` is the leader on fresh seeds. `belief` is None if a target was never measured."""
+    """`final` is the leader on fresh seeds. `belief` is None if a target was never measured.
+
+    `smaller` is a design like the `largest` at about a fifth of its cost, and the true ratio.
+    """
 
     trials: Sequence[Trial]
     final: Trial
     largest: Trial
+    smaller: tuple[int, float]
     belief: Belief | None
     surrogates: Mapping[Target, Surrogate]
     is_settled: bool
@@ -84,7 +88,13 @@ class Search:
         if belief and leader != self._largest and (not belief.is_feasible or refuted(final)):
             (largest,) = self._add({self._largest: _LEAST_CONFIRMING}, stage)
         trials = list(self._trials.values())
-        return Outcome(trials, final, largest, belief, self._surrogates, is_settled)
+        return Outcome(trials, final, largest, self._smaller(), belief, self._surrogates, is_settled)
+
+    def _smaller(self) -> tuple[int, float]:
+        ratios, places = self._price[self._largest] / self._price, self._space.places
+        apart = np.linalg.norm(places - places[self._largest], axis=1)
+        design = int(np.where(ratios >= min(5, ratios.max()), apart, np.inf).argmin())
+        return design, float(ratios[design])
 
     @property
     def _spent(self) -> int:

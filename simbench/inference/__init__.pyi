@@ -1,8 +1,10 @@
+from .compiled import entry as entry
 from .diagnostics import TARGET_ESS as TARGET_ESS
 from .diagnostics import Diagnostics as Diagnostics
 from .diagnostics import diagnose as diagnose
 from .engines.fitting import fit_model as fit_model
 from .engines.linear import Predictor as Predictor
+from .engines.linear import group_sd_prior as group_sd_prior
 from .engines.linear import linear_predictor as linear_predictor
 from .engines.model_fit import LikelihoodFit as LikelihoodFit
 from .engines.model_fit import Link as Link
@@ -16,12 +18,16 @@ from .formula.contrasts import column_profile as column_profile
 from .formula.contrasts import level_contrasts as level_contrasts
 from .formula.design import Design as Design
 from .formula.design import build_design as build_design
+from .formula.effects import effect_curves as effect_curves
 from .formula.parser import Formula as Formula
+from .formula.parser import columns_by_option as columns_by_option
 from .formula.parser import formula_columns as formula_columns
+from .formula.parser import refuse_random_effects as refuse_random_effects
 from .logit_mixed.binomial import UncertainBinomial as UncertainBinomial
 from .logit_mixed.model import LogitMixedPriors as LogitMixedPriors
 from .logit_mixed.regression import LogitMixedFit as LogitMixedFit
 from .logit_mixed.regression import fit_logit_mixed as fit_logit_mixed
 from .padding import pad as pad
+from .padding import unique_rows as unique_rows
 from .psis import Loo as Loo
 from .psis import psis_loo as psis_loo

@@ -16,6 +16,7 @@ TARGET_ESS = 1000
 MIN_ESS = 400
 MAX_RHAT = 1.01
 MAX_PARETO_K = 0.7
+_AT_ONCE = 200  # effects, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ def diagnose(draws: Floats, *, effects: Floats | None = None, divergences: int =
         if not np.isfinite(part).all() or (np.ptp(part, axis=(1, 2)) == 0).any():
             return Diagnostics(0.0, np.inf, divergences)
     ess, rhat = bulk_ess_and_rhat(draws)
-    if effects is not None and len(effects):
-        split = _split(effects)
+    for first in range(0, 0 if effects is None else len(effects), _AT_ONCE):
+        split = _split(np.asarray(effects)[first : first + _AT_ONCE])
         ess, rhat = np.append(ess, _ess(split)), np.append(rhat, _rhat(split))
     return Diagnostics(float(ess.min()), float(rhat.max()), divergences)
 

@@ -1,4 +1,4 @@
-"""Padding ragged data to a few lengths, so that a model is compiled only a few times."""
+"""Giving ragged data a few short lengths, so that a model is compiled only a few times."""
 
 import math
 from typing import Any
@@ -6,15 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from simbench.arrays import Floats, Ints
 
-def pad(values: NDArray[Any], *, fill: float | None = None) -> NDArray[Any]:
-    """Lengthen the first axis to the next of 0, 1, 10, 20, 30, ..., and later by 8% a step.
+
+def pad(values: NDArray[Any], *, fill: float | None = None, growth: float = 1 / 12) -> NDArray[Any]:
+    """Lengthen the first axis to the next of 0, 1, 10, 20, 30, ..., and later by `growth`.
 
     New rows hold `fill`, or repeat the first row, which is safe in any formula. Give them a weight
     of zero.
     """
     length = min(len(values), 1)
     while length < len(values):
-        length += 10 * math.ceil(length / 120) if length > 1 else 9
+        length += 10 * math.ceil(length * growth / 10 - 1e-9) if length > 1 else 9
     extra = np.repeat(values[:1], length - len(values), axis=0)
     return np.concatenate([values, extra if fill is None else np.full_like(extra, fill)])
+
+
+def unique_rows(table: Floats) -> tuple[Ints, Ints]:
+    """The first of each distinct row, in sorted order, and which of those every row equals."""
+    order = np.lexsort(table.T[::-1])
+    new = np.ones(len(table), dtype=bool)
+    new[1:] = (table[order[1:]] != table[order[:-1]]).any(axis=1)
+    same = np.empty(len(table), dtype=np.int64)
+    same[order] = new.cumsum() - 1
+    return order[new], same

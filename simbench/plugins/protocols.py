@@ -77,6 +77,10 @@ class Estimator(Plugin):
         drawn from the model with them. `survey` shows the design."""
         raise NotApplicable("it has no calibration_trial method, which draws from a Bayesian prior")
 
+    def survey_kind(self) -> SurveyKind:
+        """`reads`, unless its options change what it reads."""
+        return self.reads
+
     def needs(self) -> Mapping[str, str]:
         """Columns that it reads beyond those of its kind of survey, and the option naming each."""
         return {}

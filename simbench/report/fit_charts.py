@@ -30,7 +30,7 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
         (curves if own["observed"].null_count() == len(own) else checks).append(_curve(own))
     for name, heading, caption, charts, columns in (
         ("coefficients", "Coefficients", "With 50% (thick) and 95% (thin) intervals.", named, 2),
-        ("curves", "Detection curves", "With 95% intervals.", curves, 3),
+        ("curves", "Fitted curves", "With 95% intervals.", curves, 3),
         ("units", "By unit", "With 95% intervals. Rows to check are orange crosses.", by_row, 1),
         (
             "checks",

@@ -42,7 +42,9 @@ def estimate_tables(fit: FitTables) -> Iterator[tuple[list[str], list[list[str]]
     for (quantity,), own in fit.estimates.drop_nulls("unit").group_by(
         "quantity", maintain_order=True
     ):
-        if quantity in fit.by_row:
+        if quantity in fit.by_row and len(own) <= _MOST_UNITS:
+            yield _estimates(str(quantity), own.with_columns(unit="row " + pl.col("unit")))
+        elif quantity in fit.by_row:
             by_row.append(_over_rows(str(quantity), own))
         else:
             yield _estimates(str(quantity), own)

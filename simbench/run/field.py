@@ -115,7 +115,7 @@ def tables_of(
         "estimator": estimator.name,
         "summary": estimator.summary,
         "options": estimator.settings,
-        "quantities": dict(estimator.plugin.reads.quantities),
+        "quantities": dict(estimator.plugin.survey_kind().quantities),
         "notes": list(made.notes),
         "warnings": list(made.warnings),
         "by_row": [each.quantity for each in matched if not each.named and each.units != [None]],

@@ -15,7 +15,7 @@ Source = str | Path | Mapping[str, Any]
 
 
 def bundled(kind: Kind = "study") -> dict[str, Path]:
-    """The TOML files in, or in `designs/` of, each package with a `simbench.studies` entry point."""
+    """The TOML files of each package with a `simbench.studies` entry point, or its `designs/`."""
     specs = (find_spec(point.module) for point in entry_points(group="simbench.studies"))
     folders = [folder for spec in specs if spec for folder in spec.submodule_search_locations or []]
     pattern = "*.toml" if kind == "study" else "designs/*.toml"

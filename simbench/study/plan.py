@@ -170,8 +170,9 @@ def _pair(
 
 def _check_readable(pairing: Pairing, place: str) -> None:
     scenario, estimator = pairing.cell.scenario, pairing.estimator
-    made, read = scenario.plugin.makes.name, estimator.plugin.reads.name
-    if not scenario.plugin.makes.pairs_with(estimator.plugin.reads):
+    kind = estimator.plugin.survey_kind()
+    made, read = scenario.plugin.makes.name, kind.name
+    if not scenario.plugin.makes.pairs_with(kind):
         raise InputError(
             f'{place}: "{estimator.name}" reads {read} surveys, but the scenario "{scenario.name}" '
             f"makes {made} surveys. Use an estimator that reads those: see `simbench list`."
@@ -182,7 +183,7 @@ def _check_readable(pairing: Pairing, place: str) -> None:
     if objection := estimator.plugin.objection(columns):
         raise InputError(f"{place}, in cell {pairing.cell.label}: {objection}")
     for column, option in estimator.plugin.needs().items():
-        if column not in columns:
+        if not kind.supplies(column, columns):
             raise InputError(
                 f'{place}: {option} uses "{column}", which is not a column of the survey in '
                 f"cell {pairing.cell.label}. {suggest(column, columns)}"

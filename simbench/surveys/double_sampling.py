@@ -1,12 +1,13 @@
 """Double sampling: a count in every unit, and a two-pass mark-recapture in some."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from simbench.arrays import Bools, Ints
+from simbench.arrays import Bools, Floats, Ints
 from simbench.errors import InputError
 from simbench.surveys.survey import Survey, SurveyKind
 
@@ -19,42 +20,71 @@ class DoubleSample:
     """The counts of all units, and the capture histories of those marked in `train`.
 
     The columns of `histories` are z11, z10 and z01: caught twice, first only, and second only.
+    `rows` numbers the units from 1. A unit of `fast` water need not be `counted`.
     """
 
     count: Ints
     train: Bools
     histories: Ints
+    rows: Ints
+    fast: Bools
+    counted: Bools
+
+    @classmethod
+    def where_counted(cls, survey: Survey) -> tuple[Survey, Self]:
+        """The survey without its uncounted units, and its numbers."""
+        data = cls.read(survey)
+        if data.counted.all():
+            return survey, data
+        return (survey := survey.take(data.counted)), cls.read(survey)
 
     @classmethod
     def read(cls, survey: Survey) -> Self:
         """Check a survey and take its numbers."""
-        count = survey.counts("count", most=MOST_ANIMALS)
-        captures = np.column_stack(
-            [survey.counts(name, most=MOST_ANIMALS, allow_empty=True) for name in _CAPTURE_COLUMNS]
-        )
-        names = [survey.header(name) for name in _CAPTURE_COLUMNS]
-        empty = np.isnan(captures)
-        train = empty.sum(axis=1) < len(names)
-        for index in np.flatnonzero(train & empty.any(axis=1)).tolist():
-            raise survey.error(
-                index,
-                f"{names[empty[index].argmax()]} is empty but {names[empty[index].argmin()]} is "
-                f"not. Fill in all of {', '.join(names)}, or none for a unit with only a count.",
+        count, fast = pool_counts(survey)
+        train, captures = second_gear(survey, _CAPTURE_COLUMNS, "a mark-recapture")
+        marked, recaptured, unmarked = captures.T
+        for i in np.flatnonzero(recaptured > marked).tolist():
+            raise survey.take(train).error(
+                i,
+                f"{survey.header('recaptured')} ({recaptured[i]}) is more than "
+                f"{survey.header('marked')} ({marked[i]}). Check the two columns.",
             )
-        for index in np.flatnonzero(captures[:, 1] > captures[:, 0]).tolist():
-            raise survey.error(
-                index,
-                f"{names[1]} ({captures[index, 1]:.0f}) is more than {names[0]} "
-                f"({captures[index, 0]:.0f}). Check the two columns.",
-            )
-        if not train.any():
-            raise InputError(
-                f"{survey.source}: no row has a mark-recapture, so nothing calibrates the counts. "
-                f"Fill in {', '.join(names)} for the units that have them."
-            )
-        marked, recaptured, unmarked = captures[train].astype(np.int64).T
         histories = np.column_stack([recaptured, marked - recaptured, unmarked])
-        return cls(count.astype(np.int64), train, histories)
+        whole = np.nan_to_num(count).astype(np.int64)
+        return cls(whole, train, histories, survey.rows, fast, ~np.isnan(count))
+
+
+def second_gear(survey: Survey, columns: Sequence[str], what: str) -> tuple[Bools, Ints]:
+    """The rows that have these counts, which must be all or none of them, and their values."""
+    values = np.column_stack(
+        [survey.counts(name, most=MOST_ANIMALS, allow_empty=True) for name in columns]
+    )
+    names, empty = [survey.header(name) for name in columns], np.isnan(values)
+    train = empty.sum(axis=1) < len(names)
+    for index in np.flatnonzero(train & empty.any(axis=1)).tolist():
+        raise survey.error(
+            index,
+            f"{names[empty[index].argmax()]} is empty but {names[empty[index].argmin()]} is "
+            f"not. Fill in all of {', '.join(names)}, or none for a unit with only a count.",
+        )
+    if not train.any():
+        raise InputError(
+            f"{survey.source}: no row has {what}, so nothing calibrates the counts. "
+            f"Fill in {', '.join(names)} for the units that have them."
+        )
+    return train, values[train].astype(np.int64)
+
+
+def pool_counts(survey: Survey) -> tuple[Floats, Bools]:
+    """The counts, and the rows whose `habitat` is fast, where alone a count may be empty."""
+    fast = np.zeros(len(survey), dtype=bool)
+    if "habitat" in survey.table:
+        is_fast = survey.table["habitat"].cast(pl.String).str.to_lowercase() == "fast"
+        fast = is_fast.fill_null(False).to_numpy()
+    if fast.any():
+        survey.take(~fast).numbers("count")
+    return survey.counts("count", most=MOST_ANIMALS, allow_empty=bool(fast.any())), fast
 
 
 def _without_animals(table: pl.DataFrame) -> pl.DataFrame:
@@ -70,6 +100,7 @@ DOUBLE_SAMPLING = SurveyKind(
         "unmarked": "animals first caught on the second pass",
     },
     check=DoubleSample.read,
+    optional={"reach": "the reach of a unit", "habitat": "pool or fast", "year": "the year"},
     quantities={
         "N_pred": "abundance in counted-only units (animals)",
         "N_train": "abundance in calibration units (animals)",
@@ -79,6 +110,11 @@ DOUBLE_SAMPLING = SurveyKind(
         "beta": "effect on the chance of being counted (logits)",
         "inclusion": "probability that a term is in the model",
         "sigma_site": "sd between sites (logits)",
+        "proportion_seen": "share of a pool's animals that are counted",
+        "fast_pool_ratio": "abundance in fast water over that in pools",
+        "N_pool": "abundance in a counted pool (animals)",
+        "N_fast": "abundance in a unit of fast water (animals)",
+        "N_reach": "abundance in a reach (animals)",
         "p1": "chance of capture on the first pass",
         "p2": "chance of first capture on the second pass",
         "c": "chance of recapture",

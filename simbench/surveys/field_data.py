@@ -8,7 +8,7 @@ import polars as pl
 
 from simbench.errors import InputError, suggest
 from simbench.surveys.delimited import read_delimited
-from simbench.surveys.survey import Survey, SurveyKind
+from simbench.surveys.survey import Survey, SurveyKind, series
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,9 +82,12 @@ def _match_headers(
         wanted = columns.get(role, role)
         alike = [name for name in found if name.casefold() == wanted.casefold()]
         if wanted not in found and len(alike) != 1:
+            if kind.numbered and (numbered := series(wanted, found)) and role in needs:
+                headers |= {f"{role}{number}": name for number, name in numbered.items()}
+                continue
             if role in columns:
                 fix = f"Correct --column {role}={wanted}."
-            elif role in kind.optional and role not in needs:
+            elif role in kind.implied or (role in kind.optional and role not in needs):
                 continue
             elif role in kind.columns:
                 fix = f"Name the column of {kind.columns[role]} with --column {role}=HEADER."

@@ -1,15 +1,16 @@
 """A survey: the table that a field crew would record."""
 
+import re
 import unicodedata
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from simbench.arrays import Bools, Floats
+from simbench.arrays import Bools, Floats, Ints
 from simbench.errors import InputError
 
 
@@ -18,13 +19,15 @@ class Survey:
     """A table, with readers that point to the row of any value that is not what it should be.
 
     A survey from a file also has `text`, the cells as they were typed, and `headers`, the file's
-    own name for each column that was given a role.
+    own name for each column that was given a role. A part of a survey has `origin`, the
+    1-based rows that it came from.
     """
 
     table: pl.DataFrame
     source: str = "the survey"
     text: pl.DataFrame | None = None
     headers: Mapping[str, str] = field(default_factory=dict)
+    origin: Ints | None = None
 
     def __getitem__(self, column: str) -> NDArray[Any]:
         """A column as a NumPy array; NaN stands for an empty cell among numbers."""
@@ -33,9 +36,20 @@ class Survey:
     def __len__(self) -> int:
         return self.table.height
 
+    @property
+    def rows(self) -> Ints:
+        """The number that the user knows each row by, from 1."""
+        return np.arange(1, len(self) + 1) if self.origin is None else self.origin
+
+    def take(self, wanted: Bools | Ints) -> Self:
+        """Some rows, whose errors still point to the right place."""
+        index = np.arange(len(self))[wanted]
+        text = None if self.text is None else self.text[index]
+        return replace(self, table=self.table[index], text=text, origin=self.rows[index])
+
     def error(self, index: int, message: str) -> InputError:
         """An error about the row at a 0-based index."""
-        return InputError(f"{self.source}, row {index + 1}: {message}")
+        return InputError(f"{self.source}, row {self.rows[index]}: {message}")
 
     def header(self, column: str) -> str:
         """What the user calls a column."""
@@ -84,16 +98,17 @@ class Survey:
         if wrong.any():
             index = int(wrong.argmax())
             cell = (self.table if self.text is None else self.text)[column][index]
-            raise self.error(index, f'{self.header(column)} is "{cell}", {reason}{_also(wrong)}')
+            also = _also(self.rows[wrong])
+            raise self.error(index, f'{self.header(column)} is "{cell}", {reason}{also}')
 
     def _refuse_empty(self, column: str, empty: Bools) -> None:
         if empty.any():
             message = f"{self.header(column)} is empty. Fill it in, or remove the row."
-            raise self.error(int(empty.argmax()), message + _also(empty))
+            raise self.error(int(empty.argmax()), message + _also(self.rows[empty]))
 
 
-def _also(wrong: Bools) -> str:
-    others = np.flatnonzero(wrong)[1:] + 1
+def _also(rows: Ints) -> str:
+    others = np.setdiff1d(rows, rows[0])
     if len(others) == 0:
         return ""
     more = f" and {len(others) - 5} more" if len(others) > 5 else ""
@@ -107,7 +122,9 @@ class SurveyKind:
     `columns` maps each required column to its meaning. `check` raises `InputError` for a
     survey that cannot be of this kind; what it returns is ignored. `optional` columns are roles
     too, but a survey need not have them. `quantities` says in words, with units, what each
-    stands for, and `without_animals` turns a survey's table into one that found nothing.
+    stands for, and `without_animals` turns a survey's table into one that found nothing. If
+    it is `numbered`, the columns `date1`, `date2`, ... can stand for `date`. Its reader makes the
+    `implied` columns where a survey lacks them.
     """
 
     name: str
@@ -116,9 +133,22 @@ class SurveyKind:
     optional: Mapping[str, str] = field(default_factory=dict)
     quantities: Mapping[str, str] = field(default_factory=dict)
     without_animals: Callable[[pl.DataFrame], pl.DataFrame] | None = None
+    numbered: bool = False
+    implied: Collection[str] = ()
+
+    def supplies(self, column: str, columns: Collection[str]) -> bool:
+        """Whether a survey with these columns gives a formula that one."""
+        is_series = self.numbered and bool(series(column, columns))
+        return column in columns or column in self.implied or is_series
 
     def pairs_with(self, other: "SurveyKind") -> bool:
         return self.name == other.name or ANY_SURVEY.name in (self.name, other.name)
+
+
+def series(stem: str, columns: Iterable[str]) -> dict[int, str]:
+    """The columns such as `date1`, `Date.2` and `date_3`, by number."""
+    found = (re.fullmatch(rf"{re.escape(stem)}[._ ]?(\d+)", name, re.I) for name in columns)
+    return dict(sorted((int(each[1]), each[0]) for each in found if each))
 
 
 ANY_SURVEY = SurveyKind("any")

@@ -11,6 +11,8 @@ import numpyro.distributions as dist
 from simbench.arrays import Floats, Ints
 from simbench.inference.formula.design import Design
 
+_FEW_LEVELS = 30
+
 
 class Predictor(NamedTuple):
     """A design and its priors, as data for a model.
@@ -18,6 +20,7 @@ class Predictor(NamedTuple):
     `level` is 1 for the intercept, or for the cell means that stand in for it, and otherwise 0.
     `groups` and `sizes` hold each grouping's level for every row, and its number of levels.
     `overlaps` holds, for each grouping, the coefficients that best mimic each of its levels.
+    `information` holds roughly what the data say of each level, as a precision, or None.
     """
 
     matrix: Floats
@@ -29,6 +32,8 @@ class Predictor(NamedTuple):
     prior_mean: Floats
     prior_sd: Floats
     prior_group_scale: Floats
+    is_group_uniform: bool
+    information: tuple[Floats | None, ...]
 
     @classmethod
     def of(
@@ -39,8 +44,14 @@ class Predictor(NamedTuple):
         intercept: tuple[float, float],
         slope_sd: float,
         group_scale: float = 1.0,
+        is_group_uniform: bool = False,
+        row_information: float | None = None,
     ) -> Self:
-        """Normal coefficients, the intercept's given as (mean, sd), and half-Cauchy group sds."""
+        """Normal coefficients, the intercept's given as (mean, sd), and half-Cauchy group sds.
+
+        The sds may be uniform up to `group_scale` instead. `row_information`, a guess at the
+        precision that one row gives its predictor, only speeds up the sampling of large groups.
+        """
         sums = design.matrix.cumsum(axis=1)
         binary = np.logical_and.accumulate(np.isin(sums, (0, 1)).all(axis=0))
         complete = np.flatnonzero(binary & (sums == 1).all(axis=0))
@@ -60,6 +71,13 @@ class Predictor(NamedTuple):
             np.where(level, intercept[0], 0.0),
             np.where(level, intercept[1], slope_sd),
             np.array(group_scale, dtype=float),
+            is_group_uniform,
+            tuple(
+                np.array(row_information * len(fitted) / size)
+                if row_information is not None and 1 < size <= _FEW_LEVELS
+                else None
+                for size in sizes
+            ),
         )
 
 
@@ -73,14 +91,29 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
     """
     total, moved = jnp.asarray(predictor.offset), shift * predictor.level
     if predictor.groups:
-        spread = dist.HalfCauchy(predictor.prior_group_scale).expand([len(predictor.groups)])
+        spread = group_sd_prior(predictor).expand([len(predictor.groups)])
         sd = numpyro.sample(f"{name}_sd", spread.to_event(1))
         for k, (levels, size) in enumerate(zip(predictor.groups, predictor.sizes, strict=True)):
-            effect = sd[k] * numpyro.sample(
-                f"{name}_z{k}", dist.Normal().expand([size]).to_event(1)
+            effect = sd[k] * _standard_effects(
+                f"{name}_z{k}", size, sd[k], predictor.information[k]
             )
             total += effect[levels]
             moved += effect @ predictor.overlaps[k]
     prior = dist.Normal(predictor.prior_mean + moved, predictor.prior_sd).to_event(1)
     beta = numpyro.deterministic(name, numpyro.sample(f"{name}_shifted", prior) - moved)
     return jnp.asarray(total + (predictor.matrix * beta).sum(axis=1))
+
+
+def group_sd_prior(predictor: Predictor) -> Any:
+    scale = predictor.prior_group_scale
+    return dist.Uniform(0, scale) if predictor.is_group_uniform else dist.HalfCauchy(scale)
+
+
+def _standard_effects(name: str, size: int, sd: jax.Array, information: Floats | None) -> Any:
+    """Standard normals. Where the data pin down their differences, the engine sees those
+    stretched by as much, so that they need not shrink as the sd grows."""
+    if information is None:
+        return numpyro.sample(name, dist.Normal().expand([size]).to_event(1))
+    stretch = jnp.sqrt(1 + sd**2 * information)
+    mean = numpyro.sample(f"{name}_mean", dist.Normal(0, size**-0.5))
+    return mean + numpyro.sample(name, dist.ZeroSumNormal(stretch, (size,))) / stretch

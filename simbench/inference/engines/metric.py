@@ -10,7 +10,6 @@ import numpy as np
 
 from simbench.arrays import Floats
 
-_MOST_DENSE = 300  # parameters, for a full mass matrix
 _BENDS = np.linspace(-0.8, 0.8, 17)
 
 
@@ -18,34 +17,39 @@ class Metric(NamedTuple):
     """The model's point is z = centre + scale (y + bend (sqrt(1 + y^2) - 1)); NUTS moves y.
 
     A bend stretches one side of a skewed parameter and squeezes the other, which evens out
-    funnels and straightens ridges. `covariance` is the inverse mass in y, or its diagonal.
+    funnels and straightens ridges. The inverse mass in y is `root @ root.T` for the leading
+    parameters, and `spread` squared for the rest.
     The methods take NumPy or JAX arrays.
     """
 
     centre: Floats
     scale: Floats
     bend: Floats
-    covariance: Floats
+    root: Floats
     momentum_root: Floats
+    spread: Floats
 
     @classmethod
-    def unit(cls, size: int) -> Self:
-        mass = np.eye(size) if size <= _MOST_DENSE else np.ones(size)
-        return cls(np.zeros(size), np.ones(size), np.zeros(size), mass, mass)
+    def unit(cls, size: int, leading: int) -> Self:
+        mass, zeros = np.eye(leading), np.zeros(size)
+        return cls(zeros, np.ones(size), zeros, mass, mass, np.ones(size - leading))
 
     @classmethod
-    def fit(cls, points: Floats, gradients: Floats, *, bend: bool) -> Self:
+    def fit(cls, points: Floats, gradients: Floats, leading: int, *, bend: bool) -> Self:
         """Fit to draws of z, and the gradients of the potential there."""
         size = points.shape[1]
-        metric = cls.unit(size)._replace(
+        metric = cls.unit(size, leading)._replace(
             centre=np.median(points, axis=0), scale=points.std(axis=0) + 1e-12
         )
         if bend:
-            trials = (metric._replace(bend=np.full(size, each)) for each in _BENDS)
-            misfits = [np.prod(np.var(own.inward(points, gradients), axis=1), 0) for own in trials]
-            metric = metric._replace(bend=_BENDS[np.argmin(misfits, axis=0)])
-        covariance, momentum_root = _mass(*metric.inward(points, gradients))
-        return metric._replace(covariance=covariance, momentum_root=momentum_root)
+            head = metric._replace(centre=metric.centre[:leading], scale=metric.scale[:leading])
+            drawn = points[:, :leading], gradients[:, :leading]
+            trials = (head._replace(bend=np.full(leading, each)) for each in _BENDS)
+            misfits = [np.prod(np.var(own.inward(*drawn), axis=1), 0) for own in trials]
+            bends = np.append(_BENDS[np.argmin(misfits, axis=0)], np.zeros(size - leading))
+            metric = metric._replace(bend=bends)
+        root, momentum_root, spread = _mass(*metric.inward(points, gradients), leading)
+        return metric._replace(root=root, momentum_root=momentum_root, spread=spread)
 
     def z(self, y: Any) -> Any:
         return self.centre + self.scale * (y + self.bend * ((1 + y**2) ** 0.5 - 1))
@@ -66,16 +70,15 @@ class Metric(NamedTuple):
         return self.scale * self.bend / (1 + y**2) ** 1.5 / self.slope(y)
 
 
-def _mass(points: Floats, gradients: Floats) -> tuple[Floats, Floats]:
-    """The geometric mean of the draws' covariance and the gradients' precision; a momentum root."""
-    draws, size = points.shape
-    scale = ((points.var(axis=0) + 1e-20) / (gradients.var(axis=0) + 1e-20)) ** 0.25
-    if size > _MOST_DENSE:
-        return scale**2, 1 / scale
-    ridge = 0.01 * size / draws * np.eye(size)
-    spread = np.atleast_2d(np.cov(points / scale, rowvar=False)) + ridge
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(gradients * scale, rowvar=False)) + ridge)
+def _mass(points: Floats, gradients: Floats, leading: int) -> tuple[Floats, Floats, Floats]:
+    """Roots of the geometric mean of the draws' covariance and the gradients' precision."""
+    scales = ((points.var(axis=0) + 1e-20) / (gradients.var(axis=0) + 1e-20)) ** 0.25
+    if not leading:
+        return np.eye(0), np.eye(0), scales
+    scale, ridge = scales[:leading], 0.01 * leading / len(points) * np.eye(leading)
+    spread = np.atleast_2d(np.cov(points[:, :leading] / scale, rowvar=False)) + ridge
+    pull = np.atleast_2d(np.cov(gradients[:, :leading] * scale, rowvar=False)) + ridge
+    root = np.linalg.cholesky(pull)
     values, vectors = np.linalg.eigh(root.T @ spread @ root)
     momentum_root = root @ vectors / values.clip(min=1e-12) ** 0.25 / scale[:, None]
-    inverse = np.linalg.inv(momentum_root)
-    return inverse.T @ inverse, momentum_root
+    return np.linalg.inv(momentum_root).T, momentum_root, scales[leading:]

@@ -1,7 +1,7 @@
 """What the engines give back, and how it becomes estimates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -35,6 +35,12 @@ class ModelFit(ABC):
         """Weighted sums of a vector site, one for each row of `weights`."""
 
     @abstractmethod
+    def sample(
+        self, sites: Iterable[str], most: int, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """Joint draws: from the posterior, or from the normal around the maximum."""
+
+    @abstractmethod
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit: ...
 
     def to_fit(self, estimates: Mapping[str, Estimate] | None = None) -> Fit:
@@ -66,6 +72,11 @@ class PosteriorFit(ModelFit):
 
     def combination(self, site: str, weights: Floats, units: ArrayLike | None = None) -> Estimate:
         return Estimate.from_draws(self.draws[site] @ weights.T, units)
+
+    def sample(
+        self, sites: Iterable[str], most: int, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        return {n: self.draws[n][:: -(-len(self.draws[n]) // most)] for n in sites}
 
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:
         return Fit(
@@ -103,6 +114,16 @@ class LikelihoodFit(ModelFit):
     def combination(self, site: str, weights: Floats, units: ArrayLike | None = None) -> Estimate:
         error = np.linalg.norm(weights @ self.roots[site], axis=-1)
         return wald(weights @ self.values[site], error, units)
+
+    def sample(
+        self, sites: Iterable[str], most: int, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        noise = rng.standard_normal((self.parameters, most))
+        return {n: self.values[n] + np.moveaxis(self.roots[n] @ noise, -1, 0) for n in sites}
+
+    @property
+    def parameters(self) -> int:
+        return int(next(iter(self.roots.values())).shape[-1])
 
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:
         warning = (

@@ -46,6 +46,7 @@ def nuts(
 ) -> tuple[Floats, Diagnostics]:
     """Unconstrained draws. `sturdy` warms up for longer, and takes smaller steps."""
     evaluate, advance = _compiled(target.program)
+    leading = target.program.leading
     chains = [_first_state(evaluate, target, rng) for _ in range(CHAINS)]
 
     def run(settings: _Settings, stretches: int) -> list[Floats]:
@@ -58,12 +59,12 @@ def nuts(
         parts = (np.stack(part) for part in zip(*drawn, strict=True))
         return [part.reshape(CHAINS, -1, *part.shape[2:]) for part in parts]
 
-    settings = _Settings(Metric.unit(target.program.size), 0.8, _FIRST_DEPTH)
+    settings = _Settings(Metric.unit(target.program.size, leading), 0.8, _FIRST_DEPTH)
     for window, stretches in enumerate(_WINDOWS):
         points, gradients, _ = run(settings, stretches * (2 if sturdy else 1))
         settled = slice(points.shape[1] // 3 if window < 2 else 0, None)
         pooled = np.concatenate(points[:, settled]), np.concatenate(gradients[:, settled])
-        metric = Metric.fit(*pooled, bend=stretches > 2)
+        metric = Metric.fit(*pooled, leading, bend=stretches > 2)
         settings = _Settings(metric, 0.8, min(_FIRST_DEPTH + window + 1, _DEPTH))
         chains = [_adapting(chain, float(chain.log_step)) for chain in chains]
     run(settings._replace(acceptance=0.99 if sturdy else 0.9), 8 if sturdy else 2)
@@ -73,7 +74,8 @@ def nuts(
     settings = settings._replace(acceptance=0.0)
     points, _, diverged = run(settings, 2 * ess // (CHAINS * _STRETCH))
     while True:
-        diagnostics = diagnose(np.moveaxis(points, -1, 0), divergences=int(diverged.sum()))
+        main, effects = np.split(np.moveaxis(points, -1, 0), [leading or points.shape[2]])
+        diagnostics = diagnose(main, effects=effects, divergences=int(diverged.sum()))
         hopeless = diverged.size >= 4 * ess and diagnostics.ess < diverged.size / 100
         if diagnostics.reaches(ess) or hopeless or diverged.size >= _MOST_DRAWS * ess:
             return np.concatenate(points), diagnostics
@@ -107,20 +109,33 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
         def log_jacobian(y: jax.Array) -> jax.Array:
             return jnp.log(metric.slope(y)).sum()
 
-        _, leapfrog = hmc_util.velocity_verlet(
-            lambda y: potential(metric.z(y), arrays) - log_jacobian(y), kinetic
-        )
+        def times(matrix: Any, diagonal: Any, vector: jax.Array) -> jax.Array:
+            leading = len(matrix)
+            return jnp.concatenate([matrix @ vector[:leading], diagonal * vector[leading:]])
+
         _, average = hmc_util.dual_averaging()
 
         def iterate(chain: _Chain, keys: jax.Array) -> Any:
-            y, gradient = metric.inward(chain.point, chain.gradient)
-            noise, root = jax.random.normal(keys[0], y.shape), metric.momentum_root
-            momentum = root @ noise if root.ndim == 2 else root * noise
+            start, gradient = metric.inward(chain.point, chain.gradient)
+
+            def y_at(step: jax.Array) -> Any:
+                """The tree is built from zero, in coordinates where the mass is 1."""
+                return start + times(metric.root, metric.spread, step)
+
+            _, leapfrog = hmc_util.velocity_verlet(
+                lambda w: potential(metric.z(y_at(w)), arrays) - log_jacobian(y_at(w)), kinetic
+            )
+            state = hmc_util.IntegratorState(
+                jnp.zeros_like(start),
+                jax.random.normal(keys[0], start.shape),
+                chain.potential - log_jacobian(start),
+                times(metric.root.T, metric.spread, gradient),
+            )
             tree = hmc_util.build_tree(
                 leapfrog,
                 kinetic,
-                hmc_util.IntegratorState(y, momentum, chain.potential - log_jacobian(y), gradient),
-                metric.covariance,
+                state,
+                jnp.ones_like(start),
                 jnp.exp(chain.log_step),
                 keys[1],
                 max_tree_depth=(settings.depth, _DEPTH),
@@ -128,8 +143,10 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
             accepted = tree.sum_accept_probs / tree.num_proposals
             averaging = average(settings.acceptance - accepted, chain.averaging)
             log_step = jnp.where(settings.acceptance > 0, averaging[0], chain.log_step)
-            point, gradient = metric.outward(tree.z_proposal, tree.z_proposal_grad)
-            height = tree.z_proposal_pe + log_jacobian(tree.z_proposal)
+            y = y_at(tree.z_proposal)
+            gradient = times(metric.momentum_root, 1 / metric.spread, tree.z_proposal_grad)
+            point, gradient = metric.outward(y, gradient)
+            height = tree.z_proposal_pe + log_jacobian(y)
             moved = _Chain(point, height, gradient, log_step, averaging)
             return moved, (point, gradient, tree.diverging)
 

@@ -20,6 +20,7 @@ Arrays = jax.Array  # all of the data's arrays end to end, since each argument c
 Trace = dict[str, dict[str, Any]]
 
 _SMALL_DATA = 256  # elements; with more, points are taken a few at a time to stay in the cache
+_MOST_LEADING = 300  # parameters, whose correlations NUTS learns
 
 
 class Program:
@@ -36,7 +37,11 @@ class Program:
         jax.eval_shape(self._inspect, packed)
         if not self.shapes:
             raise ValueError("the model has no parameters: give it a numpyro.sample without obs")
-        self.size = sum(map(math.prod, self.shapes.values()))
+        self.size = self.leading = sum(map(math.prod, self.shapes.values()))
+        if self.size > _MOST_LEADING:  # small sites first: those are what the others depend on
+            self.shapes = dict(sorted(self.shapes.items(), key=lambda own: math.prod(own[1])))
+            ends = np.cumsum([0, *map(math.prod, self.shapes.values())])
+            self.leading = int(ends[ends <= _MOST_LEADING // 2].max())
 
     def log_densities(self, point: jax.Array, arrays: Arrays) -> tuple[jax.Array, jax.Array]:
         """The log prior density of an unconstrained point, and the log likelihood."""

@@ -64,6 +64,6 @@ def _mean_row(formula: str, survey: Survey, fitted: Bools, column: str, example:
         return pl.concat([table, table.with_columns(table[column].gather([example] * len(table)))])
 
     text = None if survey.text is None else with_copy(survey.text)
-    doubled = replace(survey, table=with_copy(survey.table), text=text)
+    doubled = replace(survey, table=with_copy(survey.table), text=text, origin=None)
     design = build_design(formula, doubled, np.append(fitted, np.zeros_like(fitted)))
     return np.asarray(design.matrix[len(survey) :][fitted].mean(axis=0))

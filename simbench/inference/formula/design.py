@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -31,6 +31,18 @@ class Design:
     offset: Floats
     groups: dict[str, Ints]
     fitted: Bools
+
+    def standardised(self) -> tuple["Design", Floats]:
+        """The design with its measured columns centred and scaled, and the matrix that turns its
+        coefficients back into this one's. Columns of 0 and 1 stay as they are."""
+        own = self.matrix[self.fitted]
+        binary = np.isin(own, (0, 1)).all(axis=0)
+        sd = np.where(binary | (np.ptp(own, axis=0) == 0), 1, own.std(axis=0))
+        back = np.diag(1 / sd)
+        ones = np.linalg.lstsq(own * binary, np.ones(len(own)))[0].round(9)
+        if np.allclose(own @ ones, 1):
+            back -= np.outer(ones, ~binary * own.mean(axis=0) / sd * (np.ptp(own, axis=0) > 0))
+        return replace(self, matrix=self.matrix @ back), back
 
     def refuse_unidentified(self, source: str) -> None:
         """Raise if the fitted rows cannot tell a column from the ones before it."""

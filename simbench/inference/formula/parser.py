@@ -1,6 +1,7 @@
 """From a formula's text to its terms, by the rules of Wilkinson and Rogers (1973) and lme4."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated
@@ -54,6 +55,21 @@ def formula_columns(text: str) -> list[str]:
     formula = parse_formula(text)
     terms = (*formula.terms, *formula.groupings, formula.offsets)
     return list(dict.fromkeys(name for term in terms for part in term for name in part.columns))
+
+
+def columns_by_option(formulas: Mapping[str, str]) -> dict[str, str]:
+    """The columns that an estimator's formulas read, and the option that names each."""
+    return {column: name for name, text in formulas.items() for column in formula_columns(text)}
+
+
+def refuse_random_effects(formulas: Mapping[str, str]) -> None:
+    """For the validator of an estimator that is set to maximum likelihood."""
+    for name, text in formulas.items():
+        if parse_formula(text).groupings:
+            raise ValueError(
+                f'engine = "mle" cannot fit the random effects in {name}. Take them out, or '
+                'use engine = "auto"'
+            )
 
 
 def _checked(text: str) -> str:

@@ -23,13 +23,15 @@ class UncertainBinomial:
 
     The distributions lie end to end: unit i owns the entries `starts[i]:starts[i + 1]` of `size`
     (rising values of N, none below the count) and `log_mass`. Where `size` skips integers, an
-    entry's mass stands for the integers around it.
+    entry's mass stands for the integers around it. With several `passes`, each of the N has that
+    many trials.
     """
 
     count: Ints
     starts: Ints
     size: Floats
     log_mass: Floats
+    passes: int = 1
 
     @classmethod
     def known(cls, count: Ints, size: Ints) -> Self:
@@ -48,15 +50,14 @@ class UncertainBinomial:
     def draw_sizes(self, logit: Floats, rng: np.random.Generator) -> Floats:
         """Draw N given each draw of the logits, which are shaped (units, draws)."""
         logit = np.ascontiguousarray(logit)
-        missed = _draw_missed(self.starts, *self._terms, logit, rng.random(logit.shape))
-        return np.asarray(missed + self.count[:, None])
+        return _draw_sizes(self.starts, self.size, *self._terms, logit, rng.random(logit.shape))
 
     @cached_property
     def _terms(self) -> tuple[Floats, Floats]:
-        """N - count, and the part of each term of the sum that does not depend on the logit."""
+        """The trials that missed, and the part of each term of the sum that does not depend on the logit."""
         count = np.repeat(self.count, np.diff(self.starts))
-        missed = self.size - count
-        log_choose = -np.log1p(self.size) - special.betaln(count + 1, missed + 1)
+        missed = self.passes * self.size - count
+        log_choose = -np.log1p(count + missed) - special.betaln(count + 1, missed + 1)
         return missed, self.log_mass + log_choose
 
 
@@ -93,13 +94,14 @@ def _sum_out(
 
 
 @entry
-def _draw_missed(
-    starts: Ints, missed: Floats, log_weight: Floats, logit: Floats, uniform: Floats
+def _draw_sizes(
+    starts: Ints, size: Floats, missed: Floats, log_weight: Floats, logit: Floats, uniform: Floats
 ) -> Floats:
     """Invert the conditional distribution, which is computed once for each narrow bin of logits."""
     out = np.empty_like(logit)
     for i in range(len(logit)):
-        own, weight = missed[starts[i] : starts[i + 1]], log_weight[starts[i] : starts[i + 1]]
+        first, last = starts[i], starts[i + 1]
+        own, misses, weight = size[first:last], missed[first:last], log_weight[first:last]
         if len(own) == 1:
             out[i] = own[0]
             continue
@@ -108,18 +110,18 @@ def _draw_missed(
         width = max(min(span / _LOGIT_BINS, _WIDEST_BIN), span / _MOST_BINS)
         bins = int((logit[i].max() - low) / width) + 1
         cumulative = np.empty((bins, len(own)))
-        first = np.full(bins, -1)
+        empty = np.full(bins, -1)
         for d in range(logit.shape[1]):
             b = int((logit[i, d] - low) / width)
             row = cumulative[b]
-            if first[b] < 0:
-                _scaled_terms(own, weight, -np.logaddexp(0.0, low + (b + 0.5) * width), row)
-                first[b] = 0
+            if empty[b] < 0:
+                _scaled_terms(misses, weight, -np.logaddexp(0.0, low + (b + 0.5) * width), row)
+                empty[b] = 0
                 for k in range(1, len(own)):
                     row[k] += row[k - 1]
-                    first[b] += row[k - 1] == 0
+                    empty[b] += row[k - 1] == 0
             target = uniform[i, d] * row[-1]
-            k = first[b]
+            k = empty[b]
             while row[k] < target:
                 k += 1
             out[i, d] = own[k]

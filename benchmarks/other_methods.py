@@ -1,0 +1,152 @@
+"""`augmented` and `n_mixture` beside JAGS, for agreement and for speed; then two large fits.
+
+Speed is CPU time for each effective draw of the worst parameter. simbench's is that of a fit in
+a study, with its quantiles, once compiled. JAGS's is that of its process. The arguments `augmented`,
+`n_mixture`, `selection` and `trinity` run single parts.
+"""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import simbench
+from benchmarks.process_tree import measure
+from simbench.inference import diagnose
+from simbench_estimators.augmented.estimator import Augmented
+from simbench_estimators.n_mixture.estimator import NMixture
+from simbench_scenarios.generators import dual_gear, n_mixture, pool_riffle
+from validation import jags_peers
+from validation.jags import JagsRun
+
+ADDED = 100
+SQUARED = "width cross_section gradient wood pools undercut temperature visibility gravel rubble"
+
+
+def main() -> None:
+    parts = {
+        "augmented": _augmented,
+        "n_mixture": _n_mixture,
+        "selection": _selection,
+        "trinity": _trinity,
+    }
+    sys.exit(0 if all([parts[name]() for name in sys.argv[1:] or parts]) else 1)  # noqa: C419
+
+
+def _beside(
+    name: str,
+    estimator: simbench.Estimator,
+    table: pl.DataFrame,
+    run: JagsRun,
+    nodes: dict[str, str],
+) -> bool:
+    """Print the largest gap between posterior means, in sds and in Monte Carlo errors."""
+    seconds = []
+    for seed in range(8):
+        start = time.process_time()
+        fit = estimator.fit(simbench.Survey(table), np.random.default_rng(seed))
+        seconds.append((time.process_time() - start) / fit.ess)
+    draws = np.concatenate([run.node(node) for node in nodes.values()])
+    ours = np.concatenate([np.ravel(fit.estimates[quantity].mean) for quantity in nodes])
+    ess = np.array([diagnose(own[None]).ess for own in draws])
+    gap = abs(ours - draws.mean(axis=(1, 2))) / draws.std(axis=(1, 2))
+    z = (gap / np.sqrt(1 / ess + 1 / fit.ess)).max()
+    theirs, each = run.cpu_seconds / ess.min(), np.mean(seconds[1:])
+    print(
+        f"{name}: gap {gap.max():.2f} sd, z {z:.1f}; ms an effective draw: JAGS {1000 * theirs:.1f} "
+        f"(effective size {ess.min():.0f}), simbench {1000 * each:.3f}; ratio {theirs / each:.0f} (target 50)",
+        flush=True,
+    )
+    return bool(z < 4.5)
+
+
+def _in_pairs(function: Callable[..., JagsRun], cases: list) -> list[JagsRun]:
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(function, cases))
+
+
+def _augmented() -> bool:
+    scenario = pool_riffle.PoolRiffle(n_reaches=6, n_pred_reaches=0, pool_abundance=30.0)
+    table, models = (
+        scenario.simulate(np.random.default_rng(1)).survey,
+        ["1", "2", "3", "1b", "2b", "3b", "4b"],
+    )
+    runs = _in_pairs(lambda model: jags_peers.augmented(table, model, ADDED, 4000), models)
+    return all(
+        [  # noqa: C419
+            _beside(
+                f"augmented {model}",
+                Augmented(model=model, augment=ADDED),
+                table,
+                run,
+                {"N_train": "N"},
+            )
+            for model, run in zip(models, runs, strict=True)
+        ]
+    )
+
+
+def _n_mixture() -> bool:
+    cases = [(2, 0.5), (3, 0.2), (3, 0.5), (3, 0.8), (5, 0.2), (5, 0.5)]
+    made = (n_mixture.NMixture(trinity=False, n_samples=50, n_visits=k, p_det=p) for k, p in cases)
+    tables = [own.simulate(np.random.default_rng(1)).survey for own in made]
+    runs = _in_pairs(
+        lambda own: jags_peers.n_mixture(own.select(r"^y\d$").to_numpy(), 60_000), tables
+    )
+    nodes = {"abundance": "log_lambda", "detection": "logit_p"}
+    return all(
+        [  # noqa: C419
+            _beside(f"n_mixture, {k} visits, p = {p}", NMixture(), table, run, nodes)
+            for (k, p), table, run in zip(cases, tables, runs, strict=True)
+        ]
+    )
+
+
+def _whole(name: str, *arguments: str) -> tuple[pl.DataFrame, pl.DataFrame]:
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch, "out")
+        usage = measure([sys.executable, "-m", "simbench", *arguments, f"--out={out}"], {})
+        print(
+            f"{name}: {usage.wall_seconds:.0f} s, peak {usage.peak_bytes / 1e9:.2f} GB", flush=True
+        )
+        results = simbench.load(out)
+        return results.fits, results.estimates
+
+
+def _selection() -> bool:
+    """Every measured variable has a square, which is more than the paper's three."""
+    terms = [f"{x} + I({x}**2)" for x in SQUARED.split()] + [
+        "small + large + two_snorkelers + full_moon"
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        dual_gear.DualGearSites().simulate(np.random.default_rng(1)).survey.write_csv(
+            path := Path(scratch, "sites.csv")
+        )
+        options = (
+            "--estimator=beta_binomial",
+            "--set=selection=true",
+            f"--set=detection={' + '.join(terms)}",
+        )
+        fits, _ = _whole("all subsets of 24 terms", "fit", str(path), *options)
+    return fits["status"][0] == "ok"
+
+
+def _trinity() -> bool:
+    options = "--cells=full", "--estimators=n_mixture", "--replicates=1", "--workers=1"
+    fits, estimates = _whole("the full model of Som et al.", "run", "trinity", *options)
+    own = estimates.filter(pl.col("quantity").str.contains("abundance|detection|presence"))
+    held = own.select(pl.col("truth").is_between("lower_95", "upper_95")).to_series()
+    print(
+        f"  {fits['status'][0]}, effective size {fits['ess'][0]:.0f}; {held.sum()} of {len(held)} 95% intervals hold the truth"
+    )
+    print(own.filter(~held).select("quantity", "unit", "truth", "estimate", "sd"))
+    return fits["status"][0] == "ok"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Pools and fast water (Falcy and Constable 2024)."""

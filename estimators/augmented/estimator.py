@@ -1,0 +1,266 @@
+"""The `augmented` estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+from scipy import special
+
+from simbench import (
+    DOUBLE_SAMPLING,
+    Bools,
+    Curve,
+    DoubleSample,
+    Estimate,
+    Estimator,
+    Fit,
+    Floats,
+    InputError,
+    NotApplicable,
+    Survey,
+    SurveyKind,
+    Truth,
+    inference,
+    pool_counts,
+)
+
+from . import habitats
+from . import posterior as models
+from .checks import model_checks
+from .expansion import Calibration, Gamma, NewUnits, expand
+from .posterior import Posterior, Units
+
+_COHO = Gamma(12.0917, 19.13105), Gamma(14.00224, 47.79727)  # the paper's appendix A
+_ONLY_COUNTS = replace(DOUBLE_SAMPLING, columns={"count": "animals counted"}, check=pool_counts)
+_COVARIATES = ("clarity", "cover")
+_FIELD_ESS = 5000
+_PRESSING = 0.005  # of the posterior in the top twentieth of the added animals
+
+
+class Augmented(Estimator):
+    """Mark-recapture in pools and fast water, to expand pool counts (Falcy and Constable 2024)."""
+
+    reads = DOUBLE_SAMPLING
+
+    model: Annotated[Literal["1", "2", "3", "1b", "2b", "3b", "4b"], BeforeValidator(str)] = "3b"
+    """Capture varies by unit (1, 4b), habitat (2) or covariates (3). In b, counts inform N too."""
+    capture: inference.Formula | None = None
+    """Model 3's formula for the logit of capture: clarity and cover, where the survey has them."""
+    detection: inference.Formula | None = None
+    """Model 4b's formula for the logit of being counted, with the same default."""
+    augment: int | None = Field(None, ge=1, le=10_000_000)
+    """M, the animals added to each unit; 100 in the paper. If not set, far more than are likely."""
+    ratio_by: Literal["reach", "year"] = "reach"
+    """Whose fast:pool ratios show how a new reach's may vary. The paper uses years, which vary less."""
+    published: Literal["coho"] | None = None
+    """Expand the counts with the paper's calibration. No mark-recapture is then read."""
+    seen_gamma: tuple[PositiveFloat, PositiveFloat] | None = None
+    """Or with your own: the shape and rate of the proportion seen, from an earlier fit."""
+    ratio_gamma: tuple[PositiveFloat, PositiveFloat] | None = None
+    """And those of the fast:pool ratio."""
+    ess: int | None = Field(None, ge=1000, le=100_000)
+    """The effective sample size to aim for; if not set, 1,000 in a study and 5,000 in a fit."""
+
+    @model_validator(mode="after")
+    def _options_apply(self) -> Self:
+        for name, digit in (("capture", "3"), ("detection", "4")):
+            if getattr(self, name) and self.model[0] != digit:
+                raise ValueError(f"{name} belongs to model {digit}, not {self.model}. Change one")
+        if self.published and (self.seen_gamma or self.ratio_gamma):
+            raise ValueError("published sets seen_gamma and ratio_gamma. Keep it or them")
+        if self.ratio_gamma and not self.seen_gamma:
+            raise ValueError("ratio_gamma needs seen_gamma too. Add it")
+        return self
+
+    def survey_kind(self) -> SurveyKind:
+        if self.published or self.seen_gamma:
+            return _ONLY_COUNTS
+        return replace(self.reads, optional={**self.reads.optional, **{c: c for c in _COVARIATES}})
+
+    def needs(self) -> dict[str, str]:
+        formulas = {n: text for n in ("capture", "detection") if (text := getattr(self, n))}
+        return inference.columns_by_option(formulas) | (
+            {"year": "ratio_by"} if self.ratio_by == "year" else {}
+        )
+
+    def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self._fit(survey, rng, field=False)
+
+    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self._fit(survey, rng, field=True)
+
+    def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
+        count, fast = pool_counts(survey)
+        if "habitat" in survey.table:
+            is_known = np.isin(np.char.lower(survey.labels("habitat")), ("pool", "fast"))
+            survey.refuse("habitat", ~is_known, "but should be pool or fast. Correct it.")
+        is_new, fit = np.ones(len(survey), dtype=bool), Fit({}, engine="closed form")
+        calibration: Calibration | None = Calibration(*_COHO)
+        if self.seen_gamma:
+            calibration = Calibration(
+                Gamma(*self.seen_gamma), self.ratio_gamma and Gamma(*self.ratio_gamma)
+            )
+        elif not self.published:
+            data = DoubleSample.read(survey)
+            is_new = ~data.train
+            fit, calibration = self._calibrate(survey.take(data.train), data, rng, field=field)
+        if not (is_new & ~fast).any():
+            return fit
+        if calibration is None:
+            return replace(
+                fit,
+                warnings=[
+                    *fit.warnings,
+                    "No calibration pool has a count above 0, so new counts cannot be expanded.",
+                ],
+            )
+        reach = survey.take(is_new).labels("reach") if "reach" in survey.table else None
+        new = NewUnits(survey.rows[is_new], count[is_new], fast[is_new], reach)
+        estimates, notes = expand(new, calibration, rng, field=field)
+        zeros = new.rows[(new.count == 0) & ~new.fast].tolist() if field else []
+        why = "the count is 0, which the method turns into 0 for certain. Fish may have been missed, so the upper limits are those of a count of 1."
+        return replace(
+            fit,
+            estimates={**fit.estimates, **estimates, "N_pred": estimates["N_pool"]},
+            notes=[*fit.notes, *notes],
+            flags=sorted([*fit.flags, *((row, why) for row in zeros)]),
+        )
+
+    def _calibrate(
+        self, survey: Survey, data: DoubleSample, rng: np.random.Generator, *, field: bool
+    ) -> tuple[Fit, Calibration | None]:
+        """`survey` has just the units with a mark-recapture."""
+        units = Units.of(data, integrated=self.model.endswith("b"), augment=self.augment)
+        pools = ~units.fast
+        if not pools.any():
+            raise InputError(f"{survey.source}: no pool has a mark-recapture. Add some.")
+        survey.refuse(
+            "count",
+            units.informs & (units.count > units.most),
+            f"above the catch plus augment = {self.augment}, the bound on N. Raise augment, or leave it out.",
+        )
+        posterior, estimates, curves = self._posterior(survey, units, rng, field=field)
+        size, seen = posterior.size, models.proportion_seen(units, posterior, pools, rng)
+        estimates |= {
+            "N_train": Estimate.from_draws(size.T, survey.rows),
+            "proportion_seen": Estimate.from_draws(seen.T, survey.rows[pools]),
+            **habitats.seen_slope(seen, size[pools]),
+        }
+        ratio_estimates, ratio = self._ratios(survey, size, units.fast)
+        gammas = {
+            "seen_gamma": Gamma.fit(seen),
+            "ratio_gamma": None if ratio is None else Gamma.fit(ratio),
+        }
+        estimates |= ratio_estimates | {
+            n: Estimate([*g], Gamma._fields) for n, g in gammas.items() if g
+        }
+        notes = []
+        if field:
+            capture = models.capture_chances(units, posterior, rng)
+            estimates["p_capture"] = Estimate.from_draws(capture.T, survey.rows)
+            estimates |= model_checks(
+                units, size, capture, seen if units.informs.any() else None, rng
+            )
+            notes.append("waic and dic of the b models include the counts: compare like with like.")
+        regression = posterior.regression
+        pressed = (size > units.most[:, None] - (units.most - units.caught)[:, None] / 20).mean(
+            axis=1
+        ) > _PRESSING
+        fit = Fit(
+            estimates,
+            engine=regression.engine if regression else "exact",
+            ess=min(regression.diagnostics.ess if regression else np.inf, size.shape[1]),
+            rhat=regression.diagnostics.rhat if regression else None,
+            converged=regression.diagnostics.converged if regression else True,
+            notes=[*(regression.notes if regression else ()), *notes],
+            warnings=list(self._warnings(pressed)),
+            flags=list(self._flags(survey, units, pressed)) if field else (),
+            curves=curves,
+        )
+        seen_gamma, ratio_gamma = gammas.values()
+        return fit, seen_gamma and Calibration(seen_gamma, ratio_gamma)
+
+    def _posterior(
+        self, survey: Survey, units: Units, rng: np.random.Generator, *, field: bool
+    ) -> tuple[Posterior, dict[str, Estimate], list[Curve]]:
+        ess = self.ess or (_FIELD_ESS if field else inference.TARGET_ESS)
+        if self.model[0] in "12":
+            own = (
+                models.by_unit(units, 2 * ess, rng)
+                if self.model[0] == "1"
+                else models.by_habitat(units, ess, rng)
+            )
+            return own, {}, []
+        is_capture = self.model[0] == "3"
+        rows = survey if is_capture else survey.take(units.informs)
+        default = " + ".join(name for name in _COVARIATES if name in survey.table) or "1"
+        formula = self.capture or self.detection or default
+        design = inference.build_design(formula, rows)
+        if field:
+            design.refuse_unidentified(survey.source)
+        posterior = (models.by_covariates if is_capture else models.by_snorkel_covariates)(
+            units, design, ess, rng
+        )
+        assert posterior.regression
+        beta, words = (
+            posterior.regression.beta,
+            "Chance of capture" if is_capture else "Chance of being counted",
+        )
+        curves = (
+            inference.effect_curves(formula, rows, design, beta, special.expit, words)
+            if field
+            else ()
+        )
+        return (
+            posterior,
+            {"capture" if is_capture else "beta": Estimate.from_draws(beta, design.names)},
+            list(curves),
+        )
+
+    def _ratios(
+        self, survey: Survey, size: Floats, fast: Bools
+    ) -> tuple[dict[str, Estimate], Floats | None]:
+        """The ratios and their regressions, and the draws that stand for a new reach."""
+        if not fast.any():
+            return {}, None
+        overall = habitats.ratios(size, fast, [""] * len(fast))[1]
+        estimates, pooled = {"fast_pool_ratio": Estimate.from_draws(overall[0])}, overall
+        groups = {name: survey.labels(name) for name in ("year", "reach") if name in survey.table}
+        if len(groups) == 2:  # a reach that is visited again in another year is another sample
+            pairs = list(zip(groups["reach"], groups["year"], strict=True))
+            if len(set(pairs)) > len(set(groups["reach"])):
+                groups["reach"] = [f"{reach} in {year}" for reach, year in pairs]
+        for column, labels in groups.items():
+            names, draws, abundance = habitats.ratios(size, fast, labels)
+            if names:
+                estimates[f"fast_pool_ratio_by_{column}"] = Estimate.from_draws(draws.T, names)
+                estimates |= habitats.ratio_slopes(draws, abundance) if column == "reach" else {}
+                pooled = draws if column == self.ratio_by else pooled
+        return estimates, pooled
+
+    def _warnings(self, pressed: Bools) -> Iterator[str]:
+        if pressed.any() and self.augment is not None:
+            yield (
+                f"In {pressed.sum()} units the posterior of N presses on augment = {self.augment}, "
+                "which cuts it short. Raise augment, or leave it out."
+            )
+
+    def _flags(self, survey: Survey, units: Units, pressed: Bools) -> Iterator[tuple[int, str]]:
+        is_open = (units.twice == 0) & (self.model[0] in "14")
+        for i in np.flatnonzero(pressed | is_open):
+            cause = "no fish was recaptured, so " * bool(units.twice[i] == 0)
+            yield (
+                int(survey.rows[i]),
+                f"{cause}the upper limit of N depends on the prior's bound, {units.most[i]}.",
+            )
+
+    def calibration_trial(
+        self, survey: Survey, rng: np.random.Generator
+    ) -> tuple[dict[str, Truth | float], Fit]:
+        raise NotApplicable(
+            "the bound on N is set from the catch, so there is no prior from which data can be drawn"
+        )

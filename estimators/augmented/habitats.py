@@ -1,0 +1,86 @@
+"""Abundance in fast water against that in pools, and whether it or detection depends on density."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from simbench import LEVELS, Bools, Estimate, Floats
+
+
+def ratios(size: Floats, fast: Bools, groups: Sequence[str]) -> tuple[list[str], Floats, Floats]:
+    """For the groups with both habitats: their names, draws of the ratio, and mean abundance."""
+    labels = np.array(groups)
+    names = [name for name in dict.fromkeys(groups) if 0 < fast[labels == name].mean() < 1]
+    members = np.array([labels == name for name in names]).reshape(len(names), len(fast))
+    in_fast, in_pools = (
+        (members & own) @ size / (members & own).sum(axis=1, keepdims=True) for own in (fast, ~fast)
+    )
+    # Empty pools count as half an animal in all, so that the ratio stays finite.
+    least = 0.5 / (members & ~fast).sum(axis=1, keepdims=True)
+    abundance = members @ np.median(size, axis=1) / members.sum(axis=1)
+    return names, in_fast / np.maximum(in_pools, least), abundance
+
+
+def ratio_slopes(ratio: Floats, abundance: Floats) -> dict[str, Estimate]:
+    """Regressions of each reach's median ratio on its mean abundance."""
+    low, middle, high = np.quantile(ratio, [0.025, 0.5, 0.975], axis=1)
+    if not _can_regress(abundance, middle):
+        return {}
+    slopes = {
+        "type_I": slope(abundance, middle),
+        "type_II": _standard_major_axis(abundance, middle),
+        "weighted": slope(abundance, middle, 1 / (high - low).clip(min=1e-3)),
+    }
+    tests = {name: slopes[name] for name in ("type_I", "weighted")}
+    return {
+        "ratio_slope": Estimate.stack(slopes),
+        "ratio_slope_p": Estimate(
+            [_p_value(own, len(middle)) for own in tests.values()], list(tests)
+        ),
+    }
+
+
+def seen_slope(seen: Floats, size: Floats) -> dict[str, Estimate]:
+    """The regression of each pool's median proportion seen on its median abundance."""
+    x, y = np.median(size, axis=1), np.median(seen, axis=1)
+    if not _can_regress(x, y):
+        return {}
+    return {"seen_slope": (own := slope(x, y)), "seen_slope_p": Estimate(_p_value(own, len(x)))}
+
+
+def slope(x: Floats, y: Floats, weights: Floats | None = None) -> Estimate:
+    """By least squares, with Student's intervals."""
+    w = np.ones(len(x)) if weights is None else weights
+    x, y = x - np.average(x, weights=w), y - np.average(y, weights=w)
+    value = (w * x) @ y / (w @ x**2)
+    error = np.sqrt(w @ (y - value * x) ** 2 / (len(x) - 2) / (w @ x**2))
+    half = {level: error * _t(level, len(x)) for level in LEVELS}
+    return Estimate(value, sd=error, intervals={n: (value - h, value + h) for n, h in half.items()})
+
+
+def _standard_major_axis(x: Floats, y: Floats) -> Estimate:
+    """With the intervals of Jolicoeur and Mosimann (1968), which never hold zero."""
+    r = np.asarray(np.corrcoef(x, y))[0, 1]
+    value, unexplained = np.copysign(y.std() / x.std(), r), max(1 - r**2, 0) / (len(x) - 2)
+    intervals = {}
+    for level in LEVELS:
+        b = _t(level, len(x)) ** 2 * unexplained
+        low, high = sorted(value * (np.sqrt(b + 1) + sign * np.sqrt(b)) for sign in (-1, 1))
+        intervals[level] = low, high
+    return Estimate(value, sd=abs(value) * np.sqrt(unexplained), intervals=intervals)
+
+
+def _can_regress(x: Floats, y: Floats) -> bool:
+    return bool(len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0)
+
+
+def _t(level: int, points: int) -> float:
+    return float(special.stdtrit(points - 2, 0.5 + level / 200))
+
+
+def _p_value(own: Estimate, points: int) -> float:
+    t = np.abs(own.estimate) / np.maximum(np.asarray(own.sd), 1e-300)
+    return float(2 * special.stdtr(points - 2, -t))

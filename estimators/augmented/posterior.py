@@ -1,0 +1,167 @@
+"""The seven models of Falcy and Constable (2024), with the augmented animals summed out.
+
+Adding M animals to the r that were caught, with a uniform chance of being real, is a uniform prior
+on N up to r + M. With t captures in two passes the likelihood is N! / (N - r)! p^t (1 - p)^(2N - t).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import special
+
+from simbench import Bools, DoubleSample, Floats, Ints, inference
+
+_WIDE = 100  # the default bound on N, in multiples of the most animals known to be there
+_VAGUE = inference.LogitMixedPriors(df=1e6, scale=32.0, sd_upper=5.0, inclusion=0.5)
+_NEVER = -50.0  # a logit
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws shaped (units, draws): N, the capture chance, and in b models the snorkel chance."""
+
+    size: Floats
+    capture: Floats | None = None
+    seen: Floats | None = None
+    regression: inference.LogitMixedFit | None = None
+
+
+@dataclass(frozen=True)
+class Units:
+    """The units with a mark-recapture. The counts of those marked `informs` bear on N."""
+
+    caught: Ints
+    twice: Ints
+    count: Ints
+    informs: Bools
+    most: Ints
+    fast: Bools
+
+    @classmethod
+    def of(cls, data: DoubleSample, *, integrated: bool, augment: int | None) -> Units:
+        caught, count = data.histories.sum(axis=1), data.count[data.train]
+        informs = integrated & (data.counted & ~data.fast)[data.train]
+        most = _WIDE * (np.maximum(caught, count) + 1) if augment is None else caught + augment
+        return cls(caught, data.histories[:, 0], count, informs, most, data.fast[data.train])
+
+    @property
+    def captures(self) -> Ints:
+        return self.caught + self.twice
+
+    @cached_property
+    def support(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """Where each unit's values of N start; their unit, N, and log N! / (N - r)! with its step."""
+        least = np.maximum(self.caught, self.count * self.informs)
+        grids = [_grid(int(a), int(b)) for a, b in zip(least, self.most, strict=True)]
+        lengths = [len(size) for size, _ in grids]
+        unit = np.repeat(np.arange(len(grids)), lengths)
+        size, log_step = map(np.concatenate, zip(*grids, strict=True))
+        falling = special.gammaln(size + 1) - special.gammaln(size - self.caught[unit] + 1)
+        return np.cumsum([0, *lengths]), unit, size, log_step + falling
+
+    def likelihood(self, *, own_capture: bool, own_seen: bool) -> tuple[Ints, Floats, Floats]:
+        """Starts, N and log mass, with each unit's own uniform chances integrated out.
+
+        A shared chance is left to a binomial, whose coefficient is taken out of the mass.
+        """
+        starts, unit, size, log_mass = self.support
+        captures = self.captures[unit]
+        log_mass = log_mass + special.betaln(captures + 1, 2 * size - captures + 1)
+        log_mass += (not own_capture) * np.log1p(2 * size)
+        return starts, size, log_mass - own_seen * self.informs[unit] * np.log1p(size)
+
+
+@lru_cache(maxsize=4096)
+def _grid(least: int, most: int) -> tuple[Floats, Floats]:
+    """Every N near the least, then steps well within the posterior's width, and their logs."""
+    scale, size = least + 30, [least]
+    while size[-1] < most:
+        excess = size[-1] - least
+        width = max(excess**0.75 / scale**0.25, excess / scale**0.5)
+        size.append(min(size[-1] + max(1, int(width / 4)), most))
+    edges = np.concatenate(
+        [[least - 0.5], np.convolve(size, [0.5, 0.5], "valid")[: len(size) - 1], [most + 0.5]]
+    )
+    return np.array(size, dtype=float), np.log(np.diff(edges))
+
+
+def by_unit(units: Units, draws: int, rng: np.random.Generator) -> Posterior:
+    """Models 1 and 1b, whose draws are exact and independent."""
+    none = np.zeros(len(units.caught), dtype=np.int64)
+    sums = inference.UncertainBinomial(none, *units.likelihood(own_capture=True, own_seen=True))
+    return Posterior(sums.draw_sizes(np.full((len(none), draws), _NEVER), rng))
+
+
+def by_habitat(units: Units, ess: int, rng: np.random.Generator) -> Posterior:
+    """Models 2 and 2b. Each habitat's logit is drawn from its posterior on a fine grid."""
+    sums = _captures(units)
+    curves, logit = sums.curves(), np.empty((len(units.fast), 2 * ess))
+    for members in filter(np.any, (units.fast, ~units.fast)):
+        own, low, high = (
+            type(curves)(curves.cubics[members].sum(axis=0, keepdims=True)),
+            -20.0,
+            20.0,
+        )
+        for _ in range(2):  # the second grid spans just what the first found
+            grid = np.linspace(low, high, 4001)
+            log_density = (
+                own.at(grid[:, None])[0][:, 0] - np.logaddexp(grid, 0) - np.logaddexp(-grid, 0)
+            )
+            low, high = grid[log_density > log_density.max() - 25][[0, -1]] + [-0.01, 0.01]
+        chances = special.softmax(log_density)
+        logit[members] = np.interp(rng.random(2 * ess), chances.cumsum() - chances / 2, grid)
+    return Posterior(sums.draw_sizes(logit, rng), capture=special.expit(logit))
+
+
+def by_covariates(
+    units: Units, design: inference.Design, ess: int, rng: np.random.Generator
+) -> Posterior:
+    """Models 3 and 3b."""
+    sums = _captures(units)
+    fit = inference.fit_logit_mixed(design, sums, _VAGUE, rng, selection=False, ess=ess)
+    logit = fit.logit[:, ::2]
+    return Posterior(sums.draw_sizes(logit, rng), capture=special.expit(logit), regression=fit)
+
+
+def by_snorkel_covariates(
+    units: Units, design: inference.Design, ess: int, rng: np.random.Generator
+) -> Posterior:
+    """Model 4b. The design has a row for each unit whose count informs N."""
+    starts, size, log_mass = units.likelihood(own_capture=True, own_seen=False)
+    kept = units.informs[units.support[1]]
+    counted = np.cumsum([0, *np.diff(starts)[units.informs]])
+    sums = inference.UncertainBinomial(
+        units.count[units.informs], counted, size[kept], log_mass[kept]
+    )
+    fit = inference.fit_logit_mixed(design, sums, _VAGUE, rng, selection=False, ess=ess)
+    logit = np.full((len(units.count), fit.logit[:, ::2].shape[1]), _NEVER)
+    logit[units.informs] = fit.logit[:, ::2]
+    every = inference.UncertainBinomial(units.count * units.informs, starts, size, log_mass)
+    return Posterior(every.draw_sizes(logit, rng), seen=special.expit(logit), regression=fit)
+
+
+def _captures(units: Units) -> inference.UncertainBinomial:
+    parts = units.likelihood(own_capture=False, own_seen=True)
+    return inference.UncertainBinomial(units.captures, *parts, passes=2)
+
+
+def capture_chances(units: Units, posterior: Posterior, rng: np.random.Generator) -> Floats:
+    if posterior.capture is not None:
+        return posterior.capture
+    captures = units.captures[:, None]
+    return np.asarray(rng.beta(captures + 1, 2 * posterior.size - captures + 1))
+
+
+def proportion_seen(
+    units: Units, posterior: Posterior, pools: Bools, rng: np.random.Generator
+) -> Floats:
+    """In the b models the snorkel chance, and otherwise count / N (equation 7)."""
+    if posterior.seen is not None:
+        return posterior.seen[pools]
+    count, size = units.count[pools, None], posterior.size[pools]
+    if units.informs.any():
+        return np.asarray(rng.beta(count + 1, size - count + 1))
+    return np.asarray(count / size.clip(min=1))

@@ -1,0 +1,1 @@
+"""Snorkel efficiency by beta-binomial regression (Thurow, Peterson and Guzevich 2006)."""

@@ -1,0 +1,61 @@
+"""The three ways to a baseline: the number of fish that a count is taken to be out of."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from simbench import Floats, Ints, Survey
+
+from . import published
+
+Flags = list[tuple[int, str]]
+OWN_EFFICIENCY = "capture_efficiency"
+
+
+class Baseline(NamedTuple):
+    size: Ints
+    flags: Flags
+
+
+def adjusted(catches: Ints, survey: Survey, taxon: published.Taxon) -> Baseline:
+    """The total catch over its efficiency, the survey's own or else the paper's, rounded down."""
+    flags: Flags = []
+    if OWN_EFFICIENCY in survey.table:
+        efficiency = survey.numbers(OWN_EFFICIENCY)
+        wrong = (efficiency < 0.001) | (efficiency > 1)
+        survey.refuse(OWN_EFFICIENCY, wrong, "but should be a share, from 0.001 to 1. Correct it.")
+    else:
+        efficiency = special.expit(published.logit(published.CAPTURE[taxon], survey))
+        flags = published.outside(published.CAPTURE[taxon], survey)
+        for index in np.flatnonzero(efficiency < 0.001).tolist():
+            raise survey.error(index, "the capture equation gives nearly 0 here. Check the units.")
+    return Baseline(_floor(catches.sum(axis=1) / efficiency), flags)
+
+
+def removal(catches: Ints, rows: Ints) -> Baseline:
+    """Zippin's estimate in closed form (Seber 1982), or the total if catches do not decline."""
+    total = catches.sum(axis=1).astype(float)
+    declines = catches[:, 0] > catches[:, 2]
+    x, y = (2.0 * catches[:, 0] + catches[:, 1])[declines], total[declines]
+    root = np.sqrt(y**2 + 6 * x * y - 3 * x**2)
+    size = total.copy()
+    size[declines] = (6 * x**2 - 3 * x * y - y**2 + y * root) / (18 * (x - y))
+    why = "catches do not decline, so there is no removal estimate. The total catch stands in."
+    return Baseline(
+        _floor(np.maximum(size, total)), [(int(r), why) for r in rows[~declines & (total > 0)]]
+    )
+
+
+def mark_recapture(histories: Ints, rows: Ints) -> Baseline:
+    """Chapman's (1951) estimate, which is finite with no recaptures too."""
+    both, first, second = histories.T
+    size = (both + first + 1) * (both + second + 1) / (both + 1) - 1
+    why = "no marked fish was recaptured, so the baseline is little more than a lower limit."
+    return Baseline(_floor(size), [(int(row), why) for row in rows[(both == 0) & (size > 0)]])
+
+
+def _floor(size: Floats) -> Ints:
+    return np.asarray(np.floor(size + 1e-9), dtype=np.int64)

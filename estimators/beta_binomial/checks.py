@@ -1,0 +1,55 @@
+"""The paper's checks of a fitted regression: runs among residuals, and cross-validation."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from simbench import Estimate, Floats, Ints
+
+from .regression import Counts, Maximum, maximise
+
+_FOLDS = 10
+
+
+def efficiency(data: Counts, fitted: Maximum) -> Floats:
+    return np.asarray(
+        special.expit(data.matrix[:, fitted.columns] @ fitted.point[:-1] + data.offset)
+    )
+
+
+def runs_test(data: Counts, fitted: Maximum, site: Ints) -> dict[str, Estimate]:
+    """Wald and Wolfowitz's, on the signs of residuals by site. Few runs mean dependence."""
+    above = (data.count > data.trials * efficiency(data, fitted))[np.argsort(site, kind="stable")]
+    n, pairs = len(above), 2 * int(above.sum()) * int((~above).sum())
+    if pairs <= n:
+        return {}
+    runs = 1 + (above[1:] != above[:-1]).sum()
+    z = (runs - 1 - pairs / n) / np.sqrt(pairs * (pairs - n) / (n**2 * (n - 1)))
+    return {"runs_z": Estimate(z), "runs_p": Estimate(special.ndtr(z))}
+
+
+def cross_validate(
+    data: Counts, fitted: Maximum, site: Ints, rng: np.random.Generator
+) -> dict[str, Estimate]:
+    """Predicted less measured efficiency, with whole sites left out a tenth at a time."""
+    from scipy import stats  # slow to import
+
+    sites, number = np.unique(site, return_inverse=True)
+    if len(sites) < 2:
+        return {}
+    fold = (rng.permutation(len(sites)) % _FOLDS)[number]
+    predicted, dispersion = np.empty(len(fold)), np.empty(len(fold))
+    for own in np.unique(fold):
+        refit = maximise(data.take(fold != own), fitted.columns, fitted.point)
+        predicted[fold == own] = efficiency(data.take(fold == own), refit)
+        dispersion[fold == own] = max(refit.dispersion, 1e-8)
+    error = predicted - data.count / data.trials
+    chance = predicted.clip(1e-9, 1 - 1e-9)
+    spread = stats.betabinom(data.trials, chance / dispersion, (1 - chance) / dispersion)
+    inside = (spread.cdf(data.count) > 0.05) & (spread.cdf(data.count - 1) < 0.95)
+    return {
+        "cv_bias": Estimate(error.mean()),
+        "cv_rmse": Estimate(np.sqrt((error**2).mean())),
+        "cv_coverage_90": Estimate(inside.mean()),
+    }

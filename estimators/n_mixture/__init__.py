@@ -1,0 +1,1 @@
+"""Estimators for repeated counts."""

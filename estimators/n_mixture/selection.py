@@ -1,0 +1,67 @@
+"""Choosing formulas by QAIC in the stages of Som et al. (2018), with a bootstrap c-hat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from simbench import Estimate, Floats, inference
+
+from .latent import SITES, Rates, simulate_counts
+from .problem import Problem
+
+STAGES = ("detection", "presence", "abundance")
+Statistic = Literal["deviance", "chi_square"]
+
+
+def maximise(problem: Problem, rng: np.random.Generator) -> inference.LikelihoodFit:
+    from .model import n_mixture  # JAX takes seconds to import
+
+    fitted = inference.fit_model(n_mixture, problem.arguments(), rng, engine="mle")
+    assert isinstance(fitted, inference.LikelihoodFit)
+    return fitted
+
+
+def qaic(fitted: inference.LikelihoodFit, c_hat: float) -> float:
+    """A c-hat above 1 counts as a parameter, and one below it as 1 (Burnham and Anderson 2002)."""
+    return _deviance(fitted) / max(c_hat, 1) + 2 * (fitted.parameters + (c_hat > 1))
+
+
+def bootstrap_c_hat(
+    problem: Problem, statistic: Statistic, times: int, rng: np.random.Generator
+) -> float:
+    """The statistic of the data, over its mean in refits to data drawn from the fitted model."""
+
+    def refit(own: Problem) -> tuple[float, Rates]:
+        fitted = maximise(own, rng)
+        rates = Rates.of({n: fitted.values[n][None] for n in SITES if n in fitted.values}, own)
+        if statistic == "deviance":
+            return _deviance(fitted), rates
+        expected: Floats = (rates.omega * rates.expected)[..., None] * rates.p
+        return float(np.nansum((own.data.count - expected) ** 2 / expected.clip(min=1e-12))), rates
+
+    observed, rates = refit(problem)
+    drawn = (simulate_counts(rates, problem, rng)[0] for _ in range(times))
+    clipped = (own if problem.bound is None else own.clip(max=problem.bound) for own in drawn)
+    return observed / float(np.mean([refit(problem.with_counts(own))[0] for own in clipped]))
+
+
+def select(
+    full: Mapping[str, str],
+    candidates: Mapping[str, Sequence[str]],
+    score: Callable[[Mapping[str, str]], float],
+) -> tuple[dict[str, str], Estimate]:
+    """Each stage keeps the winners of those before it. Also each formula's distance from its best."""
+    chosen, distances = dict(full), {}
+    for stage in (stage for stage in STAGES if len(candidates.get(stage, ())) > 1):
+        texts = dict.fromkeys(candidates[stage])
+        scores = {text: score(chosen | {stage: text}) for text in texts}
+        chosen[stage] = min(scores, key=scores.__getitem__)
+        distances |= {f"{stage}: {t}": own - scores[chosen[stage]] for t, own in scores.items()}
+    return chosen, Estimate(list(distances.values()), list(distances))
+
+
+def _deviance(fitted: inference.LikelihoodFit) -> float:
+    return fitted.aic - 2 * fitted.parameters

@@ -1,0 +1,200 @@
+"""Sites that are snorkelled and then electrofished, as in Thurow, Peterson and Guzevich (2006)."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import polars as pl
+from pydantic import Field, model_validator
+from scipy import special
+
+from simbench import DUAL_GEAR, Floats, Scenario, Simulation, Truth
+
+Mean = Annotated[float, Field(ge=0, le=2000)]
+
+# Table 1: mean, sd, least and most. Conductivity is assumed; the text says it was below 100.
+HABITAT = {
+    "width": (4.7, 1.8, 1.9, 10.5),
+    "cross_section": (0.81, 0.51, 0.1, 2.5),
+    "gradient": (4.49, 2.48, 0.4, 11.8),
+    "wood": (0.05, 0.05, 0.0, 0.3),
+    "pools": (10.94, 10.65, 0.0, 50.5),
+    "undercut": (11.0, 15.59, 0.0, 93.4),
+    "temperature": (9.9, 2.76, 3.0, 16.8),
+    "visibility": (2.67, 0.98, 0.5, 7.8),
+    "gravel": (25.24, 13.29, 0.0, 64.0),
+    "cobble": (28.6, 10.59, 4.0, 59.0),
+    "rubble": (31.14, 18.3, 0.0, 78.0),
+    "conductivity": (50.0, 20.0, 10.0, 100.0),
+}
+_CORRELATIONS = {("width", "cross_section"): 0.8, ("gravel", "rubble"): -0.6}  # assumed
+_SHARES = {"two_snorkelers": 0.233, "new_moon": 0.251, "full_moon": 0.223}  # table 2
+_SIZES = ("small", "large")
+
+_CAPTURE = {
+    "bull_trout": (
+        ("cross_section", "conductivity", "undercut"),
+        (0.36, -0.912, 0.004, -0.013, -0.876, 0.466),
+    ),
+    "oncorhynchus": (
+        ("temperature", "cobble", "pools"),
+        (0.025, -0.058, -0.012, -0.019, -0.936, 0.155),
+    ),
+}
+_VISIBILITY, _TEMPERATURE, _POOLS = (
+    (x, f"I({x}**2)") for x in ("visibility", "temperature", "pools")
+)
+# Tables 4 and 6: the terms; the intercept, their effects and those of size; and the dispersion.
+_SNORKEL = {
+    ("bull_trout", "day"): (
+        (*_VISIBILITY, *_TEMPERATURE, "wood", "rubble"),
+        (-4.689, 1.055, -0.17, 0.36, -0.012, -3.106, -0.021, -1.207, 1.002),
+        0.156,
+    ),
+    ("bull_trout", "night"): (
+        (*_TEMPERATURE, *_POOLS, "rubble"),
+        (-3.687, 0.655, -0.035, 0.029, -0.001, -0.007, -1.293, 0.816),
+        0.151,
+    ),
+    ("oncorhynchus", "day"): (
+        ("temperature", *_VISIBILITY, *_POOLS),
+        (-5.746, 0.208, 0.835, -0.135, 0.104, -0.002, -0.459, 0.914),
+        0.191,
+    ),
+    ("oncorhynchus", "night"): (
+        ("temperature", *_POOLS, "rubble"),
+        (-1.001, 0.066, 0.049, -0.001, -0.009, -1.182, 0.413),
+        0.182,
+    ),
+}
+
+
+class DualGearSites(Scenario):
+    """Snorkel counts of three size classes, calibrated by three passes of electrofishing."""
+
+    makes = DUAL_GEAR
+    headline = ("efficiency", "N_pred")
+
+    n_sites: int = Field(215, ge=1, le=20_000)
+    """Sites that are snorkelled and electrofished. Each has a row for each size class."""
+    n_pred_sites: int = Field(0, ge=0, le=20_000)
+    """Sites that are only snorkelled."""
+    taxon: Literal["bull_trout", "oncorhynchus"] = "bull_trout"
+    """Whose equations of capture and of snorkel efficiency hold."""
+    period: Literal["day", "night"] = "day"
+    """When the sites are snorkelled."""
+    abundance: tuple[Mean, Mean, Mean] = (30.0, 40.0, 10.0)
+    """Assumed: the mean fish at a site of 60-99, 100-199 and 200-350 mm."""
+    abundance_size: float = Field(2.0, ge=0.01, le=1e9)
+    """Assumed: the size of the negative binomial; a site's classes are high or low together."""
+    dispersion: float | None = Field(None, ge=0, le=100)
+    """d, where a row's chance of being counted is Beta(pi / d, (1 - pi) / d); the table's if not set."""
+    beta: dict[str, Annotated[float, Field(ge=-100, le=100)]] = Field({})
+    """Changes to the effects on logit pi, such as { wood = 0, "I(pools**2)" = -0.002 }."""
+    pass_decline: float = Field(0.6, gt=0, le=1)
+    """Assumed: each pass's chance of capture over that of the pass before."""
+    capture_efficiency: float | None = Field(None, ge=0.001, le=1)
+    """One chance of capture in three passes for every row, in place of the equation. It is recorded."""
+
+    @model_validator(mode="after")
+    def _terms_are_known(self) -> Self:
+        known = ["Intercept", *HABITAT, *_SHARES, *_SIZES]
+        for term in self.beta:
+            if term.removeprefix("I(").removesuffix("**2)") not in known:
+                raise ValueError(
+                    f'beta has the term "{term}". Use {", ".join(known)}, or I(NAME**2)'
+                )
+        return self
+
+    @classmethod
+    def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
+        beta = {name[5:-1]: value for name, value in draw.items() if name.startswith("beta[")}
+        return super().from_pilot(draw, options) | ({"beta": beta} if beta else {})
+
+    def columns(self) -> list[str]:
+        recorded = ["capture_efficiency"] * (self.capture_efficiency is not None)
+        return ["site", *_SIZES, *HABITAT, *_SHARES, *recorded, *DUAL_GEAR.columns]
+
+    def simulate(self, rng: np.random.Generator) -> Simulation:
+        sites = self.n_sites + self.n_pred_sites
+        site, kind = np.divmod(np.arange(3 * sites), 3)
+        x = {"small": 1 * (kind == 0), "large": 1 * (kind == 2)}
+        x |= {name: own[site] for name, own in _habitat(sites, rng).items()}
+        quality = rng.gamma(self.abundance_size, 1 / self.abundance_size, sites)
+        size = rng.poisson(quality[site] * np.array(self.abundance)[kind])
+
+        terms, effects, dispersion = _SNORKEL[self.taxon, self.period]
+        beta = dict(zip(("Intercept", *terms, *_SIZES), effects, strict=True)) | self.beta
+        dispersion = dispersion if self.dispersion is None else self.dispersion
+        pi = chance = _chance(beta, x)
+        if dispersion:
+            chance = rng.beta(*(np.stack([pi, 1 - pi]) / dispersion).clip(min=1e-9))
+
+        terms, effects = _CAPTURE[self.taxon]
+        efficiency = _chance(dict(zip(("Intercept", *terms, *_SIZES), effects, strict=True)), x)
+        if self.capture_efficiency is not None:
+            x["capture_efficiency"] = efficiency = np.full(len(site), self.capture_efficiency)
+        train, left, catches = site < self.n_sites, size, {}
+        for k, own in enumerate(self._by_pass(efficiency), 1):
+            caught = rng.binomial(left, own)
+            left, catches[f"pass{k}"] = (
+                left - caught,
+                pl.when(pl.Series(train)).then(pl.Series(caught)),
+            )
+        survey = pl.DataFrame({"site": site + 1, **x, "count": rng.binomial(size, chance)})
+
+        row = np.arange(1, len(site) + 1)
+        candidates = list(dict.fromkeys([*beta, *HABITAT, *_SHARES]))[1:]
+        truth: dict[str, Truth | float] = {
+            "efficiency": pi[train].mean(),
+            "beta": Truth([*beta.values()], [*beta], kind="effect"),
+            "dispersion": dispersion,
+            "importance": Truth(
+                [bool(beta.get(n)) for n in candidates], candidates, kind="indicator"
+            ),
+        }
+        for name, own in (("train", train), ("pred", ~train)):
+            truth |= {
+                f"N_{name}": Truth(size[own], row[own]),
+                f"psi_{name}": Truth(pi[own], row[own]),
+            }
+        return Simulation(survey.with_columns(**catches), truth)
+
+    def _by_pass(self, efficiency: Floats) -> Floats:
+        """Falling chances of capture that together come to the efficiency, by bisection."""
+        falls = self.pass_decline ** np.arange(3)[:, None]
+        low, high = np.zeros(len(efficiency)), np.ones(len(efficiency))
+        for _ in range(40):
+            first = (low + high) / 2
+            enough = 1 - (1 - first * falls).prod(axis=0) >= efficiency
+            low, high = np.where(enough, low, first), np.where(enough, first, high)
+        return np.asarray(high * falls)
+
+
+def _habitat(sites: int, rng: np.random.Generator) -> dict[str, Any]:
+    """Each variable is a beta distribution over its range, with the table's mean and sd."""
+    normal = dict(zip(HABITAT, rng.standard_normal((len(HABITAT), sites)), strict=True))
+    for (first, second), r in _CORRELATIONS.items():
+        normal[second] = r * normal[first] + np.sqrt(1 - r**2) * normal[second]
+    columns = {}
+    for name, (mean, sd, least, most) in HABITAT.items():
+        share = (mean - least) / (most - least)
+        total = share * (1 - share) * ((most - least) / sd) ** 2 - 1
+        own = special.betaincinv(share * total, (1 - share) * total, special.ndtr(normal[name]))
+        columns[name] = least + (most - least) * own
+    wide = special.ndtr(0.65 * normal["width"] + 0.76 * rng.standard_normal(sites))
+    moon = rng.random(sites)
+    return columns | {
+        "two_snorkelers": 1 * (wide > 1 - _SHARES["two_snorkelers"]),
+        "new_moon": 1 * (moon < _SHARES["new_moon"]),
+        "full_moon": 1 * (moon > 1 - _SHARES["full_moon"]),
+    }
+
+
+def _chance(effects: Mapping[str, float], x: Mapping[str, Any]) -> Floats:
+    def column(term: str) -> Any:
+        return (
+            1 if term == "Intercept" else x[term[2:-4]] ** 2 if term.startswith("I(") else x[term]
+        )
+
+    return np.asarray(special.expit(sum(own * column(term) for term, own in effects.items())))

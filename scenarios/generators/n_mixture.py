@@ -1,0 +1,233 @@
+"""Repeated counts, by default as in the Trinity River study of Som et al. (2018)."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import polars as pl
+from pydantic import Field, model_validator
+from scipy import special
+
+from simbench import REPEATED_COUNT, Floats, Ints, Scenario, Simulation, Truth
+
+Effects = dict[str, Annotated[float, Field(ge=-20, le=20)]]
+Sds = dict[str, Annotated[float, Field(ge=0, le=5)]]
+
+COVARIATES = ("depth", "velocity", "cover")
+# The paper's table 2.
+_EFFECTS = {
+    "presence": {"Intercept": 1.14, "velocity": -0.88, "depth": -0.73, "cover": -0.52},
+    "abundance": {"Intercept": -1.86, "velocity": -0.68, "depth": 0.01, "cover": -0.68}
+    | {"I(depth**2)": 0.05, "I(velocity**2)": -0.01, "I(cover**2)": 0.14}
+    | {"depth:velocity": 0.2, "velocity:cover": 0.06, "depth:cover": -0.12},
+    "detection": {"Intercept": 0.97, "depth": -0.26},
+}
+_OBSERVERS = np.array([1.2, 0.75, 1.17, 1.22, 1.07, 1.04, 1.01, 0.46, 1.1, 1.14, 1.23, 0.29])
+_SDS = {
+    "presence": {"time": 2.33, "site": 0.48},
+    "abundance": {"sample": 1.38, "time": 0.67, "site": 0.43},
+    "detection": {"sample:observer": 1.22, "time": 0.12, "site": 0.08},
+}
+_GROUPINGS = {"presence": ("time", "site"), "abundance": ("time", "site", "sample")}
+_GROUPINGS["detection"] = (*_GROUPINGS["abundance"], "sample:observer")
+_MEDIAN_AREA, _AREA_SD = 3.8, 0.7  # the sd is assumed, from the range of 0.3 to 42.5 square metres
+_CORNER_SHARE, _CORNER = 0.7, 0.8
+_MOST_ANIMALS = 1e9
+
+
+class NMixture(Scenario):
+    """Samples counted several times, with zero inflation and random effects.
+
+    For Royle's simple model set trinity = false, and give lambda and p_det.
+    """
+
+    makes = REPEATED_COUNT
+    headline = ("N_total",)
+
+    n_samples: int = Field(1800, ge=1, le=100_000)
+    """The places that are counted; each has its own N."""
+    n_visits: int = Field(2, ge=1, le=50)
+    """Counts of each sample."""
+    n_sites: int = Field(9, ge=1, le=10_000)
+    """The river sites that the samples are spread over."""
+    n_periods: int = Field(4, ge=1, le=1000)
+    """The periods that they are spread over, recorded as `time`."""
+    trinity: bool = True
+    """The default of the five switches below."""
+    covariates: bool | None = None
+    """Whether depth, velocity and cover have the effects of the paper's table 2."""
+    zero_inflation: bool | None = None
+    """Whether some samples can hold no animals."""
+    random_effects: bool | None = None
+    """Whether the paper's eight random effects act."""
+    observer_effects: bool | None = None
+    """Whether its 12 observers differ. Each visit to a sample has another observer."""
+    area: bool | None = None
+    """Whether samples differ in area, in square metres, and not all have an area of 1."""
+    placement: Literal["random", "extremes"] = "random"
+    """With extremes, 70% of samples are far from the mean in both depth and velocity."""
+    lambda_: float | None = Field(None, alias="lambda", gt=0, le=5000)
+    """Animals a unit of area where present, at average habitat; it sets the intercept."""
+    p_det: float | None = Field(None, gt=0, lt=1)
+    """The chance of being counted on a visit, at average habitat; it sets the intercept."""
+    abundance: Effects = Field({})
+    """Changes to the effects on log lambda, such as { depth = 0.3, "I(depth**2)" = 0 }."""
+    detection: Effects = Field({})
+    """Changes to the effects on logit p."""
+    presence: Effects = Field({})
+    """Changes to the effects on logit omega."""
+    abundance_sd: Sds = Field({})
+    """Changes to the sds of random effects on log lambda: time, site or sample."""
+    detection_sd: Sds = Field({})
+    """The same on logit p, also "sample:observer", which is each visit's own."""
+    presence_sd: Sds = Field({})
+    """The same on logit omega: time or site."""
+    size: float | None = Field(None, ge=0.01, le=1e6)
+    """If set, N is negative binomial with this size."""
+    double_count_prob: float = Field(0.0, ge=0, le=1)
+    """The chance that a counted animal is counted again."""
+    turnover: float = Field(0.0, ge=0, le=1)
+    """The share of animals that leave between visits, replaced on average. N is the first's."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for name, groupings in _GROUPINGS.items():
+            for term in getattr(self, name).keys() - {"Intercept"}:
+                if not set(_factors(term)) <= set(COVARIATES):
+                    raise ValueError(
+                        f'{name} has the term "{term}". Use Intercept, {", ".join(COVARIATES)}, '
+                        'or forms like "depth:cover" and "I(depth**2)"'
+                    )
+            for grouping in getattr(self, f"{name}_sd").keys() - set(groupings):
+                raise ValueError(f'{name}_sd has "{grouping}". Use {", ".join(groupings)}')
+        if (self.presence or self.presence_sd) and not self._has("zero_inflation"):
+            raise ValueError(
+                "presence does nothing without zero inflation. Set zero_inflation = true"
+            )
+        if self._has("observer_effects") and self.n_visits > len(_OBSERVERS):
+            raise ValueError("There are only 12 observers. Set observer_effects = false")
+        for name, key, value in (
+            ("abundance", "lambda", self.lambda_),
+            ("detection", "p_det", self.p_det),
+        ):
+            if value is not None and "Intercept" in getattr(self, name):
+                raise ValueError(
+                    f"{key} and the Intercept of {name} each decide the other. Keep one"
+                )
+        return self
+
+    @classmethod
+    def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
+        """A plain model with the pilot's mean abundance, detection, presence and clumping."""
+        found = super().from_pilot(draw, options) | {"trinity": False}
+        if "presence[Intercept]" in draw:
+            logit = min(max(draw["presence[Intercept]"], -20), 20)
+            found |= {"zero_inflation": True, "presence": {"Intercept": logit}}
+            found["lambda"] /= float(special.expit(logit))
+        return found
+
+    def _has(self, switch: str) -> bool:
+        return bool(self.trinity if (own := getattr(self, switch)) is None else own)
+
+    def effects(self, name: str) -> dict[str, float]:
+        own = (
+            _EFFECTS[name]
+            if self._has("covariates")
+            else {"Intercept": _EFFECTS[name]["Intercept"]}
+        )
+        if name == "abundance" and (self.lambda_ or not self._has("area")):
+            own = own | {"Intercept": math.log(self.lambda_ or 3)}
+        if name == "detection" and self.p_det:
+            own = own | {"Intercept": float(special.logit(self.p_det))}
+        return own | dict(getattr(self, name))
+
+    def sds(self, name: str) -> dict[str, float]:
+        return (_SDS[name] if self._has("random_effects") else {}) | dict(
+            getattr(self, f"{name}_sd")
+        )
+
+    def columns(self) -> list[str]:
+        numbered = (f"{stem}{k + 1}" for stem in ("y", "observer") for k in range(self.n_visits))
+        return ["sample", "site", "time", *COVARIATES, "area", *numbered]
+
+    def simulate(self, rng: np.random.Generator) -> Simulation:
+        n, visits = self.n_samples, self.n_visits
+        habitat = self._habitat(rng)
+        block = rng.permutation(n)
+        levels = {"site": block % self.n_sites, "time": block // self.n_sites % self.n_periods}
+        levels |= {
+            "sample": np.arange(n),
+            "sample:observer": np.arange(visits * n).reshape(visits, n),
+        }
+        area = _MEDIAN_AREA * rng.lognormal(0, _AREA_SD, n) if self._has("area") else np.ones(n)
+        observer = rng.random((max(len(_OBSERVERS), visits), n)).argsort(axis=0)[:visits]
+
+        def predictor(name: str) -> Floats:
+            total = np.zeros(n)
+            for term, effect in sorted(self.effects(name).items()):
+                total = total + effect * np.prod([habitat[own] for own in _factors(term)], axis=0)
+            for grouping, sd in sorted(self.sds(name).items()):
+                total = total + rng.normal(0, sd, levels[grouping].max() + 1)[levels[grouping]]
+            return total
+
+        expected = (area * np.exp(predictor("abundance"))).clip(max=_MOST_ANIMALS)
+        omega = special.expit(predictor("presence")) if self._has("zero_inflation") else np.ones(n)
+        skill = (_OBSERVERS - _EFFECTS["detection"]["Intercept"]) * self._has("observer_effects")
+        p = special.expit(predictor("detection") + skill[observer % len(skill)])
+        mean = expected * (rng.random(n) < omega)
+        mean *= rng.gamma(self.size, 1 / self.size, n) if self.size else 1
+        abundance = rng.poisson(mean)
+        count = self._count(abundance, mean, p, rng)
+
+        names = np.array([f"d{k + 1:02}" for k in range(observer.max() + len(skill))])
+        survey = pl.DataFrame(
+            {name: levels[name] + 1 for name in ("sample", "site", "time")}
+            | habitat
+            | {"area": area}
+            | {f"y{k + 1}": own for k, own in enumerate(count)}
+            | {f"observer{k + 1}": names[own] for k, own in enumerate(observer)}
+        )
+        log_none = -self.size * np.log1p(expected / self.size) if self.size else -expected
+        truth: dict[str, Truth | float] = {
+            "N": Truth(abundance),
+            "N_total": abundance.sum(),
+            "lambda": (omega * expected).mean(),
+            "p_det": p.mean(),
+            "suitability": Truth(-omega * np.expm1(log_none)),
+        }
+        for name in list(_EFFECTS)[not self._has("zero_inflation") :]:
+            effects, sds = self.effects(name), self.sds(name)
+            if name == "detection" and self._has("observer_effects"):
+                level = effects["Intercept"]  # the observers' mean; they are for 0 + observer
+                effects |= {f"observer[{names[k]}]": level + own for k, own in enumerate(skill)}
+            truth[name] = Truth([*effects.values()], [*effects], kind="effect")
+            truth |= {f"{name}_sd": Truth([*sds.values()], [*sds])} if sds else {}
+        return Simulation(survey, truth | ({"size": self.size} if self.size else {}))
+
+    def _habitat(self, rng: np.random.Generator) -> dict[str, Floats]:
+        """Standard normal over the river, whatever the samples' places in it."""
+        values = rng.standard_normal((len(COVARIATES), self.n_samples))
+        if self.placement == "extremes":
+            tails = -special.ndtri(rng.uniform(1e-9, special.ndtr(-_CORNER), (2, self.n_samples)))
+            in_corner = rng.random(self.n_samples) < _CORNER_SHARE
+            values[:2] = np.where(in_corner, np.sign(values[:2]) * tails, values[:2])
+        return dict(zip(COVARIATES, values, strict=True))
+
+    def _count(self, abundance: Ints, mean: Floats, p: Floats, rng: np.random.Generator) -> Ints:
+        counts = []
+        for own in p:
+            seen = rng.binomial(abundance, own)
+            counts.append(seen + rng.binomial(seen, self.double_count_prob))
+            abundance = rng.binomial(abundance, 1 - self.turnover) + rng.poisson(
+                mean * self.turnover
+            )
+        return np.array(counts)
+
+
+def _factors(term: str) -> list[str]:
+    """The covariates whose product a term is."""
+    if square := re.fullmatch(r"I\((\w+)\*\*2\)", term):
+        return [square[1]] * 2
+    return [] if term == "Intercept" else term.split(":")

@@ -1,0 +1,148 @@
+"""Reaches of pools and fast water, as Falcy and Constable (2024) sampled them."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+from scipy import special
+
+from simbench import DOUBLE_SAMPLING, Scenario, Simulation, Truth
+
+Slope = Annotated[float, Field(ge=-10, le=10)]
+Sd = Annotated[float, Field(ge=0, le=3)]
+
+
+class Species(NamedTuple):
+    seen: float
+    ratio: float
+    abundance: float
+
+
+# The proportions seen and the coho's ratio are the paper's. The rest are assumed.
+_SPECIES = {
+    "coho": Species(0.63, 1 / 3.3, 60.0),
+    "steelhead": Species(0.47, 1.0, 8.0),
+    "cutthroat": Species(0.39, 0.8, 6.0),
+}
+_FIRST_YEAR = 2016
+
+
+class PoolRiffle(Scenario):
+    """Pools that are snorkelled, with fast water between them that is not."""
+
+    makes = DOUBLE_SAMPLING
+    headline = ("N_pool", "N_fast", "N_reach")
+
+    n_reaches: int = Field(18, ge=1, le=2000)
+    """Reaches with a mark-recapture in every unit."""
+    n_pred_reaches: int = Field(36, ge=0, le=2000)
+    """Reaches with only pool counts."""
+    pools_per_reach: int = Field(4, ge=1, le=20)
+    """Pools in a reach."""
+    fast_per_reach: int = Field(3, ge=1, le=20)
+    """Units of fast water in a reach."""
+    n_years: int = Field(4, ge=1, le=100)
+    """The years that the reaches are spread over."""
+    species: Literal["coho", "steelhead", "cutthroat"] = "coho"
+    """The defaults of the next three."""
+    seen_mean: float | None = Field(None, gt=0, lt=1)
+    """The mean chance of being counted in an average pool: 0.63, 0.47 or 0.39."""
+    fast_pool_ratio: float | None = Field(None, gt=0, le=100)
+    """Abundance in a fast unit over that in a pool: 1 / 3.3, or an assumed 1 or 0.8."""
+    pool_abundance: float | None = Field(None, gt=0, le=2000)
+    """The mean fish in a pool: an assumed 60, 8 or 6."""
+    seen_concentration: float = Field(6.0, ge=0.1, le=1e6)
+    """The sum of the two shapes of the beta distribution of that chance; 6 matches the coho's sd."""
+    reach_sd: Sd = 0.6
+    """Assumed: the sd of log abundance between reaches."""
+    unit_sd: Sd = 0.3
+    """Assumed: that between a reach's units."""
+    ratio_sd: Sd = 0.2
+    """Assumed: that of the log ratio between reaches."""
+    capture_mean: float = Field(0.5, gt=0, lt=1)
+    """The chance of capture on each pass in an average unit; the crews aimed for a half."""
+    capture_sd: Sd = 0.0
+    """Normal noise on each unit's logit of it."""
+    seen_clarity: Slope = 0.0
+    """The effect of clarity, which is standard normal, on the logit of being counted."""
+    seen_cover: Slope = 0.0
+    """That of cover."""
+    capture_clarity: Slope = 0.0
+    """The effect of clarity on the logit of capture."""
+    capture_cover: Slope = 0.0
+    """That of cover."""
+    seen_abundance: Slope = 0.0
+    """The effect of log N on the logit of being counted; negative if crowds are undercounted."""
+    ratio_abundance: Slope = 0.0
+    """The effect of a reach's log abundance on its log ratio; positive if crowds spill out of pools."""
+
+    @classmethod
+    def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
+        found = super().from_pilot(draw, options)
+        for name in ("clarity", "cover"):
+            for prefix, quantity in (("seen", "beta"), ("capture", "capture")):
+                if (key := f"{quantity}[scale({name})]") in draw:
+                    found[f"{prefix}_{name}"] = draw[key]
+        return found
+
+    def columns(self) -> list[str]:
+        return ["reach", "year", "habitat", "clarity", "cover", *DOUBLE_SAMPLING.columns]
+
+    def simulate(self, rng: np.random.Generator) -> Simulation:
+        preset, reaches = _SPECIES[self.species], self.n_reaches + self.n_pred_reaches
+        width = self.pools_per_reach + self.fast_per_reach
+        reach = np.repeat(np.arange(reaches), width)
+        fast, train = np.arange(len(reach)) % width >= self.pools_per_reach, reach < self.n_reaches
+        clarity, cover = rng.standard_normal((2, len(reach)))
+
+        def around_one(sd: float, size: int) -> np.ndarray:
+            return rng.lognormal(-(sd**2) / 2, sd, size)
+
+        typical, crowding = (
+            self.pool_abundance or preset.abundance,
+            around_one(self.reach_sd, reaches),
+        )
+        ratio = (self.fast_pool_ratio or preset.ratio) * around_one(self.ratio_sd, reaches)
+        ratio *= crowding**self.ratio_abundance
+        expected = typical * crowding[reach] * np.where(fast, ratio[reach], 1)
+        size = rng.poisson((expected * around_one(self.unit_sd, len(reach))).clip(max=1e9))
+
+        logit = special.logit(self.seen_mean or preset.seen) + self.seen_clarity * clarity
+        logit += self.seen_cover * cover + self.seen_abundance * np.log((size + 1) / (typical + 1))
+        seen = rng.beta(*(self.seen_concentration * special.expit([logit, -logit])).clip(min=1e-9))
+        logit = special.logit(self.capture_mean) + rng.normal(0, self.capture_sd, len(reach))
+        capture = special.expit(logit + self.capture_clarity * clarity + self.capture_cover * cover)
+        marked = rng.binomial(size, capture)
+        captures = marked, rng.binomial(marked, capture), rng.binomial(size - marked, capture)
+
+        def where(kept: np.ndarray, values: np.ndarray) -> pl.Expr:
+            return pl.when(pl.Series(kept)).then(pl.Series(values))
+
+        survey = pl.DataFrame(
+            {"reach": reach + 1, "year": _FIRST_YEAR + reach % self.n_years}
+            | {"habitat": np.where(fast, "fast", "pool"), "clarity": clarity, "cover": cover}
+        ).with_columns(
+            count=where(~fast, rng.binomial(size, seen)),
+            **{
+                n: where(train, own)
+                for n, own in zip(("marked", "recaptured", "unmarked"), captures, strict=True)
+            },
+        )
+        row, totals = np.arange(1, len(reach) + 1), np.bincount(reach, size)[self.n_reaches :]
+        parts = {
+            "N_train": train,
+            "N_pool": ~train & ~fast,
+            "N_pred": ~train & ~fast,
+            "N_fast": ~train & fast,
+        }
+        truth: dict[str, Truth | float] = {
+            name: Truth(size[own], row[own]) for name, own in parts.items()
+        }
+        truth |= {
+            "N_reach": Truth(totals, [str(n + 1) for n in range(self.n_reaches, reaches)]),
+            "proportion_seen": Truth(seen[train & ~fast], row[train & ~fast]),
+            "fast_pool_ratio": size[train & fast].mean() / max(size[train & ~fast].mean(), 1e-9),
+        }
+        return Simulation(survey, truth)

@@ -1,0 +1,58 @@
+"""Dual gear: a snorkel count in every row, and three passes of electrofishing in some."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Bools, Ints
+from simbench.surveys.double_sampling import MOST_ANIMALS, second_gear
+from simbench.surveys.survey import Survey, SurveyKind
+
+_PASSES = ("pass1", "pass2", "pass3")
+
+
+@dataclass(frozen=True)
+class DualGear:
+    """The counts of all rows, and the catches by pass of those marked in `train`."""
+
+    count: Ints
+    train: Bools
+    catches: Ints
+
+    @classmethod
+    def read(cls, survey: Survey) -> Self:
+        """Check a survey and take its numbers."""
+        count = survey.counts("count", most=MOST_ANIMALS).astype(np.int64)
+        return cls(count, *second_gear(survey, _PASSES, "electrofishing catches"))
+
+
+DUAL_GEAR = SurveyKind(
+    "dual_gear",
+    columns={"count": "fish counted"}
+    | {name: f"fish caught on pass {name[-1]}" for name in _PASSES},
+    check=DualGear.read,
+    optional={
+        "site": "the site of a row",
+        "capture_efficiency": "the chance of capture in three passes, if known",
+        "cross_section": "mean wetted cross-section (square metres)",
+        "conductivity": "conductivity (microsiemens a centimetre)",
+        "undercut": "undercut banks (percent)",
+        "temperature": "water temperature (Celsius)",
+        "cobble": "cobble (percent)",
+        "pools": "pools (percent)",
+        "small": "1 for fish of 60 to 99 mm",
+        "large": "1 for fish of 200 to 350 mm",
+    },
+    quantities={
+        "efficiency": "mean chance of being counted",
+        "N_pred": "abundance in rows with only a count (fish)",
+        "N_train": "the baseline in electrofished rows (fish)",
+        "psi_pred": "efficiency in rows with only a count",
+        "psi_train": "efficiency in electrofished rows",
+        "beta": "effect on efficiency (logits)",
+        "importance": "summed Akaike weight of the models with a term",
+    },
+    without_animals=lambda table: table.with_columns(pl.col("count", *_PASSES) * 0),
+)

@@ -1,0 +1,198 @@
+"""Repeated counts: several visits or observers at each sample, with a row for either."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from simbench.arrays import Floats, Ints
+from simbench.errors import InputError
+from simbench.surveys.point_count.layout import Texts
+from simbench.surveys.survey import Survey, SurveyKind, series
+
+MOST_ANIMALS = 20_000
+MOST_VISITS = 200
+_UNITS = ("sample", "site")
+
+
+class RepeatedCountLayout(BaseModel):
+    """An estimator inherits these options, and passes itself to `RepeatedCount.read`."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    counts: Texts | None = None
+    """With a row for each sample, its count columns in order: y1, y2, ... if not set."""
+    unit: Texts | None = None
+    """With a row for each visit, the columns that name what was visited: sample, or else site."""
+
+    @model_validator(mode="after")
+    def _layout_is_consistent(self) -> Self:
+        if self.counts is not None and self.unit is not None:
+            raise ValueError("counts and unit belong to different layouts. Keep one")
+        if self.counts is not None and not 0 < len(self.counts) == len(set(self.counts)):
+            raise ValueError("counts should name each count column once. Correct the list")
+        return self
+
+    def layout_columns(self) -> dict[str, str]:
+        """The columns that these options name, and the option that names each."""
+        return {name: key for key in ("counts", "unit") for name in getattr(self, key) or ()}
+
+
+@dataclass(frozen=True)
+class RepeatedCount:
+    """The samples that have a count, and the visits that were made.
+
+    `count` is shaped (samples, visits), with NaN for a visit that was not made. `visit` has the
+    same shape, and holds each one's place among the rows of `visits`.
+    """
+
+    samples: Survey
+    visits: Survey
+    count: Floats
+    visit: Ints
+    notes: tuple[str, ...]
+
+    @classmethod
+    def read(
+        cls, survey: Survey, layout: RepeatedCountLayout, by_sample: list[str], by_visit: list[str]
+    ) -> Self:
+        """The two lists name the covariates that will be read from each table."""
+        counts = list(layout.counts or ())
+        if not counts and layout.unit is None and "count" not in survey.table:
+            counts = list(series("y", survey.table.columns).values())
+        whole = np.empty(0)
+        if counts:
+            whole = np.column_stack(
+                [survey.counts(name, most=MOST_ANIMALS, allow_empty=True) for name in counts]
+            )
+            owner, number = np.nonzero(~np.isnan(whole))
+            values, total = whole[owner, number], len(survey)
+            visits = _lengthened(survey, owner, number, len(counts), by_visit)
+        else:
+            visits, owner, number, total = _long(survey, layout)
+            values = visits.numbers("count")
+        if len(values) == 0:
+            raise InputError(f"{survey.source}: every count is empty. Fill in the visits made.")
+        _, first, owner = np.unique(owner, return_index=True, return_inverse=True)
+        visits = _with_default(_with_default(visits, "sample", owner + 1), "visit", number + 1)
+        for column in by_sample:
+            _refuse_varying(visits, column, first[owner], is_wide=bool(counts))
+
+        place = np.zeros(len(owner), dtype=np.int64)  # gaps close up, so rows stay short
+        order = np.argsort(owner, kind="stable")
+        place[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+        if place.max() >= MOST_VISITS:
+            reason = f"this sample has over {MOST_VISITS} visits. Check the option unit."
+            raise visits.error(int(place.argmax()), reason)
+        count = np.full((len(first), place.max() + 1), np.nan)
+        visit = np.zeros(count.shape, dtype=np.int64)
+        count[owner, place], visit[owner, place] = values, np.arange(len(owner))
+        notes = []
+        if missing := (whole.size or len(survey)) - len(values):
+            notes.append(f"{missing} counts are empty, and are read as visits that were not made.")
+        if total > len(first):
+            notes.append(f"{total - len(first)} samples have no count at all, and are left out.")
+        return cls(visits.take(first), visits, count, visit, tuple(notes))
+
+
+def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, Ints, int]:
+    """The visits that were made, the sample and the number of each, and how many samples."""
+    unit = layout.unit or [name for name in _UNITS if name in survey.table][:1]
+    if "count" not in survey.table or not unit:
+        raise InputError(
+            f"{survey.source}: the layout is not clear. With a row for each sample, name its "
+            """columns with --set 'counts=["y1", "y2"]'. With a row for each visit, name two """
+            "with --column count=HEADER and --column site=HEADER."
+        )
+    made = ~np.isnan(survey.counts("count", most=MOST_ANIMALS, allow_empty=True))
+    names = list(zip(*map(survey.labels, unit), strict=True))
+    known = {name: i for i, name in enumerate(dict.fromkeys(names))}
+    owner = np.array([known[name] for name in names], dtype=np.int64)
+    number = pl.DataFrame({"own": owner}).select(pl.int_range(pl.len()).over("own"))
+    if "visit" in survey.table:
+        pairs = pl.DataFrame({"own": owner, "visit": survey.table["visit"]})
+        again = pairs.select(~pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
+        reason = (
+            f"which this {unit[-1]} has already. Remove one, or add a column to the option unit."
+        )
+        if "observer" not in survey.table:
+            survey.refuse("visit", again & made, reason)
+    return survey.take(made), owner[made], number.to_series().to_numpy()[made], len(known)
+
+
+def _lengthened(survey: Survey, owner: Ints, number: Ints, size: int, stems: list[str]) -> Survey:
+    """A row for each visit, in which `date1`, `date2`, ... have become `date`."""
+    visits = survey.take(owner)
+    for stem in stems:
+        columns = list(series(stem, survey.table.columns).values())
+        if stem in survey.table or not columns:
+            continue
+        if len(columns) != size:
+            raise InputError(
+                f"{survey.source}: there are {size} count columns, but {stem} has "
+                f"{', '.join(map(survey.header, columns))}. Give it a column for each visit."
+            )
+        filled = [survey.table[name] for name in columns if survey.table[name].count()]
+        is_numeric = any(column.dtype.is_numeric() for column in filled)
+        for k, name in enumerate(columns):
+            own = survey.take(owner[number == k])
+            own.numbers(name) if is_numeric else own.labels(name)
+
+        def stacked(table: pl.DataFrame, dtype: type[pl.DataType]) -> pl.Series:
+            parts = [table[name].cast(dtype, strict=False) for name in columns]  # noqa: B023
+            return pl.concat(parts).gather(number * len(table) + owner).alias(stem)  # noqa: B023
+
+        table = visits.table.with_columns(
+            stacked(survey.table, pl.Float64 if is_numeric else pl.String)
+        )
+        text = visits.text
+        if text is not None and survey.text is not None:
+            text = text.with_columns(stacked(survey.text, pl.String))
+        visits = replace(visits, table=table, text=text)
+    return visits
+
+
+def _with_default(survey: Survey, name: str, values: Ints) -> Survey:
+    if name in survey.table:
+        return survey
+    column = pl.Series(name, values)
+    text = None if survey.text is None else survey.text.with_columns(column.cast(pl.String))
+    return replace(survey, table=survey.table.with_columns(column), text=text)
+
+
+def _refuse_varying(visits: Survey, column: str, first: Ints, *, is_wide: bool) -> None:
+    if column not in visits.table or (is_wide and column == "visit"):
+        raise InputError(
+            f"{visits.source}: {column} differs between visits, so only detection can use it."
+        )
+    is_numeric = visits.table[column].dtype.is_numeric()
+    cells = visits.numbers(column) if is_numeric else np.array(visits.labels(column))
+    reason = "unlike an earlier visit to the same sample. Only detection can vary between visits."
+    visits.refuse(column, cells != cells[first], reason)
+
+
+REPEATED_COUNT = SurveyKind(
+    "repeated_count",
+    optional={
+        "count": "animals counted on a visit",
+        "sample": "what was visited",
+        "site": "what was visited, if there is no sample",
+        "visit": "which visit a row is",
+        "observer": "who counted",
+    },
+    quantities={
+        "N": "abundance at each sample (animals)",
+        "N_total": "animals present at all samples",
+        "lambda": "expected abundance (animals a sample)",
+        "p_det": "chance of being counted on one visit",
+        "suitability": "habitat suitability: the chance of holding an animal",
+        "abundance": "effect on log abundance",
+        "detection": "effect on the chance of being counted (logits)",
+        "presence": "effect on the chance of presence (logits)",
+    },
+    without_animals=lambda table: table.with_columns(pl.col(r"^(y\d+|count)$") * 0),
+    numbered=True,
+    implied=("sample", "visit"),
+)
