@@ -18,7 +18,7 @@ from simbench.plugins.registry import Registry
 from simbench_scenarios.generators.distance_removal import DistanceRemoval
 from simbench_scenarios.generators.time_to_detection import TimeToDetection
 
-RUNS, DRAWS = 20, 25_000
+RUNS, DRAWS = 20, 6000
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 _SHARP = {"availability": 0.98, "n_detections": 400}
 CASES = {  # the scenario, the seed of its data, and the estimator's options

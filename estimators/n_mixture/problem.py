@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +15,6 @@ from simbench import Floats, InputError, Ints, RepeatedCount, inference
 from .terms import Terms, terms_of
 
 _MOST_TERMS = 2_000_000
-_GROWTH = 0.3  # of the padding: few shapes, since every data set has its own number of terms
 _NOTHING = -1e30
 
 
@@ -97,16 +97,17 @@ class Problem:
         count = self.data.count[self.patterns[0]]
         sizes = np.nansum(count[:, 1:], axis=1) if self.bound is None else self.bound - count[:, 0]
         if sizes.sum() + len(sizes) > _MOST_TERMS:
+            fix = "Fit fewer samples at once" if self.bound is None else "Lower or unset max_n"
             raise InputError(
-                f"{self.data.samples.source}: the likelihood would have over {_MOST_TERMS:,} terms. "
-                f"{'Fit fewer samples at once' if self.bound is None else 'Lower or unset max_n'}."
+                f"{self.data.samples.source}: the sum over N has over {_MOST_TERMS:,} terms. {fix}."
             )
         return [terms_of(tuple(row[row >= 0].astype(int).tolist()), self.bound) for row in count]
 
     def arguments(self) -> dict[str, Any]:
         """The model's keyword arguments."""
         kinds = self.patterns[0]
-        growth = 0.01 if self.has_own_effects else _GROWTH
+        # Every data set has its own numbers of kinds and of terms, and each shape is compiled.
+        growth = 0.01 if self.has_own_effects else 1 if len(kinds) < 300 else 0.1
         padded = inference.pad(kinds, growth=growth)
         sums = self._sums(padded)
         largest = self.data.count[:, 0]
@@ -138,9 +139,12 @@ class Problem:
 
     def _sums(self, padded: Ints) -> Sums:
         lengths = np.array([len(own.log_weight) for own in self.terms])
-        width = 1 if lengths.max() == 1 else 3 if lengths.mean() < 4 else 8
+        width = 1 if lengths.max() == 1 else 2 if np.median(lengths) <= 2 else 8
         further = np.repeat(np.arange(len(lengths)), (lengths - 1) // width)
-        owner = inference.pad(further, growth=1)
+        owner = inference.pad(further)
+        if len(further) and not self.has_own_effects:
+            rows = len(padded) * 3 ** max(math.ceil(math.log(len(further) / len(padded), 3)), 0)
+            owner = np.append(further, np.zeros(rows - len(further), dtype=np.int64))
         log_weight = np.full((len(padded) + len(owner), width), _NOTHING)
         log_weight[len(lengths) : len(padded), 0] = 0
         first, row = np.zeros(len(log_weight)), len(padded)

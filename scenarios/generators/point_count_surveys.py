@@ -124,9 +124,13 @@ class PointCountScenario(Scenario):
             upper = np.searchsorted(breaks, values).clip(min=1)
             columns[f"{name}_from"] = np.array(breaks)[upper - 1]
             columns[f"{name}_to"] = np.array(breaks)[upper]
-        detections = pl.DataFrame({"survey": survey + 1, **columns})
-        table = surveys.table.join(detections, "survey", "left", maintain_order="left_right")
-        return table.with_columns(duration=pl.lit(self.end))
+        found = np.bincount(survey, minlength=self.n_surveys)
+        rows = np.repeat(np.arange(self.n_surveys), found.clip(min=1))
+        table = {own.name: own.to_numpy()[rows] for own in surveys.table}
+        for name, values in columns.items():
+            table[name] = np.full(len(rows), np.nan)
+            table[name][found[rows] > 0] = values[np.argsort(survey, kind="stable")]
+        return pl.DataFrame(table | {"duration": np.full(len(rows), self.end)}, nan_to_null=True)
 
 
 def draw_abundance(expected: Floats, rng: np.random.Generator) -> Ints:

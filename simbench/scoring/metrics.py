@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from simbench.arrays import Floats
+from simbench.arrays import Bools, Floats
 from simbench.estimates import LEVELS
 from simbench.plugins.truth import TruthKind
 from simbench.scoring.matching import Matched
@@ -54,21 +54,21 @@ def score(matched: Matched) -> Iterator[tuple[str, str, float]]:
 def _metrics(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[str, float]]:
     if len(columns["estimate"]) == 0:
         return
-    yield "estimate", columns["estimate"].mean()
+    yield "estimate", _mean(columns["estimate"])
     known = ~np.isnan(columns["truth"])
     if not known.any():
         return
     columns = {name: values[known] for name, values in columns.items()}
     estimate, truth = columns["estimate"], columns["truth"]
-    yield "bias", (estimate - truth).mean()
-    yield "mse", (mse := ((estimate - truth) ** 2).mean())
+    yield "bias", _mean(estimate - truth)
+    yield "mse", (mse := _mean((estimate - truth) ** 2))
     yield "rmse", np.sqrt(mse)
     if kind == "indicator":
         yield from _selection(estimate, truth)
     else:
         yield from _percent_errors(estimate[truth != 0], truth[truth != 0])
         yield from _intervals(columns, kind)
-        if not np.isnan(variance := (columns["sd"] ** 2).mean()):
+        if not np.isnan(variance := _mean(columns["sd"] ** 2)):
             yield "model_variance", variance
 
 
@@ -83,13 +83,21 @@ def _percent_errors(estimate: Floats, truth: Floats) -> Iterator[tuple[str, floa
     if len(truth) == 0:
         return
     percent = 100 * (estimate - truth) / truth
-    yield "relative_bias", percent.mean()
-    yield "mpe", float(np.median(percent))
-    yield "mape", float(np.median(np.abs(percent)))
-    yield "mean_ape", np.abs(percent).mean()
+    yield "relative_bias", _mean(percent)
+    yield "mpe", _median(percent)
+    yield "mape", _median(np.abs(percent))
+    yield "mean_ape", _mean(np.abs(percent))
     ratio = estimate / truth
     if (ratio > 0).any():
-        yield "geometric_bias", 100 * np.expm1(np.log(ratio[ratio > 0]).mean())
+        yield "geometric_bias", 100 * np.expm1(_mean(np.log(ratio[ratio > 0])))
+
+
+def _mean(values: Floats | Bools) -> float:
+    return float(values[0] if len(values) == 1 else values.mean())
+
+
+def _median(values: Floats) -> float:
+    return float(values[0] if len(values) == 1 else np.median(values))  # NumPy's is slow to start
 
 
 def _intervals(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[str, float]]:
@@ -99,10 +107,10 @@ def _intervals(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple
         if not given.any():
             continue
         lower, upper, truth = lower[given], upper[given], columns["truth"][given]
-        yield f"coverage_{level}", ((lower <= truth) & (truth <= upper)).mean()
+        yield f"coverage_{level}", _mean((lower <= truth) & (truth <= upper))
         if level == 95:
             miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
-            yield "width_95", (upper - lower).mean()
-            yield "interval_score_95", (upper - lower + 2 / 0.05 * miss).mean()
+            yield "width_95", _mean(upper - lower)
+            yield "interval_score_95", _mean(upper - lower + 2 / 0.05 * miss)
             if kind == "effect":
-                yield "power", ((lower > 0) | (upper < 0)).mean()
+                yield "power", _mean((lower > 0) | (upper < 0))

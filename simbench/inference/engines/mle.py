@@ -15,6 +15,7 @@ from simbench.inference.engines.runtime import jit
 
 _CANDIDATES, _STARTS = 500, 4
 _LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola falls by 2
+_LEAST_CURVATURE = 1e-5  # below it, a parameter has drifted off toward infinity
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,14 @@ def mle(target: Target, rng: np.random.Generator) -> Maximum:
 
     falls = [loss(best.x + step)[0] - best.fun for step in 2 * np.vstack([root.T, -root.T])]
     level = np.linalg.norm(loss(best.x)[1] @ root) < 0.01
+    is_curved = curvature[0] > 1e-9 and rough.min() > _LEAST_CURVATURE
     values, slopes = sensitivities(best.x, target.arrays)
     return Maximum(
         {name: np.asarray(value) for name, value in values.items()},
         {name: np.asarray(own) @ root for name, own in slopes.items()},
         -float(best.fun),
         target.program.size,
-        is_peak=bool(level and curvature[0] > 1e-9 and min(falls) > _LEAST_FALL),
+        is_peak=bool(level and is_curved and min(falls) > _LEAST_FALL),
     )
 
 

@@ -118,7 +118,9 @@ class LikelihoodFit(ModelFit):
     def sample(
         self, sites: Iterable[str], most: int, rng: np.random.Generator
     ) -> dict[str, Floats]:
-        noise = rng.standard_normal((self.parameters, most))
+        noise = rng.standard_normal((self.parameters, most // 2))
+        noise[:, 0] = 0  # with the mirror images, this puts every median at the maximum
+        noise = np.hstack([noise, -noise])
         return {n: self.values[n] + np.moveaxis(self.roots[n] @ noise, -1, 0) for n in sites}
 
     @property
