@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, special
@@ -17,6 +17,7 @@ from simbench import Floats, Ints, inference
 
 _MOST_STEPS = 100
 _LARGEST_LOGIT = 25.0
+_DAMPING = (1e-10, *np.geomspace(1e-3, 1e9, 13))
 
 
 @dataclass(frozen=True)
@@ -70,25 +71,26 @@ def penalty(parameters: int, rows: int) -> float:
 
 def maximise(data: Counts, columns: Ints, start: Floats | None = None) -> Maximum:
     """Newton's method, damped where the likelihood is not concave."""
-    matrix = np.ascontiguousarray(data.matrix[:, columns])
+    matrix = np.ascontiguousarray(data.matrix.T[columns])
+    derivatives = partial(_derivatives, data.count, data.trials, matrix, data.offset)
     point = np.append(np.zeros(len(columns)), 0.1) if start is None else start
-    value, gradient, information = _derivatives(data, matrix, point)
+    value, gradient, information = derivatives(point)
     for _ in range(_MOST_STEPS):
         free = slice(-1 if point[-1] == 0 and gradient[-1] <= 0 else None)
         step = np.zeros(len(point))
-        step[free] = _solve(information[free, free], gradient[free])
-        if step @ gradient < 1e-9:
+        step[free] = solve(information[free, free], gradient[free])
+        if step @ gradient < 1e-8:
             break
         for halvings in range(40):
             trial = point + step / 2**halvings
             trial[-1] = max(trial[-1], 0)
-            if (tried := _derivatives(data, matrix, trial))[0] >= value:
+            if value <= (tried := derivatives(trial))[0] < math.inf:
                 break
         else:
             break
         point, (value, gradient, information) = trial, tried
     is_inside = (
-        abs(matrix @ point[:-1] + data.offset).max() < 0.6 * _LARGEST_LOGIT and point[-1] < 1e4
+        abs(point[:-1] @ matrix + data.offset).max() < 0.6 * _LARGEST_LOGIT and point[-1] < 1e4
     )
     return Maximum(
         columns,
@@ -99,10 +101,10 @@ def maximise(data: Counts, columns: Ints, start: Floats | None = None) -> Maximu
     )
 
 
-def _solve(information: Floats, gradient: Floats) -> Floats:
+def solve(information: Floats, gradient: Floats) -> Floats:
     if len(gradient) == 0:
         return gradient
-    for damping in (1e-10, *np.geomspace(1e-3, 1e9, 13)):
+    for damping in _DAMPING:
         ridge = damping * np.diag(abs(information.diagonal()) + 1e-6)
         _, step, failed = linalg.lapack.dposv(information + ridge, gradient)
         if not failed:
@@ -110,47 +112,54 @@ def _solve(information: Floats, gradient: Floats) -> Floats:
     return np.zeros(len(gradient))
 
 
-def _derivatives(data: Counts, matrix: Floats, point: Floats) -> tuple[float, Floats, Floats]:
-    logit = (matrix @ point[:-1] + data.offset).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
-    rows = _by_row(data.count, data.trials, special.expit(logit), point[-1])
-    value, by_logit, by_d, curve, cross, curve_d = rows
-    information = np.empty((len(point), len(point)))
-    information[:-1, :-1] = matrix.T * curve @ matrix
-    information[-1, :-1] = information[:-1, -1] = cross @ matrix
-    information[-1, -1] = curve_d.sum()
-    return float(value.sum()), np.append(by_logit @ matrix, by_d.sum()), information
-
-
 @inference.entry
-def _by_row(count: Ints, trials: Ints, chance: Floats, d: float) -> Floats:
-    """Each row's log likelihood, its slopes in the logit and in d, and its three curvatures.
+def _derivatives(
+    count: Ints, trials: Ints, columns: Floats, offset: Floats, point: Floats
+) -> tuple[float, Floats, Floats]:
+    """The log likelihood, its gradient, and minus its Hessian. `columns` is the design, transposed.
 
-    The likelihood is the product of pi + j d over the counted and 1 - pi + j d over the missed,
+    A row's likelihood is the product of pi + j d over the counted and 1 - pi + j d over the missed,
     divided by that of 1 + j d over all.
     """
-    out, sums = np.empty((6, len(count))), np.empty((3, 6))
+    d, size = point[-1], len(point)
+    gradient, information = np.zeros(size), np.zeros((size, size))
+    value, more = 0.0, np.zeros(trials.max() + 1)
+    for n in trials:
+        more[n] += 1
+    rows = 0.0
+    for j in range(len(more) - 2, 0, -1):
+        rows += more[j + 1]
+        value -= rows * math.log1p(j * d)
+        gradient[-1] -= rows * j / (1 + j * d)
+        information[-1, -1] -= rows * (j / (1 + j * d)) ** 2
+    logit = point[:-1] @ columns + offset
+    slope, curve, cross = np.empty_like(logit), np.empty_like(logit), np.empty_like(logit)
     for i in range(len(count)):
-        for part in range(3):
-            base = chance[i] if part == 0 else 1 - chance[i] if part == 1 else 1.0
-            length = count[i] if part == 0 else trials[i] - count[i] if part == 1 else trials[i]
-            logs, product = 0.0, 1.0
-            first = first_j = second = second_j = second_jj = 0.0
-            for j in range(length):
-                factor = base + j * d
-                product *= factor
-                if not 1e-100 < product < 1e100:
-                    logs, product = logs + math.log(product), 1.0
-                inverse = 1 / factor
-                first, first_j = first + inverse, first_j + j * inverse
-                second, second_j = second + inverse**2, second_j + j * inverse**2
-                second_jj += (j * inverse) ** 2
-            sums[part, 0], sums[part, 1], sums[part, 2] = logs + math.log(product), first, first_j
-            sums[part, 3], sums[part, 4], sums[part, 5] = second, second_j, second_jj
-        spread = chance[i] * (1 - chance[i])
-        out[0, i] = sums[0, 0] + sums[1, 0] - sums[2, 0]
-        out[1, i] = (sums[0, 1] - sums[1, 1]) * spread
-        out[2, i] = sums[0, 2] + sums[1, 2] - sums[2, 2]
-        out[3, i] = (sums[0, 3] + sums[1, 3]) * spread**2 - out[1, i] * (1 - 2 * chance[i])
-        out[4, i] = (sums[0, 4] - sums[1, 4]) * spread
-        out[5, i] = sums[0, 5] + sums[1, 5] - sums[2, 5]
-    return out
+        chance = 1 / (1 + math.exp(-min(max(logit[i], -_LARGEST_LOGIT), _LARGEST_LOGIT)))
+        seen, missed = _sums(chance, d, count[i]), _sums(1 - chance, d, trials[i] - count[i])
+        spread = chance * (1 - chance)
+        value += seen[0] + missed[0]
+        slope[i] = (seen[1] - missed[1]) * spread
+        curve[i] = (seen[3] + missed[3]) * spread**2 - slope[i] * (1 - 2 * chance)
+        cross[i] = (seen[4] - missed[4]) * spread
+        gradient[-1] += seen[2] + missed[2]
+        information[-1, -1] += seen[5] + missed[5]
+    gradient[:-1], information[:-1, :-1] = columns @ slope, (columns * curve) @ columns.T
+    information[-1, :-1] = information[:-1, -1] = columns @ cross
+    return value, gradient, information
+
+
+@inference.inner
+def _sums(base: float, d: float, length: int) -> tuple[float, float, float, float, float, float]:
+    """Over f = base + j d: the sums of log f, 1 / f, j / f, 1 / f^2, j / f^2 and j^2 / f^2."""
+    logs = first = first_j = second = second_j = second_jj = 0.0
+    for start in range(0, length, 24):  # a product of so few cannot overflow, and takes one log
+        product = 1.0
+        for j in range(start, min(start + 24, length)):
+            product *= base + j * d
+            inverse = 1 / (base + j * d)
+            first, first_j = first + inverse, first_j + j * inverse
+            second, second_j = second + inverse**2, second_j + j * inverse**2
+            second_jj += (j * inverse) ** 2
+        logs += math.log(product)
+    return logs, first, first_j, second, second_j, second_jj

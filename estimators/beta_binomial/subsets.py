@@ -14,7 +14,7 @@ from scipy import special
 
 from simbench import Bools, Floats, Ints, NotApplicable, inference
 
-from .regression import Counts, Maximum, maximise, penalty
+from .regression import Counts, Maximum, maximise, penalty, solve
 
 _HOPELESS = 42.0  # in AICc
 _MOST_TERMS, _MOST_FITS = 30, 400_000
@@ -117,10 +117,8 @@ def _order(optional: Bools, parents: Bools, full: Maximum) -> list[int]:
 
 def _start(larger: Maximum, columns: Ints) -> Floats:
     """The larger model's maximum, moved to where its quadratic has the dropped terms at zero."""
-    kept = np.append(np.isin(larger.columns, columns), True)
     if not larger.is_peak:
         return np.append(np.zeros(len(columns)), 0.1)
-    pull = larger.information[kept][:-1, ~kept] @ larger.point[~kept]
-    start = larger.point[kept]
-    start[:-1] += np.linalg.lstsq(larger.information[kept][:-1, kept][:, :-1], pull)[0]
-    return start
+    kept = larger.columns.searchsorted(columns)
+    rows = larger.information[kept]
+    return np.append(solve(rows[:, kept], rows[:, :-1] @ larger.point[:-1]), larger.dispersion)

@@ -1,20 +1,26 @@
 """Removal counts under a time-to-detection distribution (Martin-Schwarze 2017, chapter 2)."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, Literal, Self
 
-from simbench import PointCount, Survey
+import numpy as np
+from pydantic import model_validator
+
+from simbench import Estimate, Fit, NotApplicable, PointCount, Survey, Truth, inference
 
 from . import cautions
 from .estimator import MeanAndSd, PointCountEstimator, Sd
 from .tally import TIMES, Tally
 
+_FAMILIES = ("exponential", "gamma", "weibull", "lognormal")
+
 
 class TimeToDetection(PointCountEstimator):
     """Removal counts, with a constant or changing rate of detection."""
 
-    family: Literal["exponential", "gamma", "weibull", "lognormal"] = "exponential"
-    """The distribution of the time to detection."""
+    family: Literal["exponential", "gamma", "weibull", "lognormal", "averaged"] = "exponential"
+    """The distribution of the time to detection, or all four, weighted by how well they predict."""
     mixture: bool = False
     """Whether a share 1 - gamma of the animals is detected at once."""
     prior_abundance: MeanAndSd = (1.0, 1.0)
@@ -23,6 +29,35 @@ class TimeToDetection(PointCountEstimator):
     """The same for log phi, per minute: [-2.7, 2.25], or [-2.3, 1.2] for the lognormal."""
     prior_slope_sd: Sd | None = None
     """The sd of the normal prior on slopes; that of their intercept if not set."""
+
+    @model_validator(mode="after")
+    def _averaging_is_bayesian(self) -> Self:
+        if self.family == "averaged" and self.engine == "mle":
+            raise ValueError('family = "averaged" mixes posteriors. Use engine = "auto"')
+        return self
+
+    def fit_data(
+        self, survey: Survey, data: PointCount, rng: np.random.Generator, *, field: bool
+    ) -> Fit:
+        if self.family != "averaged":
+            return super().fit_data(survey, data, rng, field=field)
+        members = {family: self.model_copy(update={"family": family}) for family in _FAMILIES}
+        fits = {name: own.fit_data(survey, data, rng, field=field) for name, own in members.items()}
+        fit = inference.average_fits(fits, rng)
+        # Slopes on the log rate mean the same in every family, and the rate itself does not.
+        estimates = dict(fit.estimates)
+        rate = estimates.pop("detection")
+        if (is_slope := np.asarray(rate.units) != "Intercept").any():
+            draws, terms = np.asarray(rate.draws)[:, is_slope], np.asarray(rate.units)[is_slope]
+            estimates["detection"] = Estimate.from_draws(draws, terms)
+        return replace(fit, estimates=estimates, warnings=fits["gamma"].warnings)
+
+    def calibration_trial(
+        self, survey: Survey, rng: np.random.Generator
+    ) -> tuple[dict[str, Truth | float], Fit]:
+        if self.family == "averaged":
+            raise NotApplicable("its weights come from no prior; calibrate each family by itself")
+        return super().calibration_trial(survey, rng)
 
     def normal_priors(self, formula: str) -> tuple[tuple[float, float], float]:
         rate = (-2.3, 1.2) if self.family == "lognormal" else (-2.7, 2.25)

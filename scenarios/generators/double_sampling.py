@@ -39,6 +39,8 @@ class DoubleSampling(Scenario):
     """M0: p1 = p2 = c. Mt: p1 and p2 independent, c = p2. Mb: p1 = p2, c = p2 x the multiplier."""
     recapture_multiplier: PositiveFloat = 1.0
     """Under Mb, how much more or less catchable a marked fish is; c stops at 1."""
+    second_pass_multiplier: float = Field(1.0, gt=0, le=1)
+    """How efficient the second pass is, for marked and unmarked fish alike, beside the first."""
     count_concentration: PositiveFloat | None = None
     """Over-dispersion B: 3 groups of fish, each seen with chance Beta(psi B, (1 - psi) B)."""
     double_count_prob: Probability = 0.0
@@ -155,6 +157,7 @@ class DoubleSampling(Scenario):
         p1, p2 = rng.beta(*self.capture_beta, (2, len(abundance))).clip(1e-12, 1 - 1e-12)
         if self.capture_model != "Mt":
             p2 = p1
+        p2 = p2 * self.second_pass_multiplier
         c = np.minimum(p2 * self.recapture_multiplier, 1)
 
         # Line the fish up. The first to be caught twice has a geometric place, cut off at N,

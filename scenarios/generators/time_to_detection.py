@@ -81,7 +81,8 @@ class TimeToDetection(PointCountScenario):
         if "detection[Intercept]" in draw:
             found.pop("p_det", None)
             found["phi"] = math.exp(draw["detection[Intercept]"])
-        return found | {name: options[name] for name in ("family", "mixture") if name in options}
+        chosen = {name: options[name] for name in ("family", "mixture") if name in options}
+        return found | {name: value for name, value in chosen.items() if value != "averaged"}
 
     def curve(self) -> Curve:
         """The parameters when every covariate is zero."""

@@ -88,7 +88,9 @@ class Search:
         if belief and leader != self._largest and (not belief.is_feasible or refuted(final)):
             (largest,) = self._add({self._largest: _LEAST_CONFIRMING}, stage)
         trials = list(self._trials.values())
-        return Outcome(trials, final, largest, self._smaller(), belief, self._surrogates, is_settled)
+        return Outcome(
+            trials, final, largest, self._smaller(), belief, self._surrogates, is_settled
+        )
 
     def _smaller(self) -> tuple[int, float]:
         ratios, places = self._price[self._largest] / self._price, self._space.places

@@ -1,4 +1,6 @@
+from .averaging import average_fits as average_fits
 from .compiled import entry as entry
+from .compiled import inner as inner
 from .diagnostics import TARGET_ESS as TARGET_ESS
 from .diagnostics import Diagnostics as Diagnostics
 from .diagnostics import diagnose as diagnose

@@ -1,0 +1,1 @@
+"""Double sampling with abundance and capture pooled across units."""

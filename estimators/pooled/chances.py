@@ -1,0 +1,94 @@
+"""From a point of the pooled model's sampler to each unit's chances, a row at a time."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from simbench import Floats, inference
+
+from .model import BEHAVIOUR, GROUP_SDS, LEVEL, SD_COUNT, SD_PASS, SD_UNIT, SOFTNESS, TIME, Model
+
+# The rows of `State.chances`. HAZARD is -log(1 - c), and RATE is k / mu.
+P1, P2, PSI, C, HAZARD, RATE, LOGIT, LOG_MEAN, ROWS = range(9)
+_FAR = 25.0
+
+
+class State(NamedTuple):
+    """One chain. `set_chances` works out the last two from the others."""
+
+    point: Floats
+    size: Floats  # k, as an array of one
+    failures: Floats
+    values: Floats  # the shared parameters on their own scales
+    chances: Floats
+
+
+@inference.inner
+def set_chances(model: Model, state: State) -> None:
+    v, x, out, first = state.values, state.point, state.chances, GROUP_SDS + model.effect.shape[1]
+    for j in range(len(v)):
+        v[j] = x[j] * model.has_shift[j - BEHAVIOUR] if BEHAVIOUR <= j <= TIME else x[j]
+        if SD_UNIT <= j < first:
+            v[j] = SOFTNESS * (max(x[j], 0.0) + math.log1p(math.exp(-abs(x[j]))))
+    p1, p2, psi, c = out[P1], out[P2], out[PSI], out[C]
+    hazard, rate, logit, log_mean = out[HAZARD], out[RATE], out[LOGIT], out[LOG_MEAN]
+    for i in range(len(p1)):
+        own = len(v) + 3 * i
+        both, apart = v[LEVEL] + v[SD_UNIT] * x[own], v[SD_PASS] * x[own + 1]
+        p1[i], hazard[i] = both + apart, both - apart + v[TIME]
+        logit[i] = model.detection_offset[i] + v[SD_COUNT] * x[own + 2]
+        log_mean[i] = model.abundance_offset[i]
+        for g in range(model.effect.shape[1]):
+            logit[i] += v[GROUP_SDS + g] * v[model.effect[i, g]]
+    _add_product(logit, model.detection, v[first:])
+    _add_product(log_mean, model.abundance, v[first + len(model.detection) :])
+    boost, size = math.exp(min(v[BEHAVIOUR], 10.0)), state.size[0]
+    for i in range(len(p1)):
+        p1[i] = expit(p1[i])
+    for i in range(len(p1)):
+        p2[i] = expit(hazard[i])
+    for i in range(len(p1)):
+        psi[i] = expit(logit[i])
+    for i in range(len(p1)):
+        rate[i] = size * _exp(-log_mean[i])
+    for i in range(len(p1)):
+        hazard[i] = boost * _softplus(hazard[i])
+    for i in range(len(p1)):
+        c[i] = max(1 - _exp(-hazard[i]), 1e-200)
+
+
+@inference.inner
+def _add_product(total: Floats, columns: Floats, weights: Floats) -> None:
+    for j in range(len(columns)):
+        column, weight = columns[j], weights[j]
+        for i in range(len(total)):
+            total[i] += weight * column[i]
+
+
+@inference.inner
+def _exp(x: float) -> float:
+    """A series and six squarings, which unlike a library call can be vectorised. It is good to
+    1e-10, and level beyond 25 either way."""
+    t = min(max(x, -_FAR), _FAR) / 64
+    value = 1 / 5040 + t * (1 / 40320 + t * (1 / 362880 + t / 3628800))
+    value = 1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * value)))
+    value = 1 + t * (1 + t * (1 / 2 + t * value))
+    for _ in range(6):
+        value *= value
+    return value
+
+
+@inference.inner
+def expit(x: float) -> float:
+    return 1 / (1 + _exp(-x))
+
+
+@inference.inner
+def _softplus(x: float) -> float:
+    """log(1 + exp(x)), likewise, by the series of artanh."""
+    tail = _exp(-abs(x))
+    z, total = tail / (2 + tail), 0.0
+    for n in range(10):
+        total = total * z * z + 1 / (19 - 2 * n)
+    return max(x, 0.0) + 2 * z * total

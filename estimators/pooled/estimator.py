@@ -1,0 +1,202 @@
+"""The `pooled` estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Literal, Self
+
+import numpy as np
+import polars as pl
+from pydantic import Field, model_validator
+from scipy import special
+
+from simbench import (
+    DOUBLE_SAMPLING,
+    Curve,
+    DoubleSample,
+    Estimate,
+    Estimator,
+    Fit,
+    Floats,
+    Survey,
+    Truth,
+    inference,
+)
+
+from ..double_sampling.quantities import mean_abundance
+from . import model as layout
+from .model import Model
+from .trial import draw_from_prior
+
+if TYPE_CHECKING:
+    from .sampler import Posterior
+
+_FIELD_ESS, _TRIAL_UNITS = 2000, 20
+_LEAST_SHARE = 0.05
+_SCALARS = {
+    "sigma_capture": layout.SD_UNIT,
+    "sigma_pass": layout.SD_PASS,
+    "sigma_count": layout.SD_COUNT,
+    "double_count": layout.DOUBLE,
+}
+
+
+class Pooled(Estimator):
+    """N from a fitted population, with capture pooled across units and imperfect counts.
+
+    It takes the two passes to be equally efficient on average. That is what lets it measure how
+    marked animals behave.
+    """
+
+    reads = DOUBLE_SAMPLING
+
+    detection: inference.Formula = "x1 + x2 + x3 + x4 + x5 + x6 + x1:x4 + (1 | site)"
+    """The formula for logit psi. The default suits the double_sampling scenario."""
+    abundance: inference.Formula = "1"
+    """The formula for the log of mean N, such as offset(log(area)). It has no random effects."""
+    shift: Literal["behaviour", "time", "none"] = "behaviour"
+    """What may differ in all units: recapture from first capture, or the second pass from the first."""
+    needs_recapture: bool | None = None
+    """Whether units were kept only if they had a recapture. If not set: whether they all have one."""
+    ess: int | None = Field(None, ge=1000, le=100_000)
+    """The effective sample size to aim for; if not set, 1,000 in a study and 2,000 in a fit."""
+
+    @model_validator(mode="after")
+    def _abundance_is_fixed(self) -> Self:
+        if "|" in self.abundance:
+            raise ValueError("abundance cannot have random effects. Use factor(column)")
+        return self
+
+    def needs(self) -> dict[str, str]:
+        return inference.columns_by_option(
+            {"abundance": self.abundance, "detection": self.detection}
+        )
+
+    def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self._fit(survey, rng, field=False)
+
+    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self._fit(survey, rng, field=True)
+
+    def _prepare(
+        self, survey: Survey, data: DoubleSample, *, field: bool
+    ) -> tuple[Model, list[tuple[inference.Design, Floats]]]:
+        """The model, and its two standardised designs with the matrices that undo that."""
+        designs = [
+            inference.build_design(f, survey, data.train) for f in (self.detection, self.abundance)
+        ]
+        for design in designs if field else ():
+            design.refuse_unidentified(survey.source)
+        lacking = data.histories[:, 0] == 0
+        if self.needs_recapture:
+            reason = "but needs_recapture says that such units were not kept. Change one."
+            survey.take(data.train).refuse("recaptured", lacking, reason)
+        is_conditional = self.needs_recapture is not False and not lacking.any()
+        standard = [design.standardised() for design in designs]
+        return Model.of(
+            data, standard[0][0], standard[1][0], self.shift, bool(is_conditional)
+        ), standard
+
+    def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
+        from .prediction import Prospects  # Numba takes a second to import
+        from .sampler import CHAINS, sample
+
+        survey, data = DoubleSample.where_counted(survey)
+        model, designs = self._prepare(survey, data, field=field)
+        ess = self.ess or (_FIELD_ESS if field else inference.TARGET_ESS)
+        posterior = sample(model, ess, rng)
+        estimates = dict(self._parameters(model, designs, posterior.values, posterior.size))
+        drawn, new = {"train": (posterior.abundance, posterior.psi)}, ~data.train
+        flags, predictive = [], None
+        if new.any():
+            prospects = Prospects.of(model, posterior, (designs[0][0], designs[1][0]), new, rng)
+            size, psi, share = prospects.given(data.count[new], rng)
+            drawn["pred"], predictive = (
+                (size.T, psi.T),
+                partial(prospects.log_predictive, data.rows[new]),
+            )
+            why = "the count is far outside what the calibration units suggest, so N is unreliable."
+            flags = [(int(row), why) for row in data.rows[new][share < _LEAST_SHARE]]
+        for (name, (size, psi)), rows in zip(drawn.items(), (data.train, new), strict=False):
+            estimates[f"N_{name}"] = Estimate.from_draws(size, data.rows[rows])
+            estimates[f"psi_{name}"] = Estimate.from_draws(psi, data.rows[rows])
+        estimates |= mean_abundance([1.0 * size for size, _ in drawn.values()], rng)
+        notes = ["Every calibration unit has a recapture, so the fit is conditional on that."]
+        return Fit(
+            estimates,
+            engine="hmc",
+            ess=posterior.diagnostics.ess,
+            rhat=posterior.diagnostics.rhat,
+            converged=posterior.diagnostics.converged,
+            notes=[*posterior.notes, *notes * (field and model.is_conditional)],
+            flags=flags if field else (),
+            warnings=list(_warnings(data)),
+            predictive=predictive,
+            curves=list(self._curves(survey, data, model, designs[0], posterior, rng))
+            if field
+            else (),
+            chains=CHAINS,
+        )
+
+    def _parameters(
+        self,
+        model: Model,
+        designs: list[tuple[inference.Design, Floats]],
+        values: Floats,
+        size: Floats,
+    ) -> Iterator[tuple[str, Estimate]]:
+        for name, places, (design, back) in zip(
+            ("beta", "abundance"), (model.beta, model.gamma), designs, strict=True
+        ):
+            yield name, Estimate.from_draws(values[:, places] @ back.T, design.names)
+        groups = designs[0][0].groups
+        named = {
+            "sigma_site" if len(groups) == 1 else f"sigma_{n}": layout.GROUP_SDS + g
+            for g, n in enumerate(groups)
+        }
+        shifts = {"behaviour": {"behaviour": layout.BEHAVIOUR}, "time": {"time": layout.TIME}}
+        for name, place in (named | shifts.get(self.shift, {}) | _SCALARS).items():
+            yield name, Estimate.from_draws(values[:, place])
+        yield "p_capture", Estimate.from_draws(special.expit(values[:, layout.LEVEL]))
+        yield "size", Estimate.from_draws(size)
+
+    def _curves(
+        self,
+        survey: Survey,
+        data: DoubleSample,
+        model: Model,
+        detection: tuple[inference.Design, Floats],
+        posterior: Posterior,
+        rng: np.random.Generator,
+    ) -> Iterator[Curve]:
+        design, back = detection
+        beta, words = posterior.values[:, model.beta] @ back.T, "Chance of being counted"
+        yield from inference.effect_curves(
+            self.detection, survey, design, beta, special.expit, words
+        )
+        seen = rng.binomial(posterior.abundance, posterior.psi)
+        counts = Estimate.from_draws(
+            seen + rng.poisson(seen * posterior.values[posterior.kept, layout.DOUBLE, None])
+        )
+        labels = "Counts in calibration units", "Row of the data", "Count (animals)"
+        yield Curve(*labels, data.rows[data.train], counts, model.count)
+
+    def calibration_trial(
+        self, survey: Survey, rng: np.random.Generator
+    ) -> tuple[dict[str, Truth | float], Fit]:
+        """New captures and counts in some calibration units, with none thrown away."""
+        own = self.model_copy(update={"needs_recapture": False})
+        survey = Survey(survey.table.drop_nulls("marked").head(_TRIAL_UNITS))
+        model, designs = own._prepare(survey, DoubleSample.read(survey), field=False)
+        values, size, counts = draw_from_prior(model, rng)
+        known = own._parameters(model, designs, np.tile(values, (2, 1)), np.full(2, size))
+        table = survey.table.with_columns(map(pl.Series, DOUBLE_SAMPLING.columns, counts))
+        return {n: Truth(each.estimate, each.units) for n, each in known}, own.fit(
+            Survey(table), rng
+        )
+
+
+def _warnings(data: DoubleSample) -> Iterator[str]:
+    if not data.histories[:, 0].any():
+        yield "No marked animal was recaptured, so the level of N comes mostly from the priors."

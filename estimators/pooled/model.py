@@ -1,0 +1,121 @@
+"""The pooled model: its data, its priors and the layout of its parameters.
+
+N ~ Poisson(L)                   L ~ Gamma(mean mu, shape k)
+logit p1, logit p2 = level + sd_unit u1 +- sd_pass u2 (+ time, for p2)
+c = 1 - (1 - p2)^exp(behaviour)
+count ~ Binomial(N, psi) + Poisson(L psi double)
+logit psi = the detection formula + sd_count u3
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from simbench import Bools, DoubleSample, Floats, Ints, inference
+
+# The leading parameters. Those from SD_UNIT on, and the groups' sds after them, are positive.
+LEVEL, BEHAVIOUR, TIME, SD_UNIT, SD_PASS, SD_COUNT, DOUBLE, GROUP_SDS = range(8)
+SHIFT_SCALE = 0.05  # of the Cauchy prior on behaviour or time: probably small, possibly not
+SOFTNESS = 0.03  # a positive parameter is this times the softplus of what the sampler moves
+LOG_SIZE = 0.5, 1.5
+_LOGIT_SD, _SD_SCALE = 1.6, 1.0
+_FAULT_SCALES = 0.1, 0.015  # of the half-Cauchy priors on sd_count and double
+# Detection's slopes share one Student t. Under separate wide priors, their number alone would push
+# psi up and N down.
+SLOPE_DF, _SLOPE_SCALE = 3.0, 0.5
+_LOG_MEAN, _ABUNDANCE_SLOPE_SD = (3.0, 2.5), 1.0
+
+
+class Model(NamedTuple):
+    """The calibration units, in the form that compiled code can read.
+
+    The parameters are the leading ones, the coefficients of detection and of abundance, the
+    standard normal effects of groups, and three such effects for each unit. `prior_mean` and
+    `prior_scale` cover all but the last.
+    """
+
+    histories: Ints
+    count: Ints
+    detection: Floats  # (columns, units)
+    detection_offset: Floats
+    abundance: Floats
+    abundance_offset: Floats
+    effect: Ints  # (units, groupings): places among the parameters
+    prior_mean: Floats
+    prior_scale: Floats
+    slopes: Ints  # the places of detection's slopes
+    has_shift: Floats  # 1 or 0, for behaviour and for time
+    is_conditional: bool  # on each unit having a recapture
+    log_factorial: Floats
+
+    @classmethod
+    def of(
+        cls,
+        data: DoubleSample,
+        detection: inference.Design,
+        abundance: inference.Design,
+        shift: str,
+        is_conditional: bool,
+    ) -> Model:
+        """The designs are standardised."""
+        train = data.train
+        levels = [own[train] for own in detection.groups.values()]
+        sizes = [int(own.max()) + 1 for own in levels]
+        is_level = _is_level(abundance)
+        leading = [_LOGIT_SD, SHIFT_SCALE, SHIFT_SCALE, _SD_SCALE, _SD_SCALE, *_FAULT_SCALES]
+        scale = [
+            *leading,
+            *[_SD_SCALE] * len(sizes),
+        ]
+        is_slope = np.append(np.zeros(len(scale), dtype=bool), ~_is_level(detection))
+        scale += np.where(_is_level(detection), _LOGIT_SD, _SLOPE_SCALE).tolist()
+        mean = np.append(
+            np.zeros(len(scale)), is_level * (_LOG_MEAN[0] - abundance.offset[train].mean())
+        )
+        scale += np.where(is_level, _LOG_MEAN[1], _ABUNDANCE_SLOPE_SD).tolist()
+        starts = len(scale) + np.cumsum([0, *sizes])[:-1]
+        effect = np.array(levels, dtype=np.int64).reshape(-1, train.sum()).T + starts.astype(
+            np.int64
+        )
+        most = int(max(data.count[train].max(), data.histories.sum(axis=1).max()))
+        return cls(
+            np.ascontiguousarray(data.histories),
+            data.count[train],
+            np.ascontiguousarray(detection.matrix[train].T),
+            detection.offset[train],
+            np.ascontiguousarray(abundance.matrix[train].T),
+            abundance.offset[train],
+            np.ascontiguousarray(effect),
+            np.append(mean, np.zeros(sum(sizes))),
+            np.append(scale, np.ones(sum(sizes))),
+            np.flatnonzero(is_slope),
+            np.array([shift == "behaviour", shift == "time"], dtype=float),
+            is_conditional,
+            special.gammaln(np.arange(most + 2) + 1.0),
+        )
+
+    @property
+    def beta(self) -> slice:
+        first = GROUP_SDS + self.effect.shape[1]
+        return slice(first, first + len(self.detection))
+
+    @property
+    def gamma(self) -> slice:
+        return slice(self.beta.stop, self.beta.stop + len(self.abundance))
+
+    def values(self, points: Floats) -> Floats:
+        """Shared parameters, shaped (..., parameters), on their own scales."""
+        values, positive = points.copy(), slice(SD_UNIT, self.beta.start)
+        values[..., positive] = SOFTNESS * np.logaddexp(0, points[..., positive])
+        values[..., BEHAVIOUR : TIME + 1] *= self.has_shift
+        return values
+
+
+def _is_level(design: inference.Design) -> Bools:
+    """The intercept, or without one the columns of 0 and 1, which are then means."""
+    names = np.array(design.names)
+    is_binary = np.isin(design.matrix, (0, 1)).all(axis=0)
+    return np.asarray(names == "Intercept" if "Intercept" in names else is_binary)

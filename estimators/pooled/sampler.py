@@ -1,0 +1,157 @@
+"""Starting, tuning and lengthening the pooled model's chains until they are good."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from simbench import Floats, Ints, inference
+
+from .chain import Metric, Record, add_curvature, advance
+from .chances import ROWS, State
+from .model import BEHAVIOUR, DOUBLE, LEVEL, SD_PASS, SD_UNIT, TIME, Model
+
+CHAINS = 4
+_SD_REACH = 2.0
+_WARM_UP = ((1, 8), (1, 8), (2, 8), (3, 8), (6, 6))  # Hessians a chain, and draws between them
+_MOST_DRAWS = 16  # times the effective size wanted
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws with the chains end to end. `values` has the shared parameters on their own scales.
+
+    The units' `abundance` and `psi` are for the `kept` draws only.
+    """
+
+    values: Floats
+    size: Floats
+    kept: Ints
+    abundance: Ints
+    psi: Floats
+    diagnostics: inference.Diagnostics
+    notes: tuple[str, ...] = ()
+
+
+def sample(model: Model, ess: int, rng: np.random.Generator) -> Posterior:
+    """If the first run falls short, a second takes smaller steps along longer paths."""
+    notes: tuple[str, ...] = ()
+    for effort, acceptance in ((1, 0.8), (3, 0.92)):
+        record, diagnostics = _run(model, ess, effort, acceptance, rng)
+        if diagnostics.converged:
+            break
+        notes += (f"A {'longer' if notes else 'first'} hmc run fell short ({diagnostics}).",)
+    shared, size, units, _ = (np.concatenate(part) for part in record)
+    kept = np.unique(np.linspace(0, len(size) - 1, 3 * ess // 2).astype(int))
+    psi, unknown, share, missed = units[kept].swapaxes(0, 1).astype(float)
+    abundance = model.histories.sum(axis=1) + rng.binomial(unknown.astype(np.int64), share)
+    abundance += rng.poisson(missed)
+    return Posterior(model.values(shared), size, kept, abundance, psi, diagnostics, notes)
+
+
+def _run(
+    model: Model, ess: int, effort: int, acceptance: float, rng: np.random.Generator
+) -> tuple[Record, inference.Diagnostics]:
+    states = [_start(model, level, rng) for level in np.linspace(-0.5, 0.5, CHAINS)]
+    shared, units, duration = len(model.prior_mean), len(model.count), 1.3 + effort
+
+    def run(draws: int, step: float, target: float) -> tuple[Record, float]:
+        shapes = (shared,), (), (4, units), ()
+        out = Record._make(
+            np.empty((CHAINS, draws, *s), "f" if len(s) > 1 else "d") for s in shapes
+        )
+        steps = [
+            advance(
+                model, own, metric, step, duration, target, Record._make(p[i] for p in out), rng
+            )
+            for i, own in enumerate(states)
+        ]
+        return out, float(np.median(steps))
+
+    curvatures, step = _Curvatures(model), 0.1
+    curvatures.add(states)
+    for hessians, draws in _WARM_UP:
+        metric, curvatures = curvatures.metric(), _Curvatures(model)
+        for _ in range(hessians * effort):
+            step = run(draws, step, 0.75)[1]
+            curvatures.add(states)
+    metric = curvatures.metric()
+    step = run(40 * effort, step, acceptance)[1]
+
+    record = run(math.ceil(ess / 2), step, 0)[0]
+    while True:
+        diagnostics, length = _diagnose(model, record), record.size.shape[1]
+        if diagnostics.reaches(ess) or CHAINS * length >= _MOST_DRAWS * ess * effort:
+            return record, diagnostics
+        more = length * min(max(1.1 * ess / max(diagnostics.ess, 1) - 1, 0.2), 1.5)
+        latest = run(math.ceil(more), step, 0)[0]
+        record = Record._make(np.append(a, b, axis=1) for a, b in zip(record, latest, strict=True))
+
+
+def _diagnose(model: Model, record: Record) -> inference.Diagnostics:
+    main, effects = np.split(np.moveaxis(record.shared, -1, 0), [model.gamma.stop])
+    unused = BEHAVIOUR + np.flatnonzero(model.has_shift == 0)
+    main = np.concatenate([np.delete(main, unused, axis=0), record.size[None]])
+    return inference.diagnose(main, effects=np.ascontiguousarray(effects))
+
+
+def _start(model: Model, level: float, rng: np.random.Generator) -> State:
+    """A rough fit to the totals, with capture moved by `level` logits, so that chains differ in N."""
+    twice, first, second = model.histories.sum(axis=0) + 1
+    logit = special.logit(twice / (twice + (first + second) / 2)) + level
+    size = (model.histories.sum(axis=1) + 0.5) / (1 - special.expit(-logit) ** 2)
+    point = np.append(model.prior_mean, np.zeros(3 * len(size)))
+    point[LEVEL], point[BEHAVIOUR : TIME + 1] = logit, 0
+    point[SD_UNIT : model.beta.start] = rng.uniform(2, 10, model.beta.start - SD_UNIT)
+    point[DOUBLE] = rng.uniform(0, 3)
+    point[model.gamma.stop :] = rng.normal(0, 0.5, len(point) - model.gamma.stop)
+
+    def regress(matrix: Floats, y: Floats) -> Floats:
+        return np.linalg.solve(matrix.T @ matrix + np.eye(matrix.shape[1]), matrix.T @ y)
+
+    seen = special.logit(((model.count + 0.5) / (size + 1)).clip(0.02, 0.95))
+    point[model.beta] = regress(model.detection.T, seen - model.detection_offset)
+    logs = np.log(size) - np.log(size).mean() + np.log(size.mean())
+    point[model.gamma] = regress(model.abundance.T, logs - model.abundance_offset)
+    values, chances = np.zeros(len(model.prior_mean)), np.zeros((ROWS, len(size)))
+    return State(point, np.ones(1), np.zeros(len(size)), values, chances)
+
+
+class _Curvatures:
+    """The mean Hessian over some draws, which is the best normal fit to the posterior."""
+
+    def __init__(self, model: Model) -> None:
+        shared, units = len(model.prior_mean), len(model.count)
+        self._model, self._draws = model, 0
+        self._across, self._within = np.zeros((shared, shared + 3 * units)), np.zeros((units, 3, 3))
+
+    def add(self, states: list[State]) -> None:
+        for state in states:
+            add_curvature(self._model, state, self._across, self._within)
+        self._draws += len(states)
+
+    def metric(self) -> Metric:
+        """Few draws can leave a direction too flat, or bent the wrong way, so each has a floor."""
+        across, shared = np.nan_to_num(self._across / self._draws), len(self._across)
+        own = _inverse_root(np.nan_to_num(self._within / self._draws), 0.8)
+        cross = across[:, shared:].reshape(shared, -1, 3)
+        follow = -np.einsum("sia,iab->sib", cross, own @ own.swapaxes(1, 2)).reshape(shared, -1)
+        marginal = across[:, :shared] + follow @ across[:, shared:].T
+        scale = self._model.prior_scale.copy()
+        scale[SD_UNIT : self._model.beta.start], scale[BEHAVIOUR : TIME + 1] = 10, 0.15
+        scale[DOUBLE], scale[self._model.slopes] = 3, 1.5
+        root = scale[:, None] * _inverse_root(marginal * np.outer(scale, scale), 0.8)
+        # These can go further than their curvature says, since other parameters give way.
+        sds = np.array([SD_UNIT, SD_PASS, DOUBLE])
+        covariance = root @ root.T
+        along = covariance[:, sds] / np.sqrt(covariance.diagonal()[sds])
+        root = np.linalg.cholesky(covariance + _SD_REACH * along @ along.T)
+        return Metric(*map(np.ascontiguousarray, (root, follow.astype("f"), own)))
+
+
+def _inverse_root(precision: Floats, floor: float) -> Floats:
+    values, vectors = np.linalg.eigh((precision + precision.swapaxes(-1, -2)) / 2)
+    return np.asarray(vectors / np.sqrt(abs(values).clip(min=floor))[..., None, :])

@@ -1,0 +1,134 @@
+"""A move of the sds of the counts, which Hamiltonian steps change only slowly.
+
+Under a normal stand-in for the counts' likelihood the effects can be summed out, and the sds moved
+far. The effects are carried along, keeping their standardised places. The true likelihood then
+accepts or rejects the whole, so the stand-in never enters an answer.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from simbench import Floats, inference
+
+from .chances import LOGIT, P1, P2, RATE, State, expit, set_chances
+from .density import evaluate
+from .model import DOUBLE, GROUP_SDS, SD_COUNT, SOFTNESS, Model
+
+_STEPS = 10
+
+
+@inference.inner
+def move_spread(
+    model: Model,
+    state: State,
+    grouping: int,
+    likelihood: float,
+    work: Floats,
+    rng: np.random.Generator,
+) -> float:
+    """Move sd_count and, unless it is -1, one grouping's sd. Take and give the likelihood."""
+    gradient, start, precision, pull = work[0], work[1], work[2], work[3]
+    set_chances(model, state)
+    _fit_stand_in(model, state, grouping, precision, pull)
+    own, place = state.values[SD_COUNT], GROUP_SDS + grouping
+    group = state.values[place] if grouping >= 0 else 0.0
+    height = _marginal(model, grouping, own, group, work)
+    for j in range(len(start)):
+        start[j] = state.point[j]
+    expected = likelihood - _carry(model, state, grouping, own, group, work, False)
+
+    reach = 1.6 / math.sqrt(len(model.count))
+    for _ in range(_STEPS):
+        new_own = abs(own + reach * rng.uniform(-1, 1))
+        new_group = abs(group + reach * rng.uniform(-1, 1)) if grouping >= 0 else 0.0
+        new = _marginal(model, grouping, new_own, new_group, work)
+        if rng.standard_exponential() > height - new:
+            own, group, height = new_own, new_group, new
+    _marginal(model, grouping, own, group, work)
+    expected += _carry(model, state, grouping, own, group, work, True)
+    state.point[SD_COUNT] = _unsoften(own)
+    if grouping >= 0:
+        state.point[place] = _unsoften(group)
+    found: float = evaluate(model, state, gradient, True)[0]
+    if rng.standard_exponential() > expected - found:
+        return found
+    for j in range(len(start)):
+        state.point[j] = start[j]
+    return likelihood
+
+
+@inference.inner
+def _unsoften(value: float) -> float:
+    return value / SOFTNESS + math.log(-math.expm1(-value / SOFTNESS))
+
+
+@inference.inner
+def _fit_stand_in(
+    model: Model, state: State, grouping: int, precision: Floats, pull: Floats
+) -> None:
+    """Each count's score and information about its logit, where the moving effects are zero."""
+    v, k, at = state.values, state.size[0], state.chances
+    for i in range(len(model.count)):
+        logit = at[LOGIT, i] - v[SD_COUNT] * state.point[len(v) + 3 * i + 2]
+        if grouping >= 0:
+            logit -= v[GROUP_SDS + grouping] * v[model.effect[i, grouping]]
+        caught = model.histories[i, 0] + model.histories[i, 1] + model.histories[i, 2]
+        psi, q = expit(logit), (1 - at[P1, i]) * (1 - at[P2, i])
+        others = psi * (q + v[DOUBLE]) / (at[RATE, i] + 1 - q)
+        mean = caught * psi + (k + caught) * others
+        variance = caught * psi * (1 - psi) + (k + caught) * others * (1 + others)
+        precision[i] = (mean * (1 - psi)) ** 2 / variance
+        pull[i] = (model.count[i] - mean) * mean * (1 - psi) / variance
+
+
+@inference.inner
+def _marginal(model: Model, grouping: int, own: float, group: float, work: Floats) -> float:
+    """The sds' log density under the stand-in. It leaves each group's precision and pull."""
+    precision, pull, group_precision, group_pull = work[2], work[3], work[4], work[5]
+    shared, value, volume = len(model.prior_mean), 0.0, 1.0
+    for j in range(shared):
+        group_precision[j] = group_pull[j] = 0.0
+    for i in range(len(model.count)):
+        kept = 1 / (1 + own**2 * precision[i])
+        value, volume = value + (own * pull[i]) ** 2 * kept, volume * kept
+        if volume < 1e-200:
+            value, volume = value + math.log(volume), 1.0
+        if grouping >= 0:
+            group_precision[model.effect[i, grouping]] += precision[i] * kept
+            group_pull[model.effect[i, grouping]] += pull[i] * kept
+    for j in range(shared if grouping >= 0 else 0):
+        kept = 1 / (1 + group**2 * group_precision[j])
+        value, volume = value + (group * group_pull[j]) ** 2 * kept, volume * kept
+        if volume < 1e-200:
+            value, volume = value + math.log(volume), 1.0
+    value += math.log(volume) - (group / model.prior_scale[GROUP_SDS + grouping]) ** 2
+    return value / 2 - math.log1p((own / model.prior_scale[SD_COUNT]) ** 2)
+
+
+@inference.inner
+def _carry(
+    model: Model, state: State, grouping: int, own: float, group: float, work: Floats, back: bool
+) -> float:
+    """Standardise the effects under the stand-in, or go `back`. Return its log likelihood."""
+    precision, pull, group_precision, group_pull = work[2], work[3], work[4], work[5]
+    x, shared, value = state.point, len(state.values), 0.0
+    for j in range(shared if back else 0):
+        kept = 1 / (1 + group**2 * group_precision[j])
+        x[j] = group * group_pull[j] * kept + x[j] * math.sqrt(kept)
+    for i in range(len(model.count)):
+        at, kept = shared + 3 * i + 2, 1 / (1 + own**2 * precision[i])
+        effect = group * x[model.effect[i, grouping]] if grouping >= 0 else 0.0
+        centre = own * (pull[i] - precision[i] * effect) * kept
+        if back:
+            x[at] = centre + x[at] * math.sqrt(kept)
+        effect += own * x[at]
+        value += (pull[i] - precision[i] * effect / 2) * effect
+        if not back:
+            x[at] = (x[at] - centre) / math.sqrt(kept)
+    for j in range(0 if back else shared):
+        kept = 1 / (1 + group**2 * group_precision[j])
+        x[j] = (x[j] - group * group_pull[j] * kept) / math.sqrt(kept)
+    return value
