@@ -20,6 +20,7 @@ from .chances import HAZARD, LOG_MEAN, P1, P2, PSI, RATE, C, State, set_chances
 from .model import (
     BEHAVIOUR,
     DOUBLE,
+    DOUBLE_TAPER,
     GROUP_SDS,
     LEVEL,
     LOG_SIZE,
@@ -157,6 +158,9 @@ def _add_priors(model: Model, state: State, gradient: Floats) -> float:
             is_rare = j in (SD_COUNT, DOUBLE)
             value += math.log(slope) - (math.log1p(z**2) if is_rare else z**2 / 2)
             pull = 2 * z / (1 + z**2) if is_rare else z
+            if j == DOUBLE:
+                value -= (state.values[j] / DOUBLE_TAPER) ** 2 / 2
+                gradient[j] -= state.values[j] / DOUBLE_TAPER**2
             gradient[j] = (gradient[j] - pull / scale) * SOFTNESS * slope + 1 - slope
         else:
             z = (x - model.prior_mean[j]) / scale

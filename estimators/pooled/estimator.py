@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .sampler import Posterior
 
 _FIELD_ESS, _TRIAL_UNITS = 2000, 20
-_LEAST_SHARE = 0.05
+_LEAST_SHARE, _MOST_DOUBLE = 0.05, 0.5
 _SCALARS = {
     "sigma_capture": layout.SD_UNIT,
     "sigma_pass": layout.SD_PASS,
@@ -108,7 +108,11 @@ class Pooled(Estimator):
         posterior = sample(model, ess, rng)
         estimates = dict(self._parameters(model, designs, posterior.values, posterior.size))
         drawn, new = {"train": (posterior.abundance, posterior.psi)}, ~data.train
-        flags, predictive = [], None
+        double = posterior.values[posterior.kept, layout.DOUBLE]
+        estimates["count_rate"] = Estimate.from_draws(posterior.psi.mean(axis=1) * (1 + double))
+        is_above = model.count > np.quantile(posterior.abundance, 0.99, axis=0)
+        why = "the count is above any likely N, and is put down to double counting. Check it."
+        flags, predictive = [(int(row), why) for row in data.rows[data.train][is_above]], None
         if new.any():
             prospects = Prospects.of(model, posterior, (designs[0][0], designs[1][0]), new, rng)
             size, psi, share = prospects.given(data.count[new], rng)
@@ -117,7 +121,7 @@ class Pooled(Estimator):
                 partial(prospects.log_predictive, data.rows[new]),
             )
             why = "the count is far outside what the calibration units suggest, so N is unreliable."
-            flags = [(int(row), why) for row in data.rows[new][share < _LEAST_SHARE]]
+            flags += [(int(row), why) for row in data.rows[new][share < _LEAST_SHARE]]
         for (name, (size, psi)), rows in zip(drawn.items(), (data.train, new), strict=False):
             estimates[f"N_{name}"] = Estimate.from_draws(size, data.rows[rows])
             estimates[f"psi_{name}"] = Estimate.from_draws(psi, data.rows[rows])
@@ -130,8 +134,8 @@ class Pooled(Estimator):
             rhat=posterior.diagnostics.rhat,
             converged=posterior.diagnostics.converged,
             notes=[*posterior.notes, *notes * (field and model.is_conditional)],
-            flags=flags if field else (),
-            warnings=list(_warnings(data)),
+            flags=sorted(flags) if field else (),
+            warnings=list(_warnings(data, double)),
             predictive=predictive,
             curves=list(self._curves(survey, data, model, designs[0], posterior, rng))
             if field
@@ -197,6 +201,12 @@ class Pooled(Estimator):
         )
 
 
-def _warnings(data: DoubleSample) -> Iterator[str]:
+def _warnings(data: DoubleSample, double: Floats) -> Iterator[str]:
+    if np.median(double) > _MOST_DOUBLE:
+        yield (
+            "Some counts are far above the animals present, which takes more extra counts than "
+            "double counting could give. N allows for that, but psi and the Intercept of beta are "
+            "too low: report count_rate instead."
+        )
     if not data.histories[:, 0].any():
         yield "No marked animal was recaptured, so the level of N comes mostly from the priors."

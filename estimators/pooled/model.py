@@ -20,6 +20,7 @@ from simbench import Bools, DoubleSample, Floats, Ints, inference
 LEVEL, BEHAVIOUR, TIME, SD_UNIT, SD_PASS, SD_COUNT, DOUBLE, GROUP_SDS = range(8)
 SHIFT_SCALE = 0.05  # of the Cauchy prior on behaviour or time: probably small, possibly not
 SOFTNESS = 0.03  # a positive parameter is this times the softplus of what the sampler moves
+DOUBLE_TAPER = 0.5  # the sd of a normal that thins the far tail of the prior on double
 LOG_SIZE = 0.5, 1.5
 _LOGIT_SD, _SD_SCALE = 1.6, 1.0
 _FAULT_SCALES = 0.1, 0.015  # of the half-Cauchy priors on sd_count and double

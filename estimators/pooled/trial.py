@@ -10,6 +10,7 @@ from simbench import Floats, Ints
 from .model import (
     BEHAVIOUR,
     DOUBLE,
+    DOUBLE_TAPER,
     GROUP_SDS,
     LEVEL,
     LOG_SIZE,
@@ -38,6 +39,8 @@ def draw_from_prior(model: Model, rng: np.random.Generator) -> tuple[Floats, flo
         )
         v[model.slopes] *= np.sqrt(SLOPE_DF / rng.chisquare(SLOPE_DF))
         v[[SD_COUNT, DOUBLE]] = model.prior_scale[[SD_COUNT, DOUBLE]] * abs(rng.standard_cauchy(2))
+        if rng.standard_exponential() < (v[DOUBLE] / DOUBLE_TAPER) ** 2 / 2:
+            continue
         size, (both, apart, noise) = rng.lognormal(*LOG_SIZE), rng.standard_normal((3, units))
         p1 = special.expit(v[LEVEL] + v[SD_UNIT] * both + v[SD_PASS] * apart)
         p2 = special.expit(v[LEVEL] + v[SD_UNIT] * both - v[SD_PASS] * apart + v[TIME])
