@@ -37,6 +37,7 @@ class Command(Estimator):
     """Seconds after which it is stopped, and the fit is recorded as failed."""
 
     _folder: Path = PrivateAttr()
+    _carried: dict[Path, tuple[bytes, int]] = PrivateAttr()
 
     def model_post_init(self, context: Any) -> None:
         self._folder = Path((context or {}).get("folder", ".")).resolve()
@@ -46,6 +47,11 @@ class Command(Estimator):
                 f'There is no program "{program}". Install it, or correct command: a list with the '
                 "program and each argument apart"
             )
+        inside = (path for path in self.files() if path.resolve().is_relative_to(self._folder))
+        self._carried = {
+            path.resolve().relative_to(self._folder): (path.read_bytes(), path.stat().st_mode)
+            for path in inside
+        }
 
     def files(self) -> list[Path]:
         paths = (self._folder / part for part in self.command)
@@ -66,6 +72,20 @@ class Command(Estimator):
                 raise RuntimeError(f"{self.command[0]} finished without writing any estimates")
             return Fit(read_estimates(written.read_bytes()), engine="command")
 
+    def _home(self, scratch: Path) -> Path:
+        """The study's folder or, where that is missing or has changed, copies of the command's files."""
+        files = {self._folder / name: content for name, (content, _) in self._carried.items()}
+        if self._folder.is_dir() and all(
+            p.is_file() and p.read_bytes() == own for p, own in files.items()
+        ):
+            return self._folder
+        (home := scratch / "home").mkdir()
+        for name, (content, mode) in self._carried.items():
+            (home / name).parent.mkdir(parents=True, exist_ok=True)
+            (home / name).write_bytes(content)
+            (home / name).chmod(mode)
+        return home
+
     def _run(self, arguments: list[str], survey: Path, scratch: Path) -> Path:
         """Return the file that holds its standard output."""
         out, log = scratch / "out", scratch / "log"
@@ -75,7 +95,7 @@ class Command(Estimator):
                 stdin=stdin,
                 stdout=stdout,
                 stderr=stderr,
-                cwd=self._folder,
+                cwd=self._home(scratch),
                 process_group=0,
             )
             try:

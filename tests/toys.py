@@ -1,6 +1,10 @@
 """Plugins with closed-form behaviour and a survey kind of their own, like a third party's."""
 
+import contextlib
+import ctypes
 import os
+import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +53,16 @@ class Moody(Mean):
         if survey.numbers("y")[0] > 2:
             if self.mood == "crash":
                 os._exit(1)
+            while self.mood == "hang":
+                with contextlib.suppress(Exception):
+                    time.sleep(1)
+            if self.mood == "freeze":  # in compiled code, deaf to signals
+                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
+                while True:
+                    ctypes.PyDLL(None).sleep(100)
+            hoard = []
+            while self.mood == "eat" and len(hoard) < 100:
+                hoard.append(np.ones(5_000_000))
             if self.mood == "skip":
                 raise NotApplicable("too large")
             if self.mood == "wander":
@@ -57,6 +71,19 @@ class Moody(Mean):
                 return Fit({"mu": Estimate(np.nan)})
             if self.mood == "raise" or Path(self.mood).exists():
                 raise ZeroDivisionError("first value above 2")
+        return super().fit(survey, rng)
+
+
+class Slow(Mean):
+    """Takes a while, and says which process it ran in."""
+
+    seconds: float = 0.02
+    log: str = ""
+
+    def fit(self, survey, rng):
+        if self.log:
+            Path(self.log, str(os.getpid())).touch()
+        time.sleep(self.seconds)
         return super().fit(survey, rng)
 
 

@@ -95,7 +95,8 @@ def _reaches(
     new: NewUnits, calibration: Calibration, rng: np.random.Generator
 ) -> tuple[list[int], list[float], dict[str, tuple[Floats, bool]], list[str]]:
     """A reach's fast units share its mean pool count. If it lists none, each pool stands for one."""
-    assert new.reach is not None and calibration.ratio
+    assert new.reach is not None
+    assert calibration.ratio
     seen, ratio = calibration.seen, calibration.ratio
     rows, counts, totals, unlisted, poolless = [], [], {}, 0, 0
     for name in dict.fromkeys(new.reach):

@@ -42,6 +42,7 @@ _WORDS = {
     "presence": "Chance of presence",
 }
 _FIELD_ESS, _MOST_FIELD_COLUMNS = 4000, 12
+_WIDEST_GAP = 50
 _DRAWS, _MOST_VALUES = 1000, 20_000_000
 
 
@@ -154,7 +155,7 @@ class CountModel(Estimator, RepeatedCountLayout):
             fit,
             log_likelihood=None if problem.has_own_effects else pointwise,
             notes=[*fit.notes, *problem.data.notes],
-            warnings=[*fit.warnings, *_unlearnt(problem, fitted)],
+            warnings=[*fit.warnings, *_unlearnt(problem, fitted), *_mixed_units(problem)],
             curves=list(_curves(problem, fitted, rng)) if field else (),
         )
 
@@ -170,6 +171,17 @@ def _coefficients(problem: Problem, fitted: inference.ModelFit) -> Iterator[tupl
             sites = (site for site in (f"{name}_sd", f"{name}_own_sd") if site in fitted.sites)
             sds = np.column_stack([fitted.draws[site] for site in sites])
             yield f"{name}_sd", Estimate.from_draws(sds, formula.groupings)
+
+
+def _mixed_units(problem: Problem) -> Iterator[str]:
+    offset = problem.formulas["abundance"].design.offset
+    order = np.argsort(offset)
+    if len(order) > 1 and (gaps := np.diff(offset[order])).max() > np.log(_WIDEST_GAP):
+        fewer = min(np.split(order, [gaps.argmax() + 1]), key=len)
+        yield (
+            f"The offset in {len(fewer)} rows, such as row {problem.data.samples.rows[fewer.min()]}, is "
+            f"over {_WIDEST_GAP} times apart from the rest. Check that square metres and hectares are not mixed."
+        )
 
 
 def _unlearnt(problem: Problem, fitted: inference.ModelFit) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, Self
@@ -56,7 +57,7 @@ class NMixture(CountModel):
 
     @property
     def _all_formulas(self) -> dict[str, list[str]]:
-        rivals: dict[str, list[str]] = {name: own for name, own in self.candidates.items()}
+        rivals: dict[str, list[str]] = {str(n): own for n, own in self.candidates.items()}
         return {name: [text, *rivals.get(name, [])] for name, text in self.formulas.items()}
 
     @model_validator(mode="after")
@@ -201,7 +202,7 @@ def _frequencies(problem: Problem, rates: Rates, rng: np.random.Generator) -> Cu
     count = problem.data.count
     edges = np.unique(np.geomspace(1, np.nanmax(count) + 2, 10).astype(int) - 1)[:-1]
     names = [
-        f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in zip(edges, edges[1:], strict=False)
+        f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)
     ]
 
     def tally(own: np.ndarray) -> Ints:

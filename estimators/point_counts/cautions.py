@@ -9,6 +9,7 @@ import numpy as np
 from simbench import PointCount, inference
 
 _FEW_DETECTIONS = 10
+_LEAST_RADIUS = 2  # metres
 
 
 def warnings(data: PointCount, *, mixture: bool, has_shape: bool) -> Iterator[str]:
@@ -20,6 +21,13 @@ def warnings(data: PointCount, *, mixture: bool, has_shape: bool) -> Iterator[st
             "priors, not the data, decide detection and abundance."
         )
         return
+    if data.distance is not None and data.w:
+        exact = data.distance[:, 0] == data.distance[:, 1]
+        if data.w < _LEAST_RADIUS or (exact.all() and data.distance.max() < data.w / 20):
+            yield (
+                f"The distances reach {data.distance.max():g} and w is {data.w:g}. Both should be in "
+                "metres, or the density, which is by the hectare, is wrong."
+            )
     low, high = data.time.T
     # The first interval tells a mixture nothing about the rate.
     starts = [high[low == 0].max(initial=0) if mixture else 0.0]

@@ -7,7 +7,7 @@ from simbench.api.results import SurveyDesign
 from simbench.design.plan import load_design
 from simbench.plugins.registry import Given
 from simbench.run.folder import REPORT, claimed, read_manifest
-from simbench.run.workers import worker_count
+from simbench.run.workers import Machines
 from simbench.study.files import Source
 
 
@@ -18,6 +18,7 @@ def design(
     seed: int | None = None,
     plugins: Sequence[Given] = (),
     workers: int | None = None,
+    address: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> SurveyDesign:
     """Search a design file, a bundled design by name, or a dict with a design file's keys.
@@ -25,13 +26,13 @@ def design(
     `plugins` makes files, classes or functions known by name. Fits that `out` already holds are
     not repeated. `progress` is called with a line of text after each round.
     """
-    workers = worker_count(workers)
+    machines = Machines.of(workers, address)
     plan = load_design(design, seed=seed, plugins=plugins)
     from simbench.design.runner import run_design  # bad input need not wait for SciPy
 
     folder = Path("results", plan.setting.path.stem) if out is None else Path(out)
     with claimed(folder, "design"):
-        run_design(plan, folder, workers, progress or (lambda line: None))
+        run_design(plan, folder, machines, progress or (lambda line: None))
         result = SurveyDesign(folder, read_manifest(folder))
         result.save_report(folder / REPORT)
     return result

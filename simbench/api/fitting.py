@@ -11,7 +11,8 @@ from simbench.plugins.settings import Configured, validate
 from simbench.run.field import fit_field
 from simbench.run.fit_folder import DRAWS, save_fit
 from simbench.run.folder import REPORT, atomic, check_ours, claimed
-from simbench.surveys.field_data import Data, read_survey
+from simbench.surveys.field_data import read_survey
+from simbench.surveys.files import Data
 
 
 def fit(
@@ -20,6 +21,7 @@ def fit(
     *,
     options: Mapping[str, Any] | None = None,
     columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
     seed: int = 1,
     out: str | Path | None = None,
     draws: bool = False,
@@ -34,7 +36,9 @@ def fit(
         raise InputError(f"--estimator: {estimator} holds several plugins. Give each its own file.")
     plugin = registry.estimators.get(name, "--estimator")
     built = validate(plugin, options or {}, noun="option", place=lambda _: f"--set, for {name}")
-    survey = read_survey(data, built.survey_kind(), needs=built.needs(), columns=columns or {})
+    survey = read_survey(
+        data, built.survey_kind(), needs=built.needs(), columns=columns or {}, sheet=sheet
+    )
     if out is not None:
         check_ours(Path(out), "fit")
     label = Path(data).stem if isinstance(data, str | Path) else "data"

@@ -20,9 +20,9 @@ from simbench.run.replay import find_task
 from simbench.run.runner import run_study
 from simbench.run.store import Store
 from simbench.run.task import Task
-from simbench.run.workers import worker_count
+from simbench.run.workers import Machines
 from simbench.study.plan import load_study
-from simbench.surveys.field_data import Data
+from simbench.surveys.files import Data
 
 
 def run(
@@ -36,19 +36,23 @@ def run(
     add: Sequence[Given] = (),
     plugins: Sequence[Given] = (),
     workers: int | None = None,
+    address: str | None = None,
+    time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Results:
     """Run a study file, a bundled study by name, or a dict with a study file's keys.
 
     `add` brings further estimators, with their defaults: names, files, classes or functions.
     `plugins` makes such plugins known by name to the study. Fits that `out` already holds are not
-    repeated. `progress` is called with the number of fits done and the number in all.
+    repeated. `progress` is called with the number of fits done and the number in all. `address`
+    is that of a Ray cluster.
     """
-    workers = worker_count(workers)
+    machines = Machines.of(workers, address)
     plan = load_study(
         study,
         replicates=replicates,
         seed=seed,
+        time_limit=time_limit,
         cells=cells,
         estimators=estimators,
         add=add,
@@ -56,7 +60,7 @@ def run(
     )
     folder = Path("results", plan.name) if out is None else Path(out)
     with claimed(folder, "run"):
-        run_study(plan, folder, workers, progress or (lambda done, total: None))
+        run_study(plan, folder, machines, progress or (lambda done, total: None))
         return _reported(folder)
 
 
@@ -66,10 +70,11 @@ def score(
     truth: float | None = None,
     columns: Mapping[str, str] | None = None,
     baseline: str | None = None,
+    sheet: str | None = None,
     out: str | Path | None = None,
 ) -> Results:
     """Score a file or table with a row for each estimate. `columns` maps roles to its headers."""
-    estimates = OutsideEstimates(data, truth, columns or {}, baseline)
+    estimates = OutsideEstimates(data, truth, columns or {}, baseline, sheet)
     name = Path(data).stem if isinstance(data, str | Path) else "estimates"
     folder = Path("results", name) if out is None else Path(out)
     with claimed(folder, "score"):
@@ -120,7 +125,8 @@ def _checked(replicate: int) -> int:
 
 
 def _verdict(task: Task, folder: Path, replicate: int, estimates: pl.DataFrame) -> str:
-    stored = Store(folder).read(task.key, replicate).filter(replicate=replicate).collect()
+    batches = Store(folder).batches(task.key, replicate)
+    stored = pl.concat(own.filter(replicate=replicate) for own in batches)
     if not len(stored):
         return "The folder holds no such replicate to compare this with."
     before = stored["estimates"].explode().drop_nulls().struct.unnest()

@@ -16,6 +16,8 @@ Seed = Annotated[int | None, typer.Option(help="In place of the study's seed.")]
 Workers = Annotated[
     int | None, typer.Option(help="One for each core if omitted; 1 runs without Ray.")
 ]
+Address = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Of a Ray cluster to use.")]
+Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold such data.")]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="OPTION=VALUE", help="A TOML value or bare text. Repeatable."),

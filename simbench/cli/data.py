@@ -6,14 +6,15 @@ from typing import Annotated
 import typer
 
 import simbench
-from simbench.cli.arguments import Columns, Out, Settings, names, pairs, settings
+from simbench.cli.arguments import Columns, Out, Settings, Sheet, names, pairs, settings
 
 
 def fit(
-    data: Annotated[Path, typer.Argument(help="A CSV, TSV or Parquet file.")],
+    data: Annotated[Path, typer.Argument(help="A CSV, TSV, Excel or Parquet file.")],
     estimator: Annotated[str, typer.Option(metavar="NAME", help="See `simbench list`; or a file.")],
     options: Settings = None,
     columns: Columns = None,
+    sheet: Sheet = None,
     seed: Annotated[int, typer.Option(help="Seed of the sampler.")] = 1,
     draws: Annotated[bool, typer.Option("--draws", help="Save posterior.nc, for ArviZ.")] = False,
     out: Out = None,
@@ -27,6 +28,7 @@ def fit(
         estimator,
         options=settings(options),
         columns=pairs("--column", columns),
+        sheet=sheet,
         seed=seed,
         out=out or Path("results", data.stem),
         draws=draws,
@@ -41,6 +43,7 @@ def score(
         float | None, typer.Option(help="The true value, if it has no column.")
     ] = None,
     columns: Columns = None,
+    sheet: Sheet = None,
     baseline: Annotated[str | None, typer.Option(help="The first estimator if omitted.")] = None,
     out: Out = None,
 ) -> None:
@@ -54,7 +57,9 @@ def score(
     from simbench.report.terminal import console
 
     mapping = pairs("--column", columns)
-    results = simbench.score(data, truth=truth, columns=mapping, baseline=baseline, out=out)
+    results = simbench.score(
+        data, truth=truth, columns=mapping, baseline=baseline, sheet=sheet, out=out
+    )
     print_run(console(), RunView(results))
     raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import simbench
-from simbench.cli.arguments import Out, Seed, Workers, names
+from simbench.cli.arguments import Address, Out, Seed, Workers, names
 from simbench.errors import InputError, NotApplicable
 
 Source = Annotated[str, typer.Argument(help="A study, or the results folder of a run.")]
@@ -29,6 +29,10 @@ def run(
         str | None, typer.Option(metavar="A,B", help="Further estimators, by name or file.")
     ] = None,
     workers: Workers = None,
+    address: Address = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="For each fit.")
+    ] = None,
 ) -> None:
     """Run a simulation study and score its estimators."""
     from simbench.cli.progress import RunProgress
@@ -46,6 +50,8 @@ def run(
             estimators=names(estimators),
             add=names(add) or (),
             workers=workers,
+            address=address,
+            time_limit=time_limit,
             progress=progress,
         )
     print_run(console(), RunView(results))
@@ -57,6 +63,7 @@ def design(
     out: Out = None,
     seed: Seed = None,
     workers: Workers = None,
+    address: Address = None,
 ) -> None:
     """Find the cheapest sample sizes that meet a target, or the best within a budget."""
     with _resumable():
@@ -65,6 +72,7 @@ def design(
             out=out,
             seed=seed,
             workers=workers,
+            address=address,
             progress=lambda line: print(line, file=sys.stderr),
         )
     from simbench.report.design_summary import print_design

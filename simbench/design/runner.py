@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,13 +17,16 @@ from simbench.design.search import Question, Search
 from simbench.design.tables import design_tables
 from simbench.design.trials import Trials
 from simbench.run.filler import Filler
-from simbench.run.fingerprint import fingerprint
+from simbench.run.fingerprint import fingerprints_of
 from simbench.run.folder import MANIFEST, atomic, write_manifest
+from simbench.run.limits import Limits
 from simbench.run.store import Store
-from simbench.run.workers import Workers
+from simbench.run.workers import Machines, Workers
 
 
-def run_design(design: Design, folder: Path, workers: int, progress: Callable[[str], None]) -> None:
+def run_design(
+    design: Design, folder: Path, machines: Machines, progress: Callable[[str], None]
+) -> None:
     """Search for each estimator in turn. Repeating it retraces the same steps from the store."""
     file, store, fixed = design.setting.file, Store(folder), design.costs.fixed
     affordable = np.inf if file.budget is None else file.budget - fixed + 1e-9
@@ -33,9 +35,15 @@ def run_design(design: Design, folder: Path, workers: int, progress: Callable[[s
         state = ranges_text(ranges_of(design.space, belief)) if belief.is_feasible else "none works"
         progress(f"{label}: after {replicates:,} replicates, {state}")
 
+    about = {"design": {"name": design.setting.path.stem, **file.model_dump(mode="json")}}
+    about |= fingerprints_of(design.setting.pairings(design.space.point(0)))
     outcomes = {}
     with ExitStack() as stack, threadpool_limits(1):
-        filler = Filler(store, Workers(workers, stack), lambda done, total: None)
+        filler = Filler(
+            store,
+            Workers(machines, Limits(file.time_limit, file.memory_limit), stack),
+            lambda done, total: None,
+        )
         for label, targets in design.targets.items():
             progress(f"{label}: trying a first spread of designs")
             question = Question(
@@ -55,17 +63,4 @@ def run_design(design: Design, folder: Path, workers: int, progress: Callable[[s
             table.write_parquet(path)
     with atomic(folder / ANSWER) as path:
         path.write_text(text + "\n", encoding="utf-8")
-    write_manifest(folder, "design", _describe(design))
-
-
-def _describe(design: Design) -> dict[str, Any]:
-    setting = design.setting
-    pairings = setting.pairings(design.space.point(0))
-    scenario, estimators = pairings[0].cell.scenario, [pairing.estimator for pairing in pairings]
-    return {
-        "design": {"name": setting.path.stem, **setting.file.model_dump(mode="json")},
-        "fingerprints": {
-            "scenarios": {scenario.name: fingerprint(scenario.plugin)},
-            "estimators": {own.name: fingerprint(own.plugin) for own in estimators},
-        },
-    }
+    write_manifest(folder, "design", about)

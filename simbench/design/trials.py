@@ -15,7 +15,7 @@ from simbench.run.filler import Filler
 from simbench.run.identity import digest
 from simbench.run.records import FIT_COLUMNS
 from simbench.run.store import Store
-from simbench.run.tables import cell_tables
+from simbench.run.tables import cell_measures
 from simbench.run.task import Task
 from simbench.scoring.change import change_found
 from simbench.scoring.metrics import COMPARISONS
@@ -90,15 +90,16 @@ class Trials:
         quantities = {q for t in self._targets for q in (t.quantity, t.quantity.partition("[")[0])}
         is_wanted = pl.element().struct.field("quantity").is_in(list(quantities))
         records = {
-            name: self._store.read(task.key, count)
-            .with_columns(pl.col("scores", "estimates").list.filter(is_wanted))
-            .collect()
+            name: pl.concat(
+                batch.with_columns(pl.col("scores", "estimates").list.filter(is_wanted))
+                for batch in self._store.batches(task.key, count)
+            )
             for name, task in tasks.items()
         }
         tables = []
         for cell in dict.fromkeys(target.cell for target in self._targets):
-            own = {label: table for (*at, label), table in records.items() if at == [cell, ()]}
-            made = cell_tables(cell, own, self._design.setting.baseline)
+            own = {label: [table] for (*at, label), table in records.items() if at == [cell, ()]}
+            made = cell_measures(cell, own, self._design.setting.baseline)
             for table in (
                 made["summary"],
                 made["comparisons"].filter(pl.col("metric").is_in(COMPARISONS)),

@@ -21,7 +21,7 @@ from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.surveys.survey import ANY_SURVEY
 
 SOURCES = "__simbench_sources__"
-"""The attribute of an imported file that lists it and the files beside it that it imported."""
+"""The attribute of an imported file with its source, and that of the neighbours it imported."""
 
 _neighbours: set[str] = set()
 
@@ -78,12 +78,14 @@ def _import_file(path: Path) -> ModuleType:
     try:
         with _importing_from(path.parent) as neighbours:
             # From source, because cached bytecode misses an edit made within the same second.
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            exec(compile(source := path.read_bytes(), path, "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} does not load. {fault(error)}") from error
     for each in (module, *neighbours):
         cloudpickle.register_pickle_by_value(each)  # workers cannot import them by name
-    setattr(module, SOURCES, [path, *(Path(inspect.getfile(each)) for each in neighbours)])
+    setattr(
+        module, SOURCES, [source, *(Path(inspect.getfile(own)).read_bytes() for own in neighbours)]
+    )
     return module
 
 

@@ -19,11 +19,11 @@ P = TypeVar("P", bound=Plugin)
 
 class _FunctionEstimator(Estimator):
     function: ClassVar[Function]
+    takes_rng: ClassVar[bool]
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        function = type(self).function
-        random = {"rng": rng} if "rng" in inspect.signature(function).parameters else {}
-        return as_fit(function(survey, **random, **dict(self)))
+        random = {"rng": rng} if self.takes_rng else {}
+        return as_fit(type(self).function(survey, **random, **dict(self)))
 
 
 class _FunctionScenario(Scenario):
@@ -38,8 +38,9 @@ def estimator(*, reads: SurveyKind = ANY_SURVEY) -> Callable[[Function], type[Es
     """Make an estimator of `function(survey, rng, ...)`, whose other arguments are options."""
 
     def build(function: Function) -> type[Estimator]:
-        given = [*list(inspect.signature(function).parameters)[:1], "rng"]
-        return plugin_of(function, _FunctionEstimator, given, {"reads": reads})
+        names = list(inspect.signature(function).parameters)
+        attributes = {"reads": reads, "takes_rng": "rng" in names}
+        return plugin_of(function, _FunctionEstimator, [*names[:1], "rng"], attributes)
 
     return build
 

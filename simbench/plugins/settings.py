@@ -4,6 +4,7 @@ import inspect
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -33,7 +34,7 @@ class Configured(Generic[P]):
     def settings(self) -> dict[str, Any]:
         return self.plugin.model_dump(mode="json", by_alias=True)
 
-    @property
+    @cached_property
     def changed_settings(self) -> dict[str, Any]:
         """The settings that differ from the plugin's defaults."""
         return self.plugin.model_dump(mode="json", by_alias=True, exclude_defaults=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -45,4 +45,10 @@ class Simulation:
         for name in ("survey", "held_out"):
             table = getattr(self, name)
             if table is not None and not isinstance(table, pl.DataFrame):
-                object.__setattr__(self, name, pl.DataFrame(table).fill_nan(None))
+                object.__setattr__(self, name, _frame(table))
+
+
+def _frame(table: Any) -> pl.DataFrame:
+    if isinstance(table, dict) and all(isinstance(own, np.ndarray) for own in table.values()):
+        return pl.DataFrame([pl.Series(n, own, nan_to_null=True) for n, own in table.items()])
+    return pl.DataFrame(table).fill_nan(None)  # several times slower

@@ -20,9 +20,11 @@ _SIDE = 170
 def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
     picks = np.unique(np.linspace(0, len(run.cells) - 1, _MOST_CELLS).round().astype(int))
     cells = [run.cells[i] for i in picks]
+    last = run.fits["replicate"].unique().sort().head(_MOST_POINTS)[-1]  # so that memory is bounded
     estimates = (
         run.tables.scan_estimates()
         .filter(pl.col("estimator").is_in(run.estimators[:_MOST_ESTIMATORS]), quantity=quantity)
+        .filter(pl.col("replicate") <= last)
         .filter(pl.col("truth").is_finite(), pl.col("estimate").is_finite())
         .select("cell", "estimator", "unit", "truth", "estimate", "lower_95", "upper_95")
     )

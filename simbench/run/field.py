@@ -18,7 +18,7 @@ from simbench.plugins.settings import Configured
 from simbench.run.fingerprint import fingerprint
 from simbench.run.folder import manifest_of
 from simbench.run.identity import generator
-from simbench.run.records import FIT_COLUMNS, describe, record
+from simbench.run.records import FIT_COLUMNS, describe, records
 from simbench.run.task import cpu_seconds
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
@@ -108,7 +108,7 @@ def tables_of(
     label: str,
     description: Mapping[str, Any],
 ) -> FitTables:
-    stored, made = pl.DataFrame(record(row, matched)), fit or Fit({})
+    stored, made = pl.DataFrame(records([(row, matched)])), fit or Fit({})
     names = pl.lit(label).alias("cell"), "replicate", pl.lit(estimator.name).alias("estimator")
     content = {
         **description,

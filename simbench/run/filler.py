@@ -21,12 +21,9 @@ class Filler:
         """Bring each task up to its number of replicates."""
         ordered = sorted(wanted, key=lambda each: each[1])
         tasks, counts = {t.key: t for t, _ in ordered}, {t.key: n for t, n in ordered}
-        missing = {
-            key: [n for n in self._store.missing(key, count) if n > self._tried.get(key, 0)]
-            for key, count in counts.items()
-            if count > self._tried.get(key, 0)
-        }
-        self._tried |= {key: counts[key] for key in missing}
+        lacking = {key: self._store.missing(key, count) for key, count in counts.items()}
+        missing = {key: own[own > self._tried.get(key, 0)] for key, own in lacking.items()}
+        self._tried |= {key: max(n, self._tried.get(key, 0)) for key, n in counts.items()}
         total, left = sum(counts.values()), sum(map(len, missing.values()))
         self._progress(total - left, total)
         if not left:

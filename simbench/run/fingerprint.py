@@ -3,20 +3,23 @@
 import hashlib
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
 import cloudpickle
 
 from simbench.plugins.files import SOURCES
 from simbench.plugins.protocols import Plugin
+from simbench.study.plan import Pairing
 
 
 def fingerprint(plugin: Plugin) -> str:
     """Covers the packages or files that define a plugin and its bases, simbench too."""
-    parts = [_of_files(type(plugin)), *(path.read_bytes() for path in plugin.files())]
+    parts = [*sorted(_code_of(type(plugin)).values()), *(path.read_bytes() for path in plugin.files())]
     for base in _bases(type(plugin)):
         made_in_a_function = "<locals>" in getattr(base, "function", base).__qualname__
         if base.__module__ == "__main__" or made_in_a_function:
@@ -29,19 +32,43 @@ def _bases(plugin: type[Plugin]) -> list[type]:
 
 
 @lru_cache(maxsize=256)
-def _of_files(plugin: type[Plugin]) -> bytes:
-    hashes = []
-    for root in {base.__module__.partition(".")[0] for base in _bases(plugin)} - {"__main__"}:
-        module = sys.modules.get(root)
-        files = getattr(module, SOURCES, None)
-        if files is None and getattr(module, "__path__", None):
-            files = [
-                file for folder in vars(module)["__path__"] for file in Path(folder).rglob("*.py")
-            ]
-        if files is None:
-            files = [Path(file)] if (file := getattr(module, "__file__", None)) else []
-        hashes += [hashlib.sha256(file.read_bytes()).digest() for file in files]
-    return b"".join(sorted(hashes))
+def _code_of(plugin: type[Plugin]) -> dict[str, bytes]:
+    """By package. It is read once, since later edits do not change a class that is loaded."""
+    roots = {base.__module__.partition(".")[0] for base in _bases(plugin)} - {"__main__"}
+    return {root: package_code(root) for root in roots}
+
+
+def package_code(name: str) -> bytes:
+    """The hash of a package's source, or of the source that a plugin file was loaded from."""
+    module = sys.modules.get(name)
+    if (sources := getattr(module, SOURCES, None)) is not None:
+        return b"".join(sorted(hashlib.sha256(own).digest() for own in sources))
+    spec = getattr(module, "__spec__", None) if module else find_spec(name)
+    if spec and spec.submodule_search_locations:
+        files = [
+            file
+            for folder in spec.submodule_search_locations
+            for file in Path(folder).rglob("*.py")
+        ]
+    else:
+        files = [Path(spec.origin)] if spec and spec.origin and spec.has_location else []
+    hashes = sorted(hashlib.sha256(file.read_bytes()).digest() for file in files)
+    return hashlib.sha256(b"".join(hashes)).digest()
+
+
+def installed_code(plugin: Plugin) -> dict[str, bytes]:
+    """The packages that a worker must import for itself, and their hashes."""
+    sent = cloudpickle.list_registry_pickle_by_value()
+    code = _code_of(type(plugin))
+    return {root: own for root, own in code.items() if root in sys.modules and root not in sent}
+
+
+def fingerprints_of(pairings: Iterable[Pairing]) -> dict[str, Any]:
+    """A manifest's record of the plugins."""
+    used = [(pairing.cell.scenario, pairing.estimator) for pairing in pairings]
+    kinds = ({own.name: own.plugin for own in each} for each in zip(*used, strict=True))
+    hashes = [{name: fingerprint(plugin) for name, plugin in own.items()} for own in kinds]
+    return {"fingerprints": dict(zip(("scenarios", "estimators"), hashes, strict=True))}
 
 
 def _by_value(value: object, module: str, seen: set[int]) -> Iterator[bytes]:

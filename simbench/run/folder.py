@@ -1,5 +1,6 @@
 """A results folder: claiming it, its manifest, and writing files whole or not at all."""
 
+import errno
 import json
 import os
 from collections.abc import Iterator
@@ -32,7 +33,17 @@ def claimed(folder: Path, kind: str) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}. Choose another folder with --out.") from None
     try:
+        for leftover in (*folder.glob(".*.tmp"), *folder.glob(f"{PARTS}/*/.*.tmp")):
+            leftover.unlink()
         yield
+    except Exception as error:
+        # Arrow and Polars pass on the system's words, but not always its number.
+        reasons = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
+        for reason in (reason for reason in reasons if reason in str(error)):
+            raise InputError(
+                f"{folder}: {reason}. Finished fits are stored: free some space, and repeat the command."
+            ) from None
+        raise
     finally:
         lock.release()
 
@@ -64,6 +75,8 @@ def atomic(path: Path) -> Iterator[Path]:
     scratch = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         yield scratch
+        with scratch.open("r+b") as file:  # or a power cut could leave the name without the content
+            os.fsync(file.fileno())
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)

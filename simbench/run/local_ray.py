@@ -20,7 +20,7 @@ from types import ModuleType
 
 from simbench.errors import InputError
 
-_LOOPBACK_ONLY = {
+LOOPBACK_ONLY = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # selects loopback on Linux too
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
@@ -44,15 +44,12 @@ def local_ray(workers: int) -> Iterator[ModuleType]:
         tempfile.TemporaryDirectory(
             prefix="simbench", dir=None if short else "/tmp", ignore_cleanup_errors=True
         ) as scratch,
-        _environment(_LOOPBACK_ONLY | _TOKEN),
+        environment(LOOPBACK_ONLY | _TOKEN),
     ):
-        ray = _import_ray()
-        # Ray asks the metadata services only when this file is missing from its home.
-        Path(scratch, "ray_bootstrap_config.yaml").write_text("{}\n")
-        inherited = {"HOME": scratch, "USERPROFILE": scratch, "PYTHONUSERBASE": site.getuserbase()}
+        ray = import_ray(loopback=True)
         on_terminate = signal.getsignal(signal.SIGTERM)
         try:
-            with _environment(inherited | _ONE_THREAD | _KEEP_MEMORY):
+            with environment(scratch_home(scratch) | _ONE_THREAD | _KEEP_MEMORY):
                 ray.init(
                     address="local",
                     include_dashboard=False,
@@ -71,15 +68,25 @@ def local_ray(workers: int) -> Iterator[ModuleType]:
                 signal.signal(signal.SIGTERM, on_terminate)
 
 
-def _import_ray() -> ModuleType:
+def scratch_home(folder: str) -> dict[str, str]:
+    """Make a home for Ray's own processes, and return the variables that select it."""
+    # Ray asks the metadata services only when this file is missing from its home.
+    Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {"HOME": folder, "USERPROFILE": folder, "PYTHONUSERBASE": site.getuserbase()}
+
+
+def import_ray(*, loopback: bool) -> ModuleType:
     """Ray reads its settings once, on import, so one that was imported without them is refused."""
     if "ray" in sys.modules:
         constants = sys.modules["ray._private.ray_constants"]
-        unsafe = constants.ENABLE_RAY_CLUSTER or constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+        unsafe = (
+            bool(constants.ENABLE_RAY_CLUSTER) == loopback
+            or constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
+        )
         if unsafe or sys.modules["ray"].is_initialized():
             raise InputError(
-                "Ray is already in use in this process, so a private, loopback-only Ray cannot "
-                "be started. Use a process that has not imported ray, or workers=1."
+                "Ray is already in use in this process, so its network settings cannot "
+                "be chosen. Use a process that has not imported ray, or workers=1."
             )
     import ray
 
@@ -87,7 +94,7 @@ def _import_ray() -> ModuleType:
 
 
 @contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str]) -> Iterator[None]:
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 from scipy import special
 
 from simbench.arrays import Floats
@@ -14,12 +13,13 @@ from simbench.errors import InputError, suggest
 from simbench.estimates import LEVELS, Estimate
 from simbench.plugins.truth import Truth
 from simbench.run.folder import write_manifest
-from simbench.run.records import record
-from simbench.run.tables import write_tables
+from simbench.run.records import Row, records
+from simbench.run.tables import Batches, write_tables
 from simbench.scoring.matching import ESTIMATE_COLUMNS, match
 from simbench.scoring.metrics import score
 from simbench.study.cells import ONLY_CELL
-from simbench.surveys.field_data import Data, read_survey
+from simbench.surveys.field_data import read_survey
+from simbench.surveys.files import Data
 from simbench.surveys.survey import Survey, SurveyKind
 
 _DEFAULTS = {"cell": ONLY_CELL, "estimator": "estimator", "quantity": "theta"}
@@ -38,9 +38,14 @@ class OutsideEstimates:
     """A checked table with a row for each estimate."""
 
     def __init__(
-        self, data: Data, truth: float | None, columns: Mapping[str, str], baseline: str | None
+        self,
+        data: Data,
+        truth: float | None,
+        columns: Mapping[str, str],
+        baseline: str | None,
+        sheet: str | None,
     ) -> None:
-        table = self._table = read_survey(data, _ESTIMATES, needs={}, columns=columns)
+        table = self._table = read_survey(data, _ESTIMATES, needs={}, columns=columns, sheet=sheet)
         self._numbers = _numbers(table, truth)
         self._units: list[str | None] = [None] * len(table)
         if table.text is not None and "unit" in table.headers:
@@ -66,24 +71,22 @@ class OutsideEstimates:
         }
         write_manifest(folder, "score", {"study": study})
 
-    def _records(self, cell: str) -> dict[str, pl.DataFrame]:
+    def _records(self, cell: str) -> Batches:
         return {
-            label: pl.DataFrame(
-                pa.concat_tables([self._record(*fit) for fit in sorted(own.items())])
-            )
+            label: [pl.DataFrame(records([self._record(*fit) for fit in sorted(own.items())]))]
             for label, own in self._fits[cell].items()
         }
 
-    def _record(self, replicate: int, quantities: dict[str, list[int]]) -> pa.Table:
+    def _record(self, replicate: int, quantities: dict[str, list[int]]) -> Row:
         matched = []
         for quantity, rows in quantities.items():
             if kept := [row for row in rows if not np.isnan(self._numbers["estimate"][row])]:
                 matched.append(match(quantity, *self._pair(kept)))
         if not matched:
             message = f"Row {next(iter(quantities.values()))[0] + 1}:\nthe estimate is empty."
-            return record({"replicate": replicate, "status": "failed", "message": message})
+            return {"replicate": replicate, "status": "failed", "message": message}, ()
         scores = [row for each in matched for row in score(each)]
-        return record({"replicate": replicate, "status": "ok", "scores": scores}, matched)
+        return {"replicate": replicate, "status": "ok", "scores": scores}, matched
 
     def _pair(self, rows: list[int]) -> tuple[Estimate, Truth]:
         labels = [self._units[row] or "" for row in rows]

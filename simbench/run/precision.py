@@ -1,20 +1,16 @@
 """How many replicates a cell needs to reach a wanted Monte Carlo error."""
 
 import math
-from collections.abc import Mapping
 
-import polars as pl
-
-from simbench.run.tables import cell_tables
+from simbench.run.tables import Batches, cell_measures
 from simbench.study.schema import Precision
 
 _MARGIN, _MOST_GROWTH = 1.1, 4
 
 
-def replicates_needed(goal: Precision, records: Mapping[str, pl.DataFrame], baseline: str) -> int:
+def replicates_needed(goal: Precision, done: int, records: Batches, baseline: str) -> int:
     """The cell's present number if every estimator's error is small enough, or else a guess."""
-    done = max(map(len, records.values()))
-    tables = cell_tables("", records, baseline)
+    tables = cell_measures("", records, baseline)
     table = tables["summary"]
     if goal.metric not in table["metric"]:
         table = tables["comparisons"]

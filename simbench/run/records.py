@@ -9,6 +9,9 @@ import pyarrow as pa
 from simbench.estimates import Fit
 from simbench.scoring.matching import ESTIMATE_COLUMNS, Matched
 
+Row = tuple[dict[str, Any], Sequence[Matched]]
+"""A fit's columns, and its quantities."""
+
 FIT_COLUMNS = pa.schema(
     {
         "replicate": pa.int64(),
@@ -45,17 +48,18 @@ def describe(fit: Fit) -> dict[str, Any]:
     messages += [*fit.notes, *(f"Row {row}: {why}" for row, why in fit.flags)]
     return {
         "status": "ok" if fit.converged else "unconverged",
-        "engine": fit.engine,
-        "ess": fit.ess,
-        "rhat": fit.rhat,
+        "engine": None if fit.engine is None else str(fit.engine),
+        "ess": None if fit.ess is None else float(fit.ess),
+        "rhat": None if fit.rhat is None else float(fit.rhat),
         "flagged": bool(fit.warnings),
         "message": " ".join(messages) or None,
     }
 
 
-def record(row: dict[str, Any], quantities: Sequence[Matched] = ()) -> pa.Table:
-    """One fit as a table of one row. Columns that `row` lacks are null."""
-    table = pa.Table.from_pylist([row], schema=RECORD)
+def records(rows: Sequence[Row]) -> pa.Table:
+    """A table with a row for each fit. Columns that a fit lacks are null."""
+    table = pa.Table.from_pylist([row for row, _ in rows], schema=RECORD)
+    quantities = [each for _, own in rows for each in own]
     if not quantities:
         return table
     columns = [
@@ -65,6 +69,7 @@ def record(row: dict[str, Any], quantities: Sequence[Matched] = ()) -> pa.Table:
     for name in ("truth", *ESTIMATE_COLUMNS):
         values = np.concatenate([each.columns[name] for each in quantities])
         columns.append(pa.array(values, mask=np.isnan(values)))
+    ends = np.cumsum([0, *(sum(len(each.units) for each in own) for _, own in rows)])
     estimates = pa.StructArray.from_arrays(columns, fields=list(_ESTIMATE))
-    nested = pa.ListArray.from_arrays([0, len(estimates)], estimates)
+    nested = pa.ListArray.from_arrays(ends, estimates)
     return table.set_column(RECORD.get_field_index("estimates"), "estimates", nested)

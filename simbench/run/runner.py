@@ -5,22 +5,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from simbench.run.filler import Filler, Progress
-from simbench.run.fingerprint import fingerprint
+from simbench.run.fingerprint import fingerprints_of
 from simbench.run.folder import write_manifest
+from simbench.run.limits import Limits
 from simbench.run.precision import replicates_needed
 from simbench.run.store import Store
-from simbench.run.tables import write_tables
+from simbench.run.tables import Batches, write_tables
 from simbench.run.task import Task
-from simbench.run.workers import Workers
+from simbench.run.workers import Machines, Workers
 from simbench.study.plan import Pairing, Study
 
 
-def run_study(study: Study, folder: Path, workers: int, progress: Progress) -> None:
+def run_study(study: Study, folder: Path, machines: Machines, progress: Progress) -> None:
     """Make the fits that a claimed folder lacks, and rewrite its tables."""
-    store = Store(folder)
+    store, fingerprints = Store(folder), fingerprints_of(study.pairings)
     tasks = [(Task.of(study.seed, p.cell.scenario, p.estimator), p) for p in study.pairings]
     keyed = [(task.key, pairing) for task, pairing in tasks]
     keys: dict[str, dict[str, str]] = {}
@@ -28,24 +27,28 @@ def run_study(study: Study, folder: Path, workers: int, progress: Progress) -> N
         keys.setdefault(pairing.cell.label, {})[pairing.label] = key
     replicates = dict.fromkeys(keys, study.replicates)
 
-    def records(cell: str) -> dict[str, pl.DataFrame]:
-        return {n: store.read(key, replicates[cell]).collect() for n, key in keys[cell].items()}
+    def records(cell: str) -> Batches:
+        return {n: store.batches(key, replicates[cell]) for n, key in keys[cell].items()}
 
+    limits = Limits(study.time_limit, study.memory_limit)
     short: list[str] = []
     with ExitStack() as stack:
-        filler = Filler(store, Workers(workers, stack), progress)
+        filler = Filler(store, Workers(machines, limits, stack), progress)
         growing = list(keys)
         while growing:
             filler.fill([(task, replicates[p.cell.label]) for task, p in tasks])
             if (goal := study.precision) is None:
                 break
-            needed = {c: replicates_needed(goal, records(c), study.baseline) for c in growing}
+            needed = {
+                c: replicates_needed(goal, replicates[c], records(c), study.baseline)
+                for c in growing
+            }
             growing = [c for c, n in needed.items() if replicates[c] < min(n, goal.max)]
             short += [c for c, n in needed.items() if n > replicates[c] == goal.max]
             replicates |= {cell: min(needed[cell], goal.max) for cell in growing}
     settings = {cell.label: cell.scenario.settings for cell in study.cells}
     write_tables(settings, records, study.baseline, folder)
-    write_manifest(folder, "run", _describe(study, keyed, replicates, short))
+    write_manifest(folder, "run", _describe(study, keyed, replicates, short) | fingerprints)
 
 
 def _describe(
@@ -85,9 +88,5 @@ def _describe(
                 }
                 for key, pairing in keyed
             ],
-        },
-        "fingerprints": {
-            "scenarios": {scenario.name: fingerprint(scenario.plugin)},
-            "estimators": {name: fingerprint(own.plugin) for name, own in estimators.items()},
         },
     }

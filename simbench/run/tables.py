@@ -1,12 +1,16 @@
-"""Building a study's result tables from the store, one cell at a time."""
+"""Building a study's result tables from the store, one cell at a time.
+
+Estimates pass through in batches. Only a cell's scores are held, in compact form.
+"""
 
 import json
 import re
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 import pyarrow.parquet as pq
@@ -17,6 +21,11 @@ from simbench.scoring.elpd import Elpd, best_elpd, compare_elpd
 from simbench.scoring.pooling import MODEL, QUANTILES, compare, summarise
 from simbench.scoring.spread import relative_precision, single_numbers, spread
 
+Batches = Mapping[str, Iterable[pl.DataFrame]]
+"""A cell's records by estimator, in order of replicate."""
+Sink = Callable[[str, str, pl.DataFrame], None]
+"""Takes the name of a table, an estimator, and some rows."""
+
 _COUNTED = ("failed", "unconverged", "skipped")
 _MEASURE = {
     "quantity": pl.String,
@@ -26,18 +35,19 @@ _MEASURE = {
     "n": pl.Int64,
 }
 _SUMMARY = pl.Schema(_MEASURE | dict.fromkeys(("sd", *QUANTILES), pl.Float64))
+_ROWS_AT_ONCE = 50_000
 
 
 def write_tables(
     settings: Mapping[str, Mapping[str, Any]],
-    records: Callable[[str], Mapping[str, pl.DataFrame]],
+    records: Callable[[str], Batches],
     baseline: str,
     folder: Path,
 ) -> None:
     """Replace the folder's tables, leaving it without a manifest until the caller writes one.
 
-    `settings` has each cell's parameters, and `records` gives a cell's fits by estimator. Rows are
-    sorted by label, so the tables do not depend on the order of the study file.
+    `settings` has each cell's parameters. Rows are sorted by label, so the tables do not depend on
+    the order of the study file.
     """
     staging = folder / ".staging"
     shutil.rmtree(staging, ignore_errors=True)
@@ -46,19 +56,19 @@ def write_tables(
     _cell_table(cells).write_parquet(staging / TABLES["cells"])
     with ExitStack() as stack:
         writers: dict[str, pq.ParquetWriter] = {}
-        for number, cell in enumerate(cells, 1):
-            tables = cell_tables(cell, records(cell), baseline)
-            tables.pop("estimates").write_parquet(
-                staging / "estimates" / f"cell-{number:05}.parquet"
-            )
-            for name, frame in tables.items():
-                table = frame.to_arrow()
+
+        def write(name: str, label: str, rows: pl.DataFrame) -> None:
+            for start in range(0, max(len(rows), 1), _ROWS_AT_ONCE):
+                table = _labelled(rows.slice(start, _ROWS_AT_ONCE), cell, label).to_arrow()
                 if name not in writers:
-                    writer = pq.ParquetWriter(
-                        staging / TABLES[name], table.schema, compression="zstd"
-                    )
+                    path = staging / TABLES.get(name, f"estimates/cell-{number:05}.parquet")
+                    writer = pq.ParquetWriter(path, table.schema, compression="zstd")
                     writers[name] = stack.enter_context(writer)
                 writers[name].write_table(table)
+
+        for number, cell in enumerate(cells, 1):  # noqa: B007 (`write` reads it)
+            _make_tables(records(cell), baseline, write)
+            writers.pop("estimates").close()
     (folder / MANIFEST).unlink(missing_ok=True)
     shutil.rmtree(folder / "estimates", ignore_errors=True)
     for path in staging.iterdir():
@@ -66,52 +76,95 @@ def write_tables(
     staging.rmdir()
 
 
-def cell_tables(
-    cell: str, records: Mapping[str, pl.DataFrame], baseline: str
-) -> dict[str, pl.DataFrame]:
-    records = {label: records[label] for label in sorted(records, key=_natural)}
-    elpds = {label: _elpds(own) for label, own in records.items()}
-    best = best_elpd(elpds)
-    scores = {
-        label: pl.concat([_unnested(own, "scores"), best[label]]).sort(
-            "replicate", maintain_order=True
+def cell_measures(cell: str, records: Batches, baseline: str) -> dict[str, pl.DataFrame]:
+    """A cell's `summary` and `comparisons`."""
+    parts: dict[str, list[pl.DataFrame]] = {"summary": [], "comparisons": []}
+
+    def keep(name: str, label: str, rows: pl.DataFrame) -> None:
+        if name in parts:
+            parts[name].append(_labelled(rows, cell, label))
+
+    _make_tables(records, baseline, keep)
+    return {name: pl.concat(own) for name, own in parts.items()}
+
+
+@dataclass(frozen=True)
+class _Scored:
+    """What the measures need of one estimator's records."""
+
+    scores: pl.DataFrame
+    singles: dict[str, pl.DataFrame]
+    elpds: dict[int, Elpd]
+    counts: dict[str, int]
+
+    @classmethod
+    def of(cls, label: str, batches: Iterable[pl.DataFrame], sink: Sink) -> Self:
+        scores, elpds, counts = [], {}, dict.fromkeys((*_COUNTED, "flagged"), 0)
+        singles: dict[str, list[pl.DataFrame]] = {}
+        for batch in batches:
+            own, estimates = _unnested(batch, "scores"), _unnested(batch, "estimates")
+            sink("fits", label, batch.select(FIT_COLUMNS.names))
+            sink("estimates", label, estimates)
+            for name, rows in single_numbers(estimates, own["quantity"].unique().to_list()).items():
+                singles.setdefault(name, []).append(rows)
+            scores.append(_compact(own))
+            elpds |= dict(_elpds(batch))
+            for status in _COUNTED:
+                counts[status] += int((batch["status"] == status).sum())
+            counts["flagged"] += int(batch["flagged"].sum())
+        whole = {name: pl.concat(own) for name, own in singles.items()}
+        return cls(
+            pl.concat(scores), {n: own for n, own in whole.items() if len(own) > 1}, elpds, counts
         )
-        for label, own in records.items()
+
+
+def _make_tables(records: Batches, baseline: str, sink: Sink) -> None:
+    scored = {
+        label: _Scored.of(label, records[label], sink) for label in sorted(records, key=_natural)
     }
-    estimates = {label: _unnested(own, "estimates") for label, own in records.items()}
-    singles = {n: single_numbers(estimates[n], set(own["quantity"])) for n, own in scores.items()}
-    by_estimator: dict[str, list[pl.DataFrame]] = {}
-    for label, own in records.items():
-        counts = {status: pl.lit((own["status"] == status).sum(), pl.Int64) for status in _COUNTED}
-        counts["flagged"] = pl.lit(own["flagged"].sum(), pl.Int64)
-        used = pl.lit(own["method"].drop_nulls().first(), pl.String)
+    best = best_elpd({label: own.elpds for label, own in scored.items()})
+    for label, own in scored.items():
+        scores = own.scores
+        if len(best[label]):
+            scores = pl.concat([scores, _compact(best[label])]).sort(
+                "replicate", maintain_order=True
+            )
+        sink("scores", label, scores)
+        used = pl.lit(next((each.method for each in own.elpds.values()), None), pl.String)
         method = pl.when(pl.col("quantity") == MODEL).then(used).alias("method")
+        measures = summarise(scores) + [
+            row for each in own.singles.items() for row in spread(*each)
+        ]
+        counts = {name: pl.lit(count, pl.Int64) for name, count in own.counts.items()}
+        summary = pl.DataFrame(measures, _SUMMARY).sort("quantity", "metric")
+        sink("summary", label, summary.with_columns(method, **counts))
+
         differences = []
-        if label != baseline and baseline in records:
-            differences += compare(scores[label], scores[baseline])
-            differences += compare_elpd(elpds[label], elpds[baseline])
-        if baseline in records:  # as in rsimsum, the baseline has its row of zero
-            for quantity in sorted(singles[label].keys() & singles[baseline].keys()):
-                pair = singles[label][quantity], singles[baseline][quantity]
-                differences += relative_precision(quantity, *pair)
-        measures = summarise(scores[label])
-        measures += [row for each in singles[label].items() for row in spread(*each)]
-        tables = {
-            "fits": own.select(FIT_COLUMNS.names),
-            "scores": scores[label],
-            "estimates": estimates[label],
-            "summary": pl.DataFrame(measures, _SUMMARY)
-            .sort("quantity", "metric")
-            .with_columns(method, **counts),
-            "comparisons": pl.DataFrame(differences, _MEASURE).select(
-                pl.lit(baseline).alias("baseline"), pl.all(), method
-            ),
-        }
-        for name, table in tables.items():
-            labelled = table.with_columns(cell=pl.lit(cell), estimator=pl.lit(label))
-            first = [c for c in ("cell", "replicate", "estimator") if c in labelled.columns]
-            by_estimator.setdefault(name, []).append(labelled.select(*first, pl.exclude(first)))
-    return {name: pl.concat(parts) for name, parts in by_estimator.items()}
+        if base := scored.get(baseline):
+            if label != baseline:
+                differences += compare(own.scores, base.scores) + compare_elpd(
+                    own.elpds, base.elpds
+                )
+            # As in rsimsum, the baseline has its row of zero.
+            for quantity in sorted(own.singles.keys() & base.singles.keys()):
+                differences += relative_precision(
+                    quantity, own.singles[quantity], base.singles[quantity]
+                )
+        table = pl.DataFrame(differences, _MEASURE)
+        sink(
+            "comparisons", label, table.select(pl.lit(baseline).alias("baseline"), pl.all(), method)
+        )
+
+
+def _compact(scores: pl.DataFrame) -> pl.DataFrame:
+    return scores.with_columns(pl.col("quantity", "metric").cast(pl.Categorical))
+
+
+def _labelled(rows: pl.DataFrame, cell: str, label: str) -> pl.DataFrame:
+    plain = pl.col(pl.Categorical).cast(pl.String)
+    labelled = rows.with_columns(plain, cell=pl.lit(cell), estimator=pl.lit(label))
+    first = [name for name in ("cell", "replicate", "estimator") if name in labelled.columns]
+    return labelled.select(*first, pl.exclude(first))
 
 
 def _unnested(records: pl.DataFrame, column: str) -> pl.DataFrame:
@@ -119,14 +172,12 @@ def _unnested(records: pl.DataFrame, column: str) -> pl.DataFrame:
     return filled.explode(column).unnest(column)
 
 
-def _elpds(records: pl.DataFrame) -> dict[int, Elpd]:
-    kept = records.drop_nulls("pointwise").select(
-        "replicate", "pointwise", "method", "observations"
+def _elpds(records: pl.DataFrame) -> Iterator[tuple[int, Elpd]]:
+    kept = records.select("replicate", "pointwise", "method", "observations").drop_nulls(
+        "pointwise"
     )
-    return {
-        replicate: Elpd(pointwise.to_numpy(), method, observations)
-        for replicate, pointwise, method, observations in zip(*kept.iter_columns(), strict=True)
-    }
+    for replicate, pointwise, method, observations in zip(*kept.iter_columns(), strict=True):
+        yield replicate, Elpd(pointwise.to_numpy(writable=True), method, observations)
 
 
 def _cell_table(cells: Mapping[str, Mapping[str, Any]]) -> pl.DataFrame:

@@ -3,6 +3,7 @@
 import os
 import time
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,9 +16,10 @@ from simbench.plugins.protocols import Estimator, Scenario
 from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
 from simbench.run.identity import generator, storage_key
-from simbench.run.records import describe, record
+from simbench.run.limits import Limits
+from simbench.run.records import Row, describe, records
 from simbench.scoring.elpd import elpd_of
-from simbench.scoring.matching import match
+from simbench.scoring.matching import Matched, match
 from simbench.scoring.metrics import score
 from simbench.surveys.survey import Survey
 
@@ -39,15 +41,23 @@ class Task:
         """A task with no replicates yet."""
         return cls(storage_key(seed, scenario, estimator), seed, scenario, estimator, ())
 
-    def __call__(self) -> pa.Table:
+    def __call__(self, limits: Limits) -> pa.Table:
         # A sum's last digits depend on the number of threads, and chains amplify that.
-        with threadpool_limits(1):
-            return pa.concat_tables([self._attempt(replicate) for replicate in self.replicates])
+        with threadpool_limits(1), limits.enforced() as clock:
+            rows = [self._attempt(replicate, clock) for replicate in self.replicates]
+        try:
+            return records(rows)
+        except (pa.ArrowException, TypeError, ValueError):  # a name that is not text, say
+            return self.failed(traceback.format_exc())
 
     def failed(self, message: str) -> pa.Table:
         """The records of this task when it could not be run."""
-        rows = ({"replicate": n, "status": "failed", "message": message} for n in self.replicates)
-        return pa.concat_tables(map(record, rows))
+        return records(
+            [
+                ({"replicate": n, "status": "failed", "message": message}, ())
+                for n in self.replicates
+            ]
+        )
 
     def simulate(self, replicate: int) -> Simulation:
         return self.scenario.plugin.simulate(generator(self.seed, replicate, self.scenario))
@@ -56,26 +66,33 @@ class Task:
         rng = generator(self.seed, replicate, self.scenario, self.estimator)
         return as_fit(self.estimator.plugin.fit(Survey(simulation.survey), rng))
 
-    def _attempt(self, replicate: int) -> pa.Table:
-        start = cpu_seconds()
-
-        def timed(**columns: Any) -> dict[str, Any]:
-            return {"replicate": replicate, "seconds": cpu_seconds() - start, **columns}
-
+    def _attempt(self, replicate: int, clock: Callable[[bool], None]) -> Row:
+        start, matched = cpu_seconds(), list[Matched]()
         try:
-            simulation = self.simulate(replicate)
-            fit = self.fit(replicate, simulation)
-            matched = [match(q, each, simulation.truth.get(q)) for q, each in fit.estimates.items()]
-            scores = [row for quantity in matched for row in score(quantity)]
-            columns = describe(fit)
-            if elpd := elpd_of(fit, simulation.held_out):
-                scores += elpd.scores()
-                columns |= elpd.columns()
-            return record(timed(**columns, scores=scores), matched)
+            try:
+                clock(True)
+                columns, matched = self._scored(replicate)
+            finally:
+                clock(False)
         except NotApplicable as reason:
-            return record(timed(status="skipped", message=str(reason)))
-        except (Exception, SystemExit):
-            return record(timed(status="failed", message=traceback.format_exc()))
+            columns = {"status": "skipped", "message": str(reason)}
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            advice = "The fit passed its memory_limit." * isinstance(error, MemoryError)
+            columns = {"status": "failed", "message": traceback.format_exc() + advice}
+        return {"replicate": replicate, "seconds": cpu_seconds() - start, **columns}, matched
+
+    def _scored(self, replicate: int) -> tuple[dict[str, Any], list[Matched]]:
+        simulation = self.simulate(replicate)
+        fit = self.fit(replicate, simulation)
+        matched = [match(q, each, simulation.truth.get(q)) for q, each in fit.estimates.items()]
+        scores = [row for quantity in matched for row in score(quantity)]
+        columns = describe(fit)
+        if elpd := elpd_of(fit, simulation.held_out):
+            scores += elpd.scores()
+            columns |= elpd.columns()
+        return columns | {"scores": scores}, matched
 
 
 def cpu_seconds() -> float:

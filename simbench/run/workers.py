@@ -2,77 +2,149 @@
 
 import os
 import pickle
+import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
 import pyarrow as pa
 
 from simbench.errors import InputError
+from simbench.run.cluster import check_address, cluster
+from simbench.run.fingerprint import installed_code, package_code
+from simbench.run.identity import package_versions
+from simbench.run.limits import Limits
 from simbench.run.local_ray import local_ray, set_environment
 from simbench.run.task import Task
 
+_LONE_ATTEMPTS = 2  # since a process can also die of something else, such as a lost node
+_RECOUNT_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class Machines:
+    """Where fits run: on `workers` cores here, or on a cluster, all of it unless `workers` is set."""
+
+    workers: int | None
+    address: str | None
+
+    @classmethod
+    def of(cls, workers: int | None, address: str | None) -> Self:
+        if workers is not None and workers < 1:
+            raise InputError(f"--workers cannot be {workers}. It should be 1 or more.")
+        if address is not None:
+            check_address(address)
+            return cls(workers, address)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return cls(workers or cores or 1, None)
+
 
 class Workers:
-    """Ray is started by the first tasks, and stopped when `stack` closes. One worker needs none."""
+    """A private Ray is started by the first tasks, and Ray is left when `stack` closes."""
 
-    def __init__(self, count: int, stack: ExitStack) -> None:
-        self.count, self._stack = count, stack
+    def __init__(self, machines: Machines, limits: Limits, stack: ExitStack) -> None:
+        self._machines, self._stack, self.count = machines, stack, machines.workers or 1
         self._ray: ModuleType | None = None
-        self._home = {name: os.environ.get(name) for name in ("HOME", "USERPROFILE")}
+        self._in_process = machines == Machines(1, None)
+        self._limits = replace(limits, expendable=not self._in_process)
+        self._home: dict[str, str | None] = {}
         self._packed: dict[str, bytes] = {}
+        self._counted = -float("inf")
+        if machines.address is None:
+            self._limits = replace(self._limits, sharing=self.count)
+            self._home = {name: os.environ.get(name) for name in ("HOME", "USERPROFILE")}
+        else:
+            self._ray = stack.enter_context(cluster(machines.address))
+            self._window(self._ray)
 
     def run(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
-        return ((task, task()) for task in tasks) if self.count == 1 else self._on_ray(tasks)
+        if self._in_process:
+            return ((task, task(self._limits)) for task in tasks)
+        return self._on_ray(tasks)
+
+    def _window(self, ray: ModuleType) -> int:
+        """How many tasks may be out at once: enough to keep each worker one ahead."""
+        if self._machines.address and self._machines.workers:
+            return self.count
+        if self._machines.address and time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self.count = max(int(ray.cluster_resources().get("CPU", 0)), 1)
+            self._counted = time.monotonic()
+        return 2 * self.count
 
     def _on_ray(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
-        """Keep each worker one task ahead. A task whose process dies is run again fit by fit."""
+        """A task whose process dies is run again fit by fit."""
         ray = self._ray = self._ray or self._stack.enter_context(local_ray(self.count))
         remote = ray.remote(max_retries=0)(_work)
         running: dict[Any, Task] = {}
         again: list[Task] = []
+        deaths: Counter[tuple[str, int]] = Counter()
         while True:
-            while len(running) < 2 * self.count and (
+            while len(running) < self._window(ray) and (
                 task := again.pop() if again else next(tasks, None)
             ):
-                if task.key not in self._packed:
-                    self._packed[task.key] = cloudpickle.dumps(replace(task, replicates=()))
-                running[remote.remote(self._home, self._packed[task.key], task.replicates)] = task
+                running[remote.remote(self._home, self._pack(task), task.replicates)] = task
             if not running:
                 return
             (ready,), _ = ray.wait(list(running))
             task = running.pop(ready)
             try:
                 records = pickle.loads(ray.get(ready))
+            except ray.exceptions.RayTaskError as error:
+                said = (
+                    str(error.cause)
+                    if isinstance(error.cause, InputError)
+                    else f"it cannot load the study: {error}"
+                )
+                raise InputError(f"On a worker, {said}") from None
             except ray.exceptions.RayError as error:
-                if len(task.replicates) > 1:
+                deaths[task.key, task.replicates[0]] += len(task.replicates) == 1
+                if deaths[task.key, task.replicates[0]] < _LONE_ATTEMPTS:
                     again += [replace(task, replicates=(n,)) for n in task.replicates]
                     continue
-                records = task.failed(f"The worker's process failed. {error}")
+                records = task.failed(
+                    f"{error}\nThe fit's process crashed, ran out of memory, or was ended for passing "
+                    f"the time_limit of {self._limits.seconds:g} seconds. Try it with `simbench replay`."
+                )
             yield task, records
 
+    def _pack(self, task: Task) -> bytes:
+        if task.key not in self._packed:
+            code = installed_code(task.scenario.plugin) | installed_code(task.estimator.plugin)
+            try:
+                inner = cloudpickle.dumps((replace(task, replicates=()), self._limits))
+            except Exception as error:
+                raise InputError(
+                    f"{task.scenario.name} or {task.estimator.name} cannot be sent to the workers "
+                    f"({error}). Make that object inside the function, or use --workers 1."
+                ) from None
+            self._packed[task.key] = pickle.dumps((package_versions(), code, inner))
+        return self._packed[task.key]
 
-def worker_count(asked: int | None) -> int:
-    """One for each core, unless a number is asked for."""
-    if asked is not None:
-        if asked < 1:
-            raise InputError(f"--workers cannot be {asked}. It should be 1 or more.")
-        return asked
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-
-def _work(home: dict[str, str | None], task: bytes, replicates: tuple[int, ...]) -> bytes:
+def _work(home: dict[str, str | None], packed: bytes, replicates: tuple[int, ...]) -> bytes:
     # Unpickling imports the plugins, which must see the user's home and not Ray's scratch one.
     set_environment(home)
-    return pickle.dumps(replace(_unpack(task), replicates=replicates)().combine_chunks())
+    task, limits = _unpack(packed)
+    return pickle.dumps(replace(task, replicates=replicates)(limits))
 
 
-@cache
-def _unpack(task: bytes) -> Task:
+_code_here = lru_cache(package_code)
+
+
+@lru_cache(maxsize=1024)
+def _unpack(packed: bytes) -> tuple[Task, Limits]:
     """Unpickling a file's plugin makes its functions anew, and JAX would compile them again."""
-    unpacked: Task = pickle.loads(task)
+    versions, code, inner = pickle.loads(packed)
+    unlike = [name for name, own in package_versions().items() if own != versions[name]]
+    if unlike := unlike or [name for name, own in code.items() if _code_here(name) != own]:
+        raise InputError(
+            f"{', '.join(unlike)} is not the same as where the run began, so results would be mixed. "
+            "Install one version everywhere, and repeat the command."
+        )
+    unpacked: tuple[Task, Limits] = pickle.loads(inner)
     return unpacked

@@ -65,14 +65,13 @@ def _columns(quantity: str, estimate: Estimate) -> dict[str, Floats]:
         if np.any(np.greater(lower, upper)):
             raise ValueError(f"{quantity} has a {level}% interval whose lower end is the higher")
         given |= {f"lower_{level}": lower, f"upper_{level}": upper}
-    columns = {}
-    for name in ESTIMATE_COLUMNS:
-        values = given.get(name)
-        if len(shape) > 1 or (values is not None and np.shape(values) != shape):
-            raise ValueError(f"{quantity}: {name} must hold one number, or one for each unit")
-        columns[name] = np.asarray(
-            np.full(shape, np.nan) if values is None else values, float
-        ).ravel()
+    columns = dict.fromkeys(ESTIMATE_COLUMNS, np.full(shape, np.nan).ravel())
+    for name, values in given.items():
+        if values is not None:
+            array = np.array(values, float)
+            if len(shape) > 1 or array.shape != shape:
+                raise ValueError(f"{quantity}: {name} must hold one number, or one for each unit")
+            columns[name] = array.ravel()
     if np.isnan(columns["estimate"]).any():
         raise ValueError(f"{quantity} has estimates that are NaN. Leave those units out.")
     return columns

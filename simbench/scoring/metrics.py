@@ -58,7 +58,8 @@ def _metrics(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[s
     known = ~np.isnan(columns["truth"])
     if not known.any():
         return
-    columns = {name: values[known] for name, values in columns.items()}
+    if not known.all():
+        columns = {name: values[known] for name, values in columns.items()}
     estimate, truth = columns["estimate"], columns["truth"]
     yield "bias", _mean(estimate - truth)
     yield "mse", (mse := _mean((estimate - truth) ** 2))

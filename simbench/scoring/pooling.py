@@ -44,9 +44,12 @@ def measure(value: float, shares: Floats) -> dict[str, Any]:
 
 
 def _by_metric(scores: pl.DataFrame) -> Iterator[tuple[dict[str, str], pl.DataFrame]]:
-    ordered = scores.sort("quantity", "metric", "replicate")
-    for (quantity, metric), group in ordered.group_by("quantity", "metric", maintain_order=True):
-        yield {"quantity": quantity, "metric": metric}, group
+    """In order of name. Each group keeps the order of `scores`, which is that of the replicates."""
+    groups = scores.drop("replicate").partition_by(
+        "quantity", "metric", as_dict=True, include_key=False
+    )
+    for quantity, metric in sorted(groups):
+        yield {"quantity": quantity, "metric": metric}, groups[quantity, metric]
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
@@ -64,7 +67,7 @@ def summarise(scores: pl.DataFrame) -> list[dict[str, Any]]:
 def compare(scores: pl.DataFrame, baseline: pl.DataFrame) -> list[dict[str, Any]]:
     """Estimator minus baseline, over the replicates in which both have a score."""
     paired = scores.filter(pl.col("quantity") != MODEL).join(
-        baseline, on=["replicate", "quantity", "metric"], suffix="_baseline"
+        baseline, on=["replicate", "quantity", "metric"], suffix="_baseline", maintain_order="left"
     )
     rows = []
     for key, group in _by_metric(paired):

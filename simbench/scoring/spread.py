@@ -19,8 +19,11 @@ def single_numbers(estimates: pl.DataFrame, scored: Collection[str]) -> dict[str
     named = estimates.drop_nulls("truth").with_columns(
         name=name, error=pl.col("estimate") - pl.col("truth")
     )
-    groups = named.filter(pl.col("name").is_in(list(scored))).group_by("name", maintain_order=True)
-    return {str(key): own for (key,), own in groups if len(own) > 1}
+    columns = "name", "replicate", "truth", "error", "sd", "lower_95", "upper_95"
+    kept = named.filter(pl.col("name").is_in(list(scored))).select(columns)
+    return {
+        str(key): own.drop("name") for (key,), own in kept.group_by("name", maintain_order=True)
+    }
 
 
 @np.errstate(all="ignore")

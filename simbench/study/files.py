@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from simbench.errors import InputError, suggest
-from simbench.surveys.text import read_text
+from simbench.surveys.text import decode, read_bytes
 
 Kind = Literal["study", "design"]
+_MOST_BYTES = 5_000_000
 Source = str | Path | Mapping[str, Any]
 
 
@@ -39,8 +40,10 @@ def read(given: Source, kind: Kind) -> tuple[Path, str, dict[str, Any]]:
         return Path(kind).resolve(), f"the {kind}", dict(given)
     path = locate(given, kind)
     try:
-        content = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        content = tomllib.loads(decode(path, read_bytes(path, _MOST_BYTES)))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: this is not valid TOML: {error}. Fix that line; text needs straight quotes."
         ) from None

@@ -14,7 +14,7 @@ from simbench.plugins.settings import Configured, validate
 from simbench.scoring.pooling import MODEL
 from simbench.study.cells import Cell, check_cell_names, expand_cells
 from simbench.study.files import Source, projects_of, read
-from simbench.study.schema import EstimatorKeys, Precision, Setup, StudyFile
+from simbench.study.schema import MOST_FITS, EstimatorKeys, Precision, Setup, StudyFile
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ class Study:
     precision: Precision | None  # with one, `replicates` is the least number
     folder: Path
     plugin_files: tuple[Path, ...]
+    time_limit: float
+    memory_limit: float | None
 
     @property
     def cells(self) -> list[Cell]:
@@ -50,6 +52,7 @@ def load_study(
     *,
     replicates: int | None = None,
     seed: int | None = None,
+    time_limit: float | None = None,
     cells: Sequence[str] | None = None,
     estimators: Sequence[str] | None = None,
     add: Sequence[Given] = (),
@@ -64,12 +67,13 @@ def load_study(
     if isinstance(goal := content.get("replicates"), dict):
         precision = validate(Precision, goal, noun="key", place=lambda _: f"{source}, replicates")
         content["replicates"] = precision.min
-    overrides = {k: v for k, v in {"replicates": replicates, "seed": seed}.items() if v is not None}
+    overrides = {"replicates": replicates, "seed": seed, "time_limit": time_limit}
+    overrides = {key: value for key, value in overrides.items() if value is not None}
     file = validate(
         StudyFile,
         content | overrides,
         noun="key",
-        place=lambda key: f"--{key}" if key in overrides else source,
+        place=lambda key: f"--{key}".replace("_", "-") if key in overrides else source,
     )
     given = [*(path.parent / name for name in file.plugins), *plugins]
     registry = Registry(given, projects_of(path.parent))
@@ -87,6 +91,10 @@ def load_study(
         pairings = [pairing for pairing in pairings if pairing.label in (*estimators, *added)]
     if not pairings:
         raise InputError(f"{source}: no chosen estimator runs in a chosen cell. Choose more.")
+    if (size := len(pairings) * (precision.max if precision else file.replicates)) > MOST_FITS:
+        raise InputError(
+            f"{source}: this makes {size:,} fits, above the limit of {MOST_FITS:,}. Split the study."
+        )
     labels = [pairing.label for pairing in pairings]
     baseline = file.baseline if file.baseline is not None and file.baseline in labels else labels[0]
     order = {cell.label: i for i, cell in enumerate(all_cells)}
@@ -102,6 +110,8 @@ def load_study(
         precision if replicates is None else None,
         path.parent,
         tuple(own for own in files if own.suffix == ".py"),
+        file.time_limit,
+        file.memory_limit,
     )
 
 

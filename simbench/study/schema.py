@@ -9,6 +9,7 @@ from simbench.scoring.metrics import METRICS
 
 MOST_REPLICATES = 10_000_000
 MOST_CELLS = 10_000
+MOST_FITS = 50_000_000
 
 
 class Precision(BaseModel):
@@ -36,6 +37,8 @@ class Setup(BaseModel):
     seed: int = Field(1, ge=0)
     baseline: str | None = None
     plugins: list[str] = []
+    time_limit: float = Field(3600.0, gt=0, le=1e7)
+    memory_limit: float | None = Field(None, gt=0, le=1e6)
     scenario: dict[str, Any]
     cells: dict[str, dict[str, Any]] = {}
     grid: dict[str, Any] = {}

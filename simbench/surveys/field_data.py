@@ -1,19 +1,14 @@
 """From a user's file or data frame to a survey: types, and which column plays which role."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
 
 import polars as pl
 
 from simbench.errors import InputError, suggest
-from simbench.surveys.delimited import read_delimited
+from simbench.surveys.files import Data, read_tables
 from simbench.surveys.survey import Survey, SurveyKind, series
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Data: TypeAlias = "str | Path | pl.DataFrame | pd.DataFrame"
 
 _EMPTY = ["", "na", "n/a", "#n/a", "nan", "null"]
 _DECIMAL_COMMA = r"^[+-]?\d*,\d+([eE][+-]?\d+)?$"
@@ -21,7 +16,12 @@ _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
 
 
 def read_survey(
-    data: Data, kind: SurveyKind, *, needs: Mapping[str, str], columns: Mapping[str, str]
+    data: Data,
+    kind: SurveyKind,
+    *,
+    needs: Mapping[str, str],
+    columns: Mapping[str, str],
+    sheet: str | None = None,
 ) -> Survey:
     """Read and check field data.
 
@@ -29,11 +29,13 @@ def read_survey(
     `columns` maps roles to the user's headers.
     """
     source = str(data) if isinstance(data, str | Path) else "the data frame"
-    if isinstance(data, str | Path) and Path(data).suffix.lower() != ".parquet":
-        text, delimiter = read_delimited(Path(data))
-    else:
-        text, delimiter = _as_text(data, source), ","
-    text = text.select(pl.when(~pl.all().str.to_lowercase().is_in(_EMPTY)).then(pl.all()))
+    tables, delimiter = read_tables(data)
+    text = _one_table(
+        source, tables, sheet, lambda found: _match_headers(source, found, kind, needs, columns)
+    )
+    text = pl.DataFrame(
+        [own.set(own.str.to_lowercase().is_in(_EMPTY).fill_null(False), None) for own in text]
+    )
     headers = _match_headers(source, text.columns, kind, needs, columns)
     text = text.with_columns(**{role: text[header] for role, header in headers.items()})
     comma = _has_decimal_commas(text, delimiter)
@@ -49,19 +51,29 @@ def read_survey(
     return survey
 
 
-def _as_text(data: Data, source: str) -> pl.DataFrame:
-    try:
-        frame = (
-            pl.read_parquet(Path(data).resolve(), glob=False)
-            if isinstance(data, str | Path)
-            else pl.DataFrame(data)
+def _one_table(
+    source: str,
+    tables: Mapping[str, Callable[[], pl.DataFrame]],
+    sheet: str | None,
+    match: Callable[[list[str]], object],
+) -> pl.DataFrame:
+    """The sheet that is named, or else the only one that is a table with the columns wanted."""
+    if sheet is not None and sheet not in tables:
+        raise InputError(
+            f'{source}: no sheet with data is named "{sheet}". {suggest(sheet, filter(None, tables))}'
         )
-        text = frame.select(pl.all().cast(pl.String).str.strip_chars())
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"{source}: this is not a table of numbers and text ({error}).") from None
-    if text.is_empty():
-        raise InputError(f"{source}: there are no data. It needs at least one row.")
-    return text
+    if sheet is not None or len(tables) == 1:
+        return tables[sheet or next(iter(tables))]()
+    fitting = {}
+    for name, read in tables.items():
+        with suppress(InputError):
+            match((table := read()).columns)
+            fitting[name] = table
+    if len(fitting) != 1:
+        raise InputError(
+            f"{source}: it has the sheets {', '.join(fitting or tables)}. Name one with --sheet."
+        )
+    return next(iter(fitting.values()))
 
 
 def _match_headers(

@@ -16,14 +16,25 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """Decode by byte-order mark, else as UTF-8, else as Windows-1252; lines end in a newline."""
+def read_bytes(path: Path, most: int) -> bytes:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = b"" if (is_large := path.stat().st_size > most) else file.read(most + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    if is_large or len(raw) > most:
+        raise InputError(f"{path}: this is above the limit of {most / 1e6:g} MB. Split it.")
+    return raw
+
+
+def decode(path: Path, raw: bytes) -> str:
+    """By byte-order mark, else as UTF-8, else as a Windows code page; lines end in a newline."""
     marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
-    for encoding in marked[:1] or ["utf-8", "cp1252"]:
+    start = raw[:2000]
+    for name, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high.count(0) > len(start) / 4:  # UTF-16 without its mark
+            marked.append(name)
+    for encoding in marked[:1] or ["utf-8", "cp1252", "latin-1"]:
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError as error:
@@ -36,5 +47,5 @@ def read_text(path: Path) -> str:
             continue
         if "\0" not in text:
             text = unicodedata.normalize("NFC", text)
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
     raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8 text.")

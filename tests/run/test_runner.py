@@ -6,27 +6,12 @@ from pathlib import Path
 import polars as pl
 import psutil
 import pytest
-from polars.testing import assert_frame_equal
 
 import simbench
 from simbench import InputError
 from simbench.run.folder import claimed
 
 NORMAL = '[scenario]\nuse = "normal"\n'
-
-
-@pytest.fixture
-def run(study_file, tmp_path):
-    def run(text, out="out", workers=1, **arguments):
-        return simbench.run(study_file(text), out=tmp_path / out, workers=workers, **arguments)
-
-    return run
-
-
-def assert_same_tables(one, other):
-    for name in ("summary", "scores", "comparisons", "cells", "estimates"):
-        assert_frame_equal(getattr(one, name), getattr(other, name), check_exact=True)
-    assert_frame_equal(one.fits.drop("seconds"), other.fits.drop("seconds"), check_exact=True)
 
 
 def test_a_study_recovers_closed_forms(run):
@@ -55,7 +40,7 @@ def test_a_study_recovers_closed_forms(run):
     assert results.summary.filter(metric="elpd")["method"].to_list() == ["held_out"] * 2
 
 
-def test_tables_depend_on_neither_workers_nor_order(run):
+def test_tables_depend_on_neither_workers_nor_order(run, assert_same_tables):
     head = 'replicates = 2\nbaseline = "integrated"\n[scenario]\nuse = "double_sampling"\n'
     tables = ["[cells.s6]", "[cells.s13]\ncapture_beta = [20, 80]"]
     tables += ["[estimators.integrated]", "[estimators.external]"]
@@ -110,15 +95,6 @@ def test_a_bad_fit_costs_only_itself_and_is_counted(run, mood, status, message):
     assert results.comparisons.filter(metric="bias")["n"].to_list() == [scored]
 
 
-@pytest.mark.slow
-def test_a_crash_costs_only_its_fit(run):
-    moody = NORMAL + '[estimators.moody]\nmood = "{}"'
-    crashed = run(moody.format("crash"), "a", workers=2, replicates=10)
-    raised = run(moody.format("raise"), "b", replicates=10)
-    assert 0 < len(awkward_replicates(raised)) < 10
-    assert awkward_replicates(crashed) == awkward_replicates(raised)
-
-
 def test_ray_stays_on_loopback_gives_plugins_the_real_home_and_leaves_nothing(run):
     before = dict(os.environ)
     inspector = NORMAL + f"[estimators.inspector]\ndriver = {os.getpid()}"
@@ -131,7 +107,7 @@ def test_ray_stays_on_loopback_gives_plugins_the_real_home_and_leaves_nothing(ru
     assert all(os.environ.get(name) == before.get(name) for name in ("HOME", "RAY_AUTH_TOKEN"))
 
 
-def test_a_rerun_does_only_what_is_new(run, tmp_path):
+def test_a_rerun_does_only_what_is_new(run, tmp_path, assert_same_tables):
     def reused(text, **arguments):
         calls = []
         results = run(text, progress=lambda done, total: calls.append(done), **arguments)
@@ -142,6 +118,8 @@ def test_a_rerun_does_only_what_is_new(run, tmp_path):
     count, longer = reused(study, replicates=5)
     assert count == 3
     assert_same_tables(longer, run(study, "unbroken", replicates=5))
+    assert reused(study.replace("mean]", 'other]\nuse = "mean"'), replicates=5)[0] == 5
+    assert reused(study + "[cells.a]\n[cells.b]\nn = 9", replicates=5)[0] == 5
     assert reused(study + "shift = 1.0", replicates=5)[0] == 0
     count, shorter = reused(study, replicates=2)
     assert (count, len(shorter.fits)) == (2, 2)

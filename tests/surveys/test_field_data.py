@@ -28,6 +28,8 @@ def read(tmp_path):
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("cp1252"),
+        CLEAN.encode("utf-16-le"),
+        "Snorkel survey, June 2019\nCrew:,A and B\n" + CLEAN,
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
@@ -77,8 +79,9 @@ def test_sites_that_look_like_one_number_stay_apart(read):
         (CLEAN.replace("count", "snk"), "--column count=HEADER"),
         (CLEAN.replace("depth", "davg"), "--set detection="),
         (CLEAN.splitlines()[0], "there are no data"),
+        (b"\x00\x01\x00\x00\x02", "not text"),
         ("", "there are no data"),
-        (b"PK\x03\x04\x00\x00", "not text"),
+        (b"PK\x03\x04\x00\x00", "not an Excel workbook"),
     ],
 )
 def test_mistakes_name_the_row_and_the_column(read, content, message):

@@ -1,0 +1,96 @@
+"""From an Excel workbook to rows of text cells."""
+
+import datetime
+import io
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from simbench.errors import InputError
+from simbench.surveys.grid import MOST_COLUMNS, MOST_ROWS, Rows
+
+ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MOST_UNPACKED = 1_000_000_000
+
+
+def read_sheets(path: Path, raw: bytes) -> dict[str, Rows]:
+    """Every sheet by name. An error such as #DIV/0! stays in its cell, as text."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return dict(_new(path, raw) if raw.startswith(ZIP) else _old(raw))
+    except InputError:
+        raise
+    except Exception as error:  # the two readers raise many kinds
+        raise InputError(
+            f"{path}: this is not an Excel workbook that can be read ({error}). Remove any "
+            "password, and save it as .xlsx or CSV."
+        ) from None
+
+
+def _new(path: Path, raw: bytes) -> Iterator[tuple[str, Rows]]:
+    import openpyxl
+
+    if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > _MOST_UNPACKED:
+        raise InputError(
+            f"{path}: unpacked, this is above the limit of 1 GB. Save one sheet as CSV."
+        )
+    values, typed = (
+        openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=only)
+        for only in (True, False)
+    )
+    for sheet, as_typed in zip(values.worksheets, typed.worksheets, strict=True):
+        sheet.reset_dimensions()
+        as_typed.reset_dimensions()
+        rows = []
+        for cells, entries in zip(
+            sheet.iter_rows(), as_typed.iter_rows(values_only=True), strict=True
+        ):
+            if any(row := list(map(_shown, cells[: MOST_COLUMNS + 1], entries))):
+                rows.append(row)
+            if len(rows) > 2 * MOST_ROWS:
+                break
+        yield sheet.title, _even(rows)
+
+
+def _shown(cell: Any, entry: Any) -> str:
+    """A formula that was never worked out is not an empty cell, and 7 shown as 007 is a code."""
+    if cell.value is None:
+        return entry if isinstance(entry, str) and cell.data_type == "n" else ""
+    if isinstance(cell.value, int) and set(cell.number_format) == {"0"}:
+        return f"{cell.value:0{len(cell.number_format)}}"
+    return _text(cell.value)
+
+
+def _old(raw: bytes) -> Iterator[tuple[str, Rows]]:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO())
+    readers = {
+        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
+        xlrd.XL_CELL_BOOLEAN: bool,
+        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
+    }
+    for sheet in book.sheets():
+        yield (
+            sheet.name,
+            _even(
+                [_text(readers[c.ctype](c.value) if c.ctype in readers else c.value) for c in row]
+                for row in sheet.get_rows()
+            ),
+        )
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, bool):
+        return str(value).upper()
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _even(rows: Iterable[list[str]]) -> Rows:
+    kept = list(rows)
+    width = max(map(len, kept), default=0)
+    return [row + [""] * (width - len(row)) for row in kept]
