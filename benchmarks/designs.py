@@ -3,7 +3,7 @@
 Each closed-form case runs with 20 seeds. A grid tries evenly spaced designs with equal replicates,
 and takes the cheapest that meets the target. It is given the spacing and the number of replicates
 that reach the search's accuracy with the fewest fits; its metrics are drawn from their exact
-sampling distributions. The argument `cases` or `bundled` runs one part; the second needs 2 idle cores.
+sampling distributions. The argument `cases` or `bundled` runs one part.
 """
 
 import itertools

@@ -1,8 +1,8 @@
 """`augmented` and `n_mixture` beside JAGS, for agreement and for speed; then two large fits.
 
 Speed is CPU time for each effective draw of the worst parameter. simbench's is that of a fit in
-a study, with its quantiles, once compiled. JAGS's is that of its process. The arguments `augmented`,
-`n_mixture`, `selection` and `trinity` run single parts.
+a study, with its quantiles, once compiled. JAGS's is that of its process. The arguments
+`augmented`, `n_mixture`, `selection` and `trinity` run single parts.
 """
 
 import sys
@@ -25,7 +25,7 @@ from validation import jags_peers
 from validation.jags import JagsRun
 
 ADDED = 100
-SQUARED = "width cross_section gradient wood pools undercut temperature visibility gravel rubble"
+MEASURED = "width cross_section gradient wood pools undercut temperature visibility gravel rubble"
 
 
 def main() -> None:
@@ -58,8 +58,10 @@ def _beside(
     z = (gap / np.sqrt(1 / ess + 1 / fit.ess)).max()
     theirs, each = run.cpu_seconds / ess.min(), np.mean(seconds[1:])
     print(
-        f"{name}: gap {gap.max():.2f} sd, z {z:.1f}; ms an effective draw: JAGS {1000 * theirs:.1f} "
-        f"(effective size {ess.min():.0f}), simbench {1000 * each:.3f}; ratio {theirs / each:.0f} (target 50)",
+        f"{name}: gap {gap.max():.2f} sd, z {z:.1f}; ms an effective draw: JAGS "
+        f"{1000 * theirs:.1f} "
+        f"(effective size {ess.min():.0f}), simbench {1000 * each:.3f}; ratio "
+        f"{theirs / each:.0f} (target 50)",
         flush=True,
     )
     return bool(z < 4.5)
@@ -119,10 +121,9 @@ def _whole(name: str, *arguments: str) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def _selection() -> bool:
-    """Every measured variable has a square, which is more than the paper's three."""
-    terms = [f"{x} + I({x}**2)" for x in SQUARED.split()] + [
-        "small + large + two_snorkelers + full_moon"
-    ]
+    """The main effects and squares of the paper's table 5, with snorkelers and the moon."""
+    terms = [*MEASURED.split(), *(f"I({x}**2)" for x in ("temperature", "visibility", "pools"))]
+    terms.append("small + large + two_snorkelers + full_moon + new_moon")
     with tempfile.TemporaryDirectory() as scratch:
         dual_gear.DualGearSites().simulate(np.random.default_rng(1)).survey.write_csv(
             path := Path(scratch, "sites.csv")
@@ -132,7 +133,7 @@ def _selection() -> bool:
             "--set=selection=true",
             f"--set=detection={' + '.join(terms)}",
         )
-        fits, _ = _whole("all subsets of 24 terms", "fit", str(path), *options)
+        fits, _ = _whole("all subsets of 18 terms", "fit", str(path), *options)
     return fits["status"][0] == "ok"
 
 
@@ -142,7 +143,8 @@ def _trinity() -> bool:
     own = estimates.filter(pl.col("quantity").str.contains("abundance|detection|presence"))
     held = own.select(pl.col("truth").is_between("lower_95", "upper_95")).to_series()
     print(
-        f"  {fits['status'][0]}, effective size {fits['ess'][0]:.0f}; {held.sum()} of {len(held)} 95% intervals hold the truth"
+        f"  {fits['status'][0]}, effective size {fits['ess'][0]:.0f}; {held.sum()} of "
+        f"{len(held)} 95% intervals hold the truth"
     )
     print(own.filter(~held).select("quantity", "unit", "truth", "estimate", "sd"))
     return fits["status"][0] == "ok"

@@ -73,7 +73,7 @@ class Command(Estimator):
             return Fit(read_estimates(written.read_bytes()), engine="command")
 
     def _home(self, scratch: Path) -> Path:
-        """The study's folder or, where that is missing or has changed, copies of the command's files."""
+        """The study's folder or, if that is missing or changed, copies of the command's files."""
         files = {self._folder / name: content for name, (content, _) in self._carried.items()}
         if self._folder.is_dir() and all(
             p.is_file() and p.read_bytes() == own for p, own in files.items()

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from simbench import Estimate, Floats
+from simbench import Estimate, Floats, Ints
 
 from .posterior import Units
 
@@ -44,7 +44,7 @@ def model_checks(
         @ (fit - (real * log_never**2).mean(axis=1) + (real * log_never).mean(axis=1) ** 2)
     )
 
-    def freeman_tukey(never: Floats, single: Floats, double: Floats) -> Floats:
+    def freeman_tukey(never: Floats, single: Ints, double: Ints) -> Floats:
         root = np.sqrt(2 * p)
         return np.asarray(
             (never * root**2 + single * (1 - root) ** 2 + double * (2**0.5 - root) ** 2).sum(axis=0)
@@ -52,9 +52,9 @@ def model_checks(
 
     new_twice = rng.binomial(size.astype(np.int64), p**2)
     new_once = rng.binomial(size.astype(np.int64) - new_twice, 2 * p / (1 + p))
-    new = freeman_tukey(size - new_once - new_twice, 1.0 * new_once, 1.0 * new_twice)
+    new = freeman_tukey(size - new_once - new_twice, new_once, new_twice)
     return {
         "waic": Estimate(waic),
         "dic": Estimate(deviance.mean() + deviance.var(ddof=1) / 2),
-        "bayes_p": Estimate((new > freeman_tukey(missed, 1.0 * once, 1.0 * twice)).mean()),
+        "bayes_p": Estimate((new > freeman_tukey(missed, once, twice)).mean()),
     }

@@ -55,7 +55,7 @@ class Augmented(Estimator):
     augment: int | None = Field(None, ge=1, le=10_000_000)
     """M, the animals added to each unit; 100 in the paper. If not set, far more than are likely."""
     ratio_by: Literal["reach", "year"] = "reach"
-    """Whose fast:pool ratios show how a new reach's may vary. The paper uses years, which vary less."""
+    """Whose ratios show how a new reach's may vary. The paper uses years, which vary less."""
     published: Literal["coho"] | None = None
     """Expand the counts with the paper's calibration. No mark-recapture is then read."""
     seen_gamma: tuple[PositiveFloat, PositiveFloat] | None = None
@@ -122,7 +122,10 @@ class Augmented(Estimator):
         new = NewUnits(survey.rows[is_new], count[is_new], fast[is_new], reach)
         estimates, notes = expand(new, calibration, rng, field=field)
         zeros = new.rows[(new.count == 0) & ~new.fast].tolist() if field else []
-        why = "the count is 0, which the method turns into 0 for certain. Fish may have been missed, so the upper limits are those of a count of 1."
+        why = (
+            "the count is 0, which the method turns into 0 for certain. Fish may have been missed, "
+            "so the upper limits are those of a count of 1."
+        )
         return replace(
             fit,
             estimates={**fit.estimates, **estimates, "N_pred": estimates["N_pool"]},
@@ -141,7 +144,8 @@ class Augmented(Estimator):
         survey.refuse(
             "count",
             units.informs & (units.count > units.most),
-            f"above the catch plus augment = {self.augment}, the bound on N. Raise augment, or leave it out.",
+            f"above the catch plus augment = {self.augment}, the bound on N. Raise augment, or "
+            f"leave it out.",
         )
         posterior, estimates, curves = self._posterior(survey, units, rng, field=field)
         size, seen = posterior.size, models.proportion_seen(units, posterior, pools, rng)
@@ -262,5 +266,6 @@ class Augmented(Estimator):
         self, survey: Survey, rng: np.random.Generator
     ) -> tuple[dict[str, Truth | float], Fit]:
         raise NotApplicable(
-            "the bound on N is set from the catch, so there is no prior from which data can be drawn"
+            "the bound on N is set from the catch, so there is no prior from which "
+            "data can be drawn"
         )

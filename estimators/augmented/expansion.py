@@ -68,9 +68,9 @@ def expand(
     new: NewUnits, calibration: Calibration, rng: np.random.Generator, *, field: bool
 ) -> tuple[dict[str, Estimate], list[str]]:
     """The estimates, and notes on what was assumed."""
-    pools, notes = ~new.fast, []
+    pools, notes = ~new.fast, list[str]()
     scaled = {"N_pool": (new.rows[pools], new.count[pools], calibration.pool)}
-    totals = {}
+    totals: dict[str, tuple[Floats, bool]] = {}
     if calibration.ratio:
         rows, counts = new.rows[pools].tolist(), new.count[pools].tolist()
         if new.reach is not None:
@@ -94,11 +94,11 @@ def expand(
 def _reaches(
     new: NewUnits, calibration: Calibration, rng: np.random.Generator
 ) -> tuple[list[int], list[float], dict[str, tuple[Floats, bool]], list[str]]:
-    """A reach's fast units share its mean pool count. If it lists none, each pool stands for one."""
+    """A reach's fast units share its mean pool count. With none, each pool stands for one."""
     assert new.reach is not None
     assert calibration.ratio
     seen, ratio = calibration.seen, calibration.ratio
-    rows, counts, totals, unlisted, poolless = [], [], {}, 0, 0
+    rows, counts, totals, unlisted, poolless = [], list[float](), {}, 0, 0
     for name in dict.fromkeys(new.reach):
         here = np.array(new.reach) == name
         count, fast = new.count[here & ~new.fast], new.rows[here & new.fast].tolist()
@@ -117,7 +117,8 @@ def _reaches(
         )
     notes = [
         f"{unlisted} reaches list no fast water. N_reach takes one unit of it between each two "
-        "pools, and N_fast is that of a unit like the pool in its row. Add rows with habitat = fast "
+        "pools, and N_fast is that of a unit like the pool in its row. Add rows with "
+        "habitat = fast "
         "to say how many there are."
     ] * bool(unlisted)
     notes += [f"{poolless} reaches have no new pool count, so have no N_fast or N_reach."] * bool(
@@ -139,7 +140,7 @@ def _scaled(count: Floats, units: Ints, quantile: Quantile, *, shortest: bool) -
 
 
 def _from_zero(own: Estimate, none: Bools) -> Estimate:
-    """A count of 0 would give 0 for certain. Its intervals reach as high as those of a count of 1."""
+    """A count of 0 would give 0 for certain, so it takes the upper limits of a count of 1."""
     if not none.any():
         return own
     intervals = {n: (np.where(none, 0, low), high) for n, (low, high) in own.intervals.items()}

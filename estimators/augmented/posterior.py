@@ -1,7 +1,8 @@
 """The seven models of Falcy and Constable (2024), with the augmented animals summed out.
 
 Adding M animals to the r that were caught, with a uniform chance of being real, is a uniform prior
-on N up to r + M. With t captures in two passes the likelihood is N! / (N - r)! p^t (1 - p)^(2N - t).
+on N up to r + M. With t captures in two passes the likelihood is
+N! / (N - r)! p^t (1 - p)^(2N - t).
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Units:
 
     @cached_property
     def support(self) -> tuple[Ints, Ints, Floats, Floats]:
-        """Where each unit's values of N start; their unit, N, and log N! / (N - r)! with its step."""
+        """Where each unit's values start; their unit, N, and log N! / (N - r)! with its step."""
         least = np.maximum(self.caught, self.count * self.informs)
         grids = [_grid(int(a), int(b)) for a, b in zip(least, self.most, strict=True)]
         lengths = [len(size) for size, _ in grids]

@@ -47,7 +47,7 @@ class BetaBinomial(Estimator):
     reads = DUAL_GEAR
 
     baseline: Literal["adjusted", "removal", "mark_recapture"] = "adjusted"
-    """The catch over its efficiency; the plain removal estimate; or, in double sampling, Chapman's."""
+    """The catch over its efficiency; the removal estimate; or, in double sampling, Chapman's."""
     detection: inference.Formula | None = None
     """The formula for logit efficiency: the terms of the paper's model, or 1 in double sampling."""
     selection: bool = False
@@ -221,7 +221,8 @@ class BetaBinomial(Estimator):
                 )
             )
         warning = (
-            "The likelihood has no clear peak: some efficiency is put at 0 or 1, or these data cannot "
+            "The likelihood has no clear peak: some efficiency is put at 0 or 1, or "
+            "these data cannot "
             "determine a term. Do not rely on the estimates. Use a simpler formula."
         )
         is_peak = best.is_peak and np.linalg.matrix_rank(data.matrix[:, best.columns]) == len(

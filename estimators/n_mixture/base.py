@@ -179,8 +179,10 @@ def _mixed_units(problem: Problem) -> Iterator[str]:
     if len(order) > 1 and (gaps := np.diff(offset[order])).max() > np.log(_WIDEST_GAP):
         fewer = min(np.split(order, [gaps.argmax() + 1]), key=len)
         yield (
-            f"The offset in {len(fewer)} rows, such as row {problem.data.samples.rows[fewer.min()]}, is "
-            f"over {_WIDEST_GAP} times apart from the rest. Check that square metres and hectares are not mixed."
+            f"The offset in {len(fewer)} rows, such as row "
+            f"{problem.data.samples.rows[fewer.min()]}, is "
+            f"over {_WIDEST_GAP} times apart from the rest. Check that square metres and "
+            f"hectares are not mixed."
         )
 
 
@@ -194,7 +196,8 @@ def _unlearnt(problem: Problem, fitted: inference.ModelFit) -> Iterator[str]:
             terms = np.array(formula.design.names)[spread > 0.8]
             if len(terms) and not formula.design.groups:
                 yield (
-                    f"The data say little about {name}[{', '.join(terms)}]: the posterior is nearly "
+                    f"The data say little about {name}[{', '.join(terms)}]: the "
+                    f"posterior is nearly "
                     "as wide as the prior. Do not report it as a finding."
                 )
 

@@ -201,9 +201,7 @@ def _frequencies(problem: Problem, rates: Rates, rng: np.random.Generator) -> Cu
     """How many counts are of each size, in the data and in new data from the fitted model."""
     count = problem.data.count
     edges = np.unique(np.geomspace(1, np.nanmax(count) + 2, 10).astype(int) - 1)[:-1]
-    names = [
-        f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)
-    ]
+    names = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)]
 
     def tally(own: np.ndarray) -> Ints:
         return np.bincount(edges.searchsorted(own[own >= 0], "right") - 1, minlength=len(edges))

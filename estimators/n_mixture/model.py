@@ -26,7 +26,7 @@ def n_mixture(
 ) -> None:
     """Without a detection formula every animal is counted. With `most`, a limit on the terms'
     numbers, N is negative binomial."""
-    count, made = jnp.asarray(sums.count), jnp.asarray(sums.made)
+    count, made = jnp.asarray(sums.counts), jnp.asarray(sums.made)
     log_p, log_q, log_counted, seen = jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), jnp.ones(())
     shift = jnp.zeros(())
     if "detection" in predictors:
@@ -72,10 +72,11 @@ def _log_sum(sums: Sums, log_rate: jax.Array, rising: jax.Array | None) -> jax.A
     terms = sums.log_weight + m * jnp.concatenate([log_rate, log_rate[owner]])
     rows = logsumexp(terms if rising is None else terms + rising[m.astype(int)], axis=0)
     if len(owner) == 0:
-        return rows
+        return jnp.asarray(rows)
     head, further = rows[:samples], rows[samples:]
     top = jax.lax.stop_gradient(head).at[owner].max(jax.lax.stop_gradient(further))
-    return top + jnp.log(jnp.exp(head - top).at[owner].add(jnp.exp(further - top[owner])))
+    total = jnp.exp(head - top).at[owner].add(jnp.exp(further - top[owner]))
+    return jnp.asarray(top + jnp.log(total))
 
 
 def _own_sd(name: str, predictor: inference.Predictor) -> Any:

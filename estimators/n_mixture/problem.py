@@ -29,7 +29,7 @@ class Priors(NamedTuple):
 class Sums(NamedTuple):
     """Each distinct sample's terms, in rows of one width. Rows past the first have an `owner`."""
 
-    count: Floats  # (visits, samples), largest first
+    counts: Floats  # (visits, samples), largest first
     made: Floats
     times: Floats  # how many samples are alike
     log_weight: Floats  # (width, samples + further rows)
@@ -70,7 +70,8 @@ class Problem:
 
     def with_counts(self, count: Floats) -> Self:
         order = np.argsort(-np.nan_to_num(count, nan=-1), axis=1, kind="stable")
-        count, visit = (np.take_along_axis(own, order, 1) for own in (count, self.data.visit))
+        count = np.take_along_axis(count, order, 1)
+        visit = np.take_along_axis(self.data.visit, order, 1)
         return replace(self, data=replace(self.data, count=count, visit=visit))
 
     @property

@@ -53,8 +53,8 @@ def select(
     candidates: Mapping[str, Sequence[str]],
     score: Callable[[Mapping[str, str]], float],
 ) -> tuple[dict[str, str], Estimate]:
-    """Each stage keeps the winners of those before it. Also each formula's distance from its best."""
-    chosen, distances = dict(full), {}
+    """The winners, each stage keeping those before it, and each formula's distance from them."""
+    chosen, distances = dict(full), dict[str, float]()
     for stage in (stage for stage in STAGES if len(candidates.get(stage, ())) > 1):
         texts = dict.fromkeys(candidates[stage])
         scores = {text: score(chosen | {stage: text}) for text in texts}

@@ -25,7 +25,8 @@ def warnings(data: PointCount, *, mixture: bool, has_shape: bool) -> Iterator[st
         exact = data.distance[:, 0] == data.distance[:, 1]
         if data.w < _LEAST_RADIUS or (exact.all() and data.distance.max() < data.w / 20):
             yield (
-                f"The distances reach {data.distance.max():g} and w is {data.w:g}. Both should be in "
+                f"The distances reach {data.distance.max():g} and w is {data.w:g}. Both "
+                f"should be in "
                 "metres, or the density, which is by the hectare, is wrong."
             )
     low, high = data.time.T

@@ -89,10 +89,10 @@ def evaluate(model: Model, state: State, gradient: Floats, with_value: bool) -> 
     for j in range(shared):
         gradient[j] = 0.0
     at = state.chances
-    for i in range(len(model.count)):
+    for i in range(len(model.counts)):
         p1, p2, psi, c, hazard = at[P1, i], at[P2, i], at[PSI, i], at[C, i], at[HAZARD, i]
         twice, first, second = model.histories[i, 0], model.histories[i, 1], model.histories[i, 2]
-        caught, count = twice + first + second, model.count[i]
+        caught, count = twice + first + second, model.counts[i]
         q = (1 - p1) * (1 - p2)
         others, prior_rate = psi * (q + v[DOUBLE]), at[RATE, i]
         rate = prior_rate + 1 - q + others + state.failures[i] * p1 * c
@@ -186,10 +186,10 @@ def refresh(model: Model, state: State, units: Floats, rng: np.random.Generator)
     """
     set_chances(model, state)
     v, k, at, spread = state.values, state.size[0], state.chances, 0.0
-    for i in range(len(model.count)):
+    for i in range(len(model.counts)):
         p1, p2, psi, twice = at[P1, i], at[P2, i], at[PSI, i], at[P1, i] * at[C, i]
         caught = model.histories[i, 0] + model.histories[i, 1] + model.histories[i, 2]
-        q, count = (1 - p1) * (1 - p2), model.count[i]
+        q, count = (1 - p1) * (1 - p2), model.counts[i]
         others = psi * (q + v[DOUBLE])
         rate = at[RATE, i] + 1 - q + others + state.failures[i] * twice
         odds = psi / (1 - psi) * rate / others
@@ -201,7 +201,7 @@ def refresh(model: Model, state: State, units: Floats, rng: np.random.Generator)
         if model.is_conditional:
             state.failures[i] = np.floor(rng.standard_exponential() / max(mean * twice, 1e-12))
         spread += math.log(mean) - at[LOG_MEAN, i] - mean * at[RATE, i] / k
-    log_k, n = math.log(k), len(model.count)
+    log_k, n = math.log(k), len(model.counts)
     for _ in range(5):
         new = log_k + 3 / math.sqrt(n + 3) * rng.standard_normal()
         if rng.standard_exponential() > _log_size_density(log_k, n, spread) - _log_size_density(

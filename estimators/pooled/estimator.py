@@ -56,9 +56,9 @@ class Pooled(Estimator):
     abundance: inference.Formula = "1"
     """The formula for the log of mean N, such as offset(log(area)). It has no random effects."""
     shift: Literal["behaviour", "time", "none"] = "behaviour"
-    """What may differ in all units: recapture from first capture, or the second pass from the first."""
+    """What may differ in all units: recapture from first capture, or pass 2 from pass 1."""
     needs_recapture: bool | None = None
-    """Whether units were kept only if they had a recapture. If not set: whether they all have one."""
+    """Whether units were kept only with a recapture. If not set: whether they all have one."""
     ess: int | None = Field(None, ge=1000, le=100_000)
     """The effective sample size to aim for; if not set, 1,000 in a study and 2,000 in a fit."""
 
@@ -110,7 +110,7 @@ class Pooled(Estimator):
         drawn, new = {"train": (posterior.abundance, posterior.psi)}, ~data.train
         double = posterior.values[posterior.kept, layout.DOUBLE]
         estimates["count_rate"] = Estimate.from_draws(posterior.psi.mean(axis=1) * (1 + double))
-        is_above = model.count > np.quantile(posterior.abundance, 0.99, axis=0)
+        is_above = model.counts > np.quantile(posterior.abundance, 0.99, axis=0)
         why = "the count is above any likely N, and is put down to double counting. Check it."
         flags, predictive = [(int(row), why) for row in data.rows[data.train][is_above]], None
         if new.any():
@@ -125,7 +125,7 @@ class Pooled(Estimator):
         for (name, (size, psi)), rows in zip(drawn.items(), (data.train, new), strict=False):
             estimates[f"N_{name}"] = Estimate.from_draws(size, data.rows[rows])
             estimates[f"psi_{name}"] = Estimate.from_draws(psi, data.rows[rows])
-        estimates |= mean_abundance([1.0 * size for size, _ in drawn.values()], rng)
+        estimates |= mean_abundance([size.astype(float) for size, _ in drawn.values()], rng)
         notes = ["Every calibration unit has a recapture, so the fit is conditional on that."]
         return Fit(
             estimates,
@@ -184,7 +184,7 @@ class Pooled(Estimator):
             seen + rng.poisson(seen * posterior.values[posterior.kept, layout.DOUBLE, None])
         )
         labels = "Counts in calibration units", "Row of the data", "Count (animals)"
-        yield Curve(*labels, data.rows[data.train], counts, model.count)
+        yield Curve(*labels, data.rows[data.train], counts, model.counts)
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator

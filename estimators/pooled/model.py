@@ -39,7 +39,7 @@ class Model(NamedTuple):
     """
 
     histories: Ints
-    count: Ints
+    counts: Ints
     detection: Floats  # (columns, units)
     detection_offset: Floats
     abundance: Floats

@@ -56,7 +56,7 @@ def _run(
     model: Model, ess: int, effort: int, acceptance: float, rng: np.random.Generator
 ) -> tuple[Record, inference.Diagnostics]:
     states = [_start(model, level, rng) for level in np.linspace(-0.5, 0.5, CHAINS)]
-    shared, units, duration = len(model.prior_mean), len(model.count), 1.3 + effort
+    shared, units, duration = len(model.prior_mean), len(model.counts), 1.3 + effort
 
     def run(draws: int, step: float, target: float) -> tuple[Record, float]:
         shapes = (shared,), (), (4, units), ()
@@ -99,7 +99,7 @@ def _diagnose(model: Model, record: Record) -> inference.Diagnostics:
 
 
 def _start(model: Model, level: float, rng: np.random.Generator) -> State:
-    """A rough fit to the totals, with capture moved by `level` logits, so that chains differ in N."""
+    """A rough fit to the totals, with capture moved by `level` logits so that chains differ."""
     twice, first, second = model.histories.sum(axis=0) + 1
     logit = special.logit(twice / (twice + (first + second) / 2)) + level
     size = (model.histories.sum(axis=1) + 0.5) / (1 - special.expit(-logit) ** 2)
@@ -110,9 +110,10 @@ def _start(model: Model, level: float, rng: np.random.Generator) -> State:
     point[model.gamma.stop :] = rng.normal(0, 0.5, len(point) - model.gamma.stop)
 
     def regress(matrix: Floats, y: Floats) -> Floats:
-        return np.linalg.solve(matrix.T @ matrix + np.eye(matrix.shape[1]), matrix.T @ y)
+        ridge = matrix.T @ matrix + np.eye(matrix.shape[1])
+        return np.asarray(np.linalg.solve(ridge, matrix.T @ y), dtype=float)
 
-    seen = special.logit(((model.count + 0.5) / (size + 1)).clip(0.02, 0.95))
+    seen = special.logit(((model.counts + 0.5) / (size + 1)).clip(0.02, 0.95))
     point[model.beta] = regress(model.detection.T, seen - model.detection_offset)
     logs = np.log(size) - np.log(size).mean() + np.log(size.mean())
     point[model.gamma] = regress(model.abundance.T, logs - model.abundance_offset)
@@ -124,7 +125,7 @@ class _Curvatures:
     """The mean Hessian over some draws, which is the best normal fit to the posterior."""
 
     def __init__(self, model: Model) -> None:
-        shared, units = len(model.prior_mean), len(model.count)
+        shared, units = len(model.prior_mean), len(model.counts)
         self._model, self._draws = model, 0
         self._across, self._within = np.zeros((shared, shared + 3 * units)), np.zeros((units, 3, 3))
 

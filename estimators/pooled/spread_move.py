@@ -40,7 +40,7 @@ def move_spread(
         start[j] = state.point[j]
     expected = likelihood - _carry(model, state, grouping, own, group, work, False)
 
-    reach = 1.6 / math.sqrt(len(model.count))
+    reach = 1.6 / math.sqrt(len(model.counts))
     for _ in range(_STEPS):
         new_own = abs(own + reach * rng.uniform(-1, 1))
         new_group = abs(group + reach * rng.uniform(-1, 1)) if grouping >= 0 else 0.0
@@ -71,7 +71,7 @@ def _fit_stand_in(
 ) -> None:
     """Each count's score and information about its logit, where the moving effects are zero."""
     v, k, at = state.values, state.size[0], state.chances
-    for i in range(len(model.count)):
+    for i in range(len(model.counts)):
         logit = at[LOGIT, i] - v[SD_COUNT] * state.point[len(v) + 3 * i + 2]
         if grouping >= 0:
             logit -= v[GROUP_SDS + grouping] * v[model.effect[i, grouping]]
@@ -81,7 +81,7 @@ def _fit_stand_in(
         mean = caught * psi + (k + caught) * others
         variance = caught * psi * (1 - psi) + (k + caught) * others * (1 + others)
         precision[i] = (mean * (1 - psi)) ** 2 / variance
-        pull[i] = (model.count[i] - mean) * mean * (1 - psi) / variance
+        pull[i] = (model.counts[i] - mean) * mean * (1 - psi) / variance
 
 
 @inference.inner
@@ -91,7 +91,7 @@ def _marginal(model: Model, grouping: int, own: float, group: float, work: Float
     shared, value, volume = len(model.prior_mean), 0.0, 1.0
     for j in range(shared):
         group_precision[j] = group_pull[j] = 0.0
-    for i in range(len(model.count)):
+    for i in range(len(model.counts)):
         kept = 1 / (1 + own**2 * precision[i])
         value, volume = value + (own * pull[i]) ** 2 * kept, volume * kept
         if volume < 1e-200:
@@ -105,7 +105,7 @@ def _marginal(model: Model, grouping: int, own: float, group: float, work: Float
         if volume < 1e-200:
             value, volume = value + math.log(volume), 1.0
     value += math.log(volume) - (group / model.prior_scale[GROUP_SDS + grouping]) ** 2
-    return value / 2 - math.log1p((own / model.prior_scale[SD_COUNT]) ** 2)
+    return float(value / 2 - math.log1p((own / model.prior_scale[SD_COUNT]) ** 2))
 
 
 @inference.inner
@@ -118,7 +118,7 @@ def _carry(
     for j in range(shared if back else 0):
         kept = 1 / (1 + group**2 * group_precision[j])
         x[j] = group * group_pull[j] * kept + x[j] * math.sqrt(kept)
-    for i in range(len(model.count)):
+    for i in range(len(model.counts)):
         at, kept = shared + 3 * i + 2, 1 / (1 + own**2 * precision[i])
         effect = group * x[model.effect[i, grouping]] if grouping >= 0 else 0.0
         centre = own * (pull[i] - precision[i] * effect) * kept

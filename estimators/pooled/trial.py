@@ -30,7 +30,7 @@ _CATCHES = (
 
 def draw_from_prior(model: Model, rng: np.random.Generator) -> tuple[Floats, float, Ints]:
     """The shared parameters, k, and each unit's count, marked, recaptured and unmarked."""
-    units = len(model.count)
+    units = len(model.counts)
     while True:
         v = rng.normal(model.prior_mean, model.prior_scale)
         v[SD_UNIT : model.beta.start] = abs(v[SD_UNIT : model.beta.start])

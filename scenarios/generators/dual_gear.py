@@ -88,13 +88,13 @@ class DualGearSites(Scenario):
     abundance_size: float = Field(2.0, ge=0.01, le=1e9)
     """Assumed: the size of the negative binomial; a site's classes are high or low together."""
     dispersion: float | None = Field(None, ge=0, le=100)
-    """d, where a row's chance of being counted is Beta(pi / d, (1 - pi) / d); the table's if not set."""
+    """d: a row's chance of being counted is Beta(pi / d, (1 - pi) / d). The table's if not set."""
     beta: dict[str, Annotated[float, Field(ge=-100, le=100)]] = Field({})
     """Changes to the effects on logit pi, such as { wood = 0, "I(pools**2)" = -0.002 }."""
     pass_decline: float = Field(0.6, gt=0, le=1)
     """Assumed: each pass's chance of capture over that of the pass before."""
     capture_efficiency: float | None = Field(None, ge=0.001, le=1)
-    """One chance of capture in three passes for every row, in place of the equation. It is recorded."""
+    """A recorded chance of capture in three passes for every row, in place of the equation."""
 
     @model_validator(mode="after")
     def _terms_are_known(self) -> Self:

@@ -54,7 +54,7 @@ class PoolRiffle(Scenario):
     pool_abundance: float | None = Field(None, gt=0, le=2000)
     """The mean fish in a pool: an assumed 60, 8 or 6."""
     seen_concentration: float = Field(6.0, ge=0.1, le=1e6)
-    """The sum of the two shapes of the beta distribution of that chance; 6 matches the coho's sd."""
+    """The sum of the shapes of the beta distribution of that chance; 6 matches the coho's sd."""
     reach_sd: Sd = 0.6
     """Assumed: the sd of log abundance between reaches."""
     unit_sd: Sd = 0.3
@@ -76,7 +76,7 @@ class PoolRiffle(Scenario):
     seen_abundance: Slope = 0.0
     """The effect of log N on the logit of being counted; negative if crowds are undercounted."""
     ratio_abundance: Slope = 0.0
-    """The effect of a reach's log abundance on its log ratio; positive if crowds spill out of pools."""
+    """The effect of a reach's log abundance on its log ratio; positive if crowds leave pools."""
 
     @classmethod
     def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:

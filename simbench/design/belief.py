@@ -39,7 +39,7 @@ class Belief:
                 loss = worst if loss is None else np.maximum(loss, worst)
         margin[~allowed] = -np.inf
         meets = margin >= 0
-        chance, solved = meets.mean(axis=1), meets.any(axis=0)
+        chance, solved = meets.mean(axis=1), np.asarray(meets.any(axis=0))
         score = np.log(price)[:, None] if loss is None else loss + 1e-9 * np.log(price)[:, None]
         ranked = np.where(meets, score, np.inf)
         choices = np.where(solved, ranked.argmin(axis=0), margin.argmax(axis=0))

@@ -78,7 +78,8 @@ def _frontier(design: Design, target: Target, own: Surrogate) -> Ints:
     if (budget := design.setting.file.budget) is not None:
         order = order[design.cost[order] <= budget]
     if len(design.space.axes) == 1:
-        return np.sort(order)[np.unique(np.linspace(0, len(order) - 1, _CURVE_POINTS).astype(int))]
+        picks = np.unique(np.linspace(0, len(order) - 1, _CURVE_POINTS).astype(int))
+        return np.asarray(np.sort(order)[picks])
     value = own.scale.back(own.draws[order].mean(axis=1))
     loss = target.sense * value if target.sense else np.array([*map(target.shortfall, value)])
     logs = np.log(design.cost[order].clip(min=1e-9))

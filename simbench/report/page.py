@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import altair as alt
 import jinja2
@@ -71,8 +71,10 @@ def _vega() -> str:
         return path.read_text(encoding="utf-8")
     import vl_convert
 
-    script = vl_convert.javascript_bundle(None, vl_version=VEGA_LITE).replace(
-        "</script", r"<\/script"
+    script: str = (
+        cast(Any, vl_convert)
+        .javascript_bundle(None, vl_version=VEGA_LITE)
+        .replace("</script", r"<\/script")
     )
     if path:
         with suppress(OSError), atomic(path) as scratch:

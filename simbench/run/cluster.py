@@ -18,7 +18,7 @@ _PROBE = "import ray, sys; ray.init(address=sys.argv[1], logging_level=40, log_t
 
 
 def check_address(address: str) -> tuple[str, int]:
-    """Only a host and a port will do: given `local` or nothing, Ray would start with its defaults."""
+    """Only a host and a port will do: given `local`, Ray would start with its defaults."""
     try:
         parts = urlsplit(address if address.startswith("ray://") else f"//{address}")
         if parts.hostname and parts.port and not parts.path:

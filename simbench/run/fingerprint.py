@@ -19,7 +19,10 @@ from simbench.study.plan import Pairing
 
 def fingerprint(plugin: Plugin) -> str:
     """Covers the packages or files that define a plugin and its bases, simbench too."""
-    parts = [*sorted(_code_of(type(plugin)).values()), *(path.read_bytes() for path in plugin.files())]
+    parts = [
+        *sorted(_code_of(type(plugin)).values()),
+        *(path.read_bytes() for path in plugin.files()),
+    ]
     for base in _bases(type(plugin)):
         made_in_a_function = "<locals>" in getattr(base, "function", base).__qualname__
         if base.__module__ == "__main__" or made_in_a_function:

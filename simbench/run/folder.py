@@ -41,7 +41,8 @@ def claimed(folder: Path, kind: str) -> Iterator[None]:
         reasons = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
         for reason in (reason for reason in reasons if reason in str(error)):
             raise InputError(
-                f"{folder}: {reason}. Finished fits are stored: free some space, and repeat the command."
+                f"{folder}: {reason}. Finished fits are stored: free some space, and "
+                f"repeat the command."
             ) from None
         raise
     finally:

@@ -99,7 +99,7 @@ class _Scored:
 
     @classmethod
     def of(cls, label: str, batches: Iterable[pl.DataFrame], sink: Sink) -> Self:
-        scores, elpds, counts = [], {}, dict.fromkeys((*_COUNTED, "flagged"), 0)
+        scores, elpds, counts = [], dict[int, Elpd](), dict.fromkeys((*_COUNTED, "flagged"), 0)
         singles: dict[str, list[pl.DataFrame]] = {}
         for batch in batches:
             own, estimates = _unnested(batch, "scores"), _unnested(batch, "estimates")

@@ -57,7 +57,7 @@ def expand_cells(
 ) -> Iterator[Cell]:
     """`further` has parameters from other tables, by heading. They override [scenario] only."""
     name, plugin = scenario_of(file, scenarios, source)
-    shared, origins = {}, {}
+    shared, origins = dict[str, Any](), dict[str, str]()
     for heading, table in {"[scenario]": file.scenario, **(further or {})}.items():
         shared |= {key: value for key, value in table.items() if (heading, key) != _USE}
         origins |= dict.fromkeys(table, heading)

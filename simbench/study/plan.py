@@ -93,7 +93,8 @@ def load_study(
         raise InputError(f"{source}: no chosen estimator runs in a chosen cell. Choose more.")
     if (size := len(pairings) * (precision.max if precision else file.replicates)) > MOST_FITS:
         raise InputError(
-            f"{source}: this makes {size:,} fits, above the limit of {MOST_FITS:,}. Split the study."
+            f"{source}: this makes {size:,} fits, above the limit of {MOST_FITS:,}. "
+            f"Split the study."
         )
     labels = [pairing.label for pairing in pairings]
     baseline = file.baseline if file.baseline is not None and file.baseline in labels else labels[0]

@@ -60,7 +60,8 @@ def _one_table(
     """The sheet that is named, or else the only one that is a table with the columns wanted."""
     if sheet is not None and sheet not in tables:
         raise InputError(
-            f'{source}: no sheet with data is named "{sheet}". {suggest(sheet, filter(None, tables))}'
+            f'{source}: no sheet with data is named "{sheet}". '
+            + suggest(sheet, filter(None, tables))
         )
     if sheet is not None or len(tables) == 1:
         return tables[sheet or next(iter(tables))]()

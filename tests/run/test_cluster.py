@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 import shutil
 import socket
 import subprocess
@@ -48,10 +49,17 @@ def free_port():
 
 
 @pytest.fixture
-def nodes():
+def nodes(monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
     address, started = f"127.0.0.1:{(port := free_port())}", []
     with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as home:
-        shared = [Path(sys.executable).with_name("ray"), "start", "--block", "--disable-usage-stats"]
+        shared = [
+            Path(sys.executable).with_name("ray"),
+            "start",
+            "--block",
+            "--disable-usage-stats",
+        ]
         shared += ["--node-ip-address=127.0.0.1", "--num-cpus=1", "--num-gpus=0"]
         shared += ["--object-store-memory=100000000", "--min-worker-port=0", "--max-worker-port=0"]
         shared += ["--dashboard-agent-listen-port=0", f"--temp-dir={home}"]
@@ -60,8 +68,14 @@ def nodes():
         try:
             for own in (head, [f"--address={address}"]):
                 pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-                started.append(subprocess.Popen(shared + own, env=environment, cwd=home, text=True, **pipes))
-                assert any("Ray runtime started" in line for line in started[-1].stdout)
+                started.append(
+                    subprocess.Popen(shared + own, env=environment, cwd=home, text=True, **pipes)
+                )
+                said = ""
+                while "Ray runtime started" not in said:
+                    line = started[-1].stdout.readline()
+                    assert line, said
+                    said += line
             yield address, started
         finally:
             for process in reversed(started):
@@ -69,7 +83,9 @@ def nodes():
 
 
 @pytest.mark.slow
-def test_a_cluster_needs_no_shared_folder_and_survives_losing_a_node(nodes, project, tmp_path, assert_same_tables):
+def test_a_cluster_needs_no_shared_folder_and_survives_losing_a_node(
+    nodes, project, tmp_path, assert_same_tables
+):
     (log := tmp_path / "log").mkdir()
     study = project("project/study.toml", STUDY.format(log=log))
     project("project/mean.sh", "echo quantity,estimate; awk 'NR == 2 {print \"mu,\" $1}'")
@@ -103,5 +119,8 @@ def test_an_address_where_nothing_listens_is_refused():
 
 @pytest.mark.slow
 def test_an_address_where_something_else_listens_is_refused():
-    with socket.create_server(("127.0.0.1", 0)) as server, pytest.raises(simbench.InputError, match="no Ray cluster"):
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        pytest.raises(simbench.InputError, match="no Ray cluster"),
+    ):
         simbench.run("blockG", address=f"127.0.0.1:{server.getsockname()[1]}")

@@ -46,7 +46,9 @@ def assert_gone(processes):
 
 
 @pytest.mark.slow
-def test_a_run_killed_at_20_random_moments_ends_with_the_same_tables(study_file, run, rng, assert_same_tables):
+def test_a_run_killed_at_20_random_moments_ends_with_the_same_tables(
+    study_file, run, rng, assert_same_tables
+):
     """The moments span a whole run, from claiming the folder to writing the report."""
     text = SLOW.format(25)
     unbroken, path = run(text), study_file(text)
@@ -128,7 +130,11 @@ def test_a_damaged_part_is_made_again(run, assert_same_tables):
     ],
 )
 def test_a_plugin_gone_wrong_costs_only_its_own_fit(run, mood, workers, message):
-    text = "replicates = 6\ntime_limit = {}\nmemory_limit = 0.5\n" + NORMAL + '[estimators.moody]\nmood = "{}"'
+    text = (
+        "replicates = 6\ntime_limit = {}\nmemory_limit = 0.5\n"
+        + NORMAL
+        + '[estimators.moody]\nmood = "{}"'
+    )
     expected = run(text.format(60, "raise"), "raised").fits["status"]
     fits = run(text.format(1 if mood in ("hang", "freeze") else 60, mood), workers=workers).fits
     assert set(expected) == {"ok", "failed"}
@@ -145,5 +151,9 @@ def test_results_of_format_1_open_whole(kind):
         assert table.equals(pl.read_parquet(folder / f"{name}.parquet"))
     assert results.charts()
     if kind == "run":
-        errors = results.estimates.filter(estimator="mean").select(pl.col("estimate") - pl.col("truth"))
-        assert results.summary.filter(estimator="mean", metric="bias")["value"][0] == pytest.approx(errors.mean().item())
+        errors = results.estimates.filter(estimator="mean").select(
+            pl.col("estimate") - pl.col("truth")
+        )
+        assert results.summary.filter(estimator="mean", metric="bias")["value"][0] == pytest.approx(
+            errors.mean().item()
+        )

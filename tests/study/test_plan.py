@@ -1,4 +1,6 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from simbench import InputError
 from simbench.study.plan import load_study
@@ -133,3 +135,25 @@ def test_mistakes_are_refused_with_the_place_and_the_fix(study_file, text, messa
 def test_bad_arguments_are_refused(study, arguments, message):
     with pytest.raises(InputError, match=message):
         load_study(study, **arguments)
+
+
+KEYS = st.sampled_from(
+    ["use", "n_train", "capture_beta", "cells", "by_cell", "s6", "integrated", ""]
+)
+VALUES = st.recursive(
+    st.booleans() | st.integers() | st.floats() | KEYS,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=5,
+)
+TOP = ["replicates", "seed", "baseline", "scenario", "cells", "grid", "estimators", "time_limit"]
+
+
+@given(st.dictionaries(st.sampled_from(TOP), VALUES, max_size=2))
+def test_any_values_make_a_study_or_are_refused(changes):
+    keys = {"scenario": {"use": "double_sampling"}, "estimators": {"integrated": {}}}
+    try:
+        study = load_study(keys | changes)
+    except InputError as error:
+        assert str(error).startswith("the study")  # noqa: PT017
+    else:
+        assert study.pairings

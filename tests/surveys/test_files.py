@@ -13,9 +13,17 @@ import simbench
 from simbench import DOUBLE_SAMPLING, InputError, SurveyKind
 from simbench.surveys.field_data import read_survey
 
-ROWS = [["site", "depth", "marked", "recaptured", "unmarked", "count"], ["007", 0.25, 10, 4, 6, 12.0], ["B", 1.5, None, None, None, 3]]
-ANY = SurveyKind("table", {"n": "counts"}, check=lambda survey: survey.counts("n", most=10**6, allow_empty=True))
-reusing_the_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
+ROWS = [
+    ["site", "depth", "marked", "recaptured", "unmarked", "count"],
+    ["007", 0.25, 10, 4, 6, 12.0],
+    ["B", 1.5, None, None, None, 3],
+]
+ANY = SurveyKind(
+    "table", {"n": "counts"}, check=lambda survey: survey.counts("n", most=10**6, allow_empty=True)
+)
+reusing_the_folder = settings(
+    suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60
+)
 
 
 def workbook(path, **sheets):
@@ -35,9 +43,13 @@ def read(path, **options):
 
 @pytest.mark.parametrize("suffix", [".xlsx", ".xls"])
 def test_a_workbook_reads_like_the_clean_file(tmp_path, suffix):
-    (clean := tmp_path / "clean.csv").write_text("site,depth,marked,recaptured,unmarked,count\n007,0.25,10,4,6,12\nB,1.5,,,,3")
+    (clean := tmp_path / "clean.csv").write_text(
+        "site,depth,marked,recaptured,unmarked,count\n007,0.25,10,4,6,12\nB,1.5,,,,3"
+    )
     titled = [[], [None, "Snorkel survey"], [None, "Crew:", "A"], *([None, *row] for row in ROWS)]
-    path = workbook(tmp_path / f"book{suffix}", notes=[["Wet", "day"], ["cold", "too"]], data=titled)
+    path = workbook(
+        tmp_path / f"book{suffix}", notes=[["Wet", "day"], ["cold", "too"]], data=titled
+    )
     assert read(path).equals(read(clean))
 
 
@@ -68,7 +80,11 @@ def test_sizes_beyond_the_limits_are_refused(tmp_path):
     ("estimator", "columns", "options"),
     [
         ("n_mixture", {"y1": [1, 10**12], "y2": [1, 1]}, {}),
-        ("time_to_detection", {"a": [1, 10**12], "b": [1, 1]}, {"counts": ["a", "b"], "time_breaks": [0, 1, 2]}),
+        (
+            "time_to_detection",
+            {"a": [1, 10**12], "b": [1, 1]},
+            {"counts": ["a", "b"], "time_breaks": [0, 1, 2]},
+        ),
         ("augmented", {"count": [1, 10**12]}, {"published": "coho"}),
     ],
 )
@@ -94,12 +110,18 @@ def test_a_vast_count_is_refused(estimator, columns, options):
     empty=st.sampled_from(["", "NA"]),
     title=st.booleans(),
 )
-def test_any_way_of_saving_gives_the_same_values(tmp_path, rows, marks, encoding, ending, empty, title):
+def test_any_way_of_saving_gives_the_same_values(
+    tmp_path, rows, marks, encoding, ending, empty, title
+):
     writer = csv.writer(text := io.StringIO(), delimiter=marks[0], lineterminator=ending)
     writer.writerows([["A title"], []] * title + [["site", "x", "N"]])
-    writer.writerows([s, str(x).replace(".", marks[1]), empty if n is None else n] for s, x, n in rows)
+    writer.writerows(
+        [s, str(x).replace(".", marks[1]), empty if n is None else n] for s, x, n in rows
+    )
     (path := tmp_path / "any.csv").write_bytes(text.getvalue().encode(encoding))
-    assert read_survey(path, ANY, needs={}, columns={}).table.select("site", "x", "n").rows() == rows
+    assert (
+        read_survey(path, ANY, needs={}, columns={}).table.select("site", "x", "n").rows() == rows
+    )
 
 
 @reusing_the_folder

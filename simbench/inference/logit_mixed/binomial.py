@@ -54,7 +54,7 @@ class UncertainBinomial:
 
     @cached_property
     def _terms(self) -> tuple[Floats, Floats]:
-        """The trials that missed, and the part of each term of the sum that does not depend on the logit."""
+        """The trials that missed, and the part of each term that does not depend on the logit."""
         count = np.repeat(self.count, np.diff(self.starts))
         missed = self.passes * self.size - count
         log_choose = -np.log1p(count + missed) - special.betaln(count + 1, missed + 1)

@@ -36,7 +36,8 @@ def test_the_fit_agrees_with_vgam(known, tmp_path):
         pytest.skip("this needs R and its package VGAM")
     known.write_csv(tmp_path / "data.csv")
     script = f"""library(VGAM)
-        m <- vglm(cbind(count, n - count) ~ {TERMS}, betabinomial, read.csv("data.csv"), epsilon = 1e-12, maxit = 200)
+        m <- vglm(cbind(count, n - count) ~ {TERMS}, betabinomial,
+                  read.csv("data.csv"), epsilon = 1e-12, maxit = 200)
         cat(format(c(coef(m), sqrt(diag(vcov(m))), logLik(m)), digits = 12))"""
     output = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, check=True)
     *numbers, log_likelihood = map(float, output.stdout.split())
