@@ -2,6 +2,8 @@
 
 import os
 import pickle
+import signal
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -55,6 +57,12 @@ class Workers:
         self._home: dict[str, str | None] = {}
         self._packed: dict[str, bytes] = {}
         self._counted = -float("inf")
+        self._is_interrupted = False
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(
+                signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._interrupt)
+            )
         if machines.address is None:
             self._limits = replace(self._limits, sharing=self.count)
             self._home = {name: os.environ.get(name) for name in ("HOME", "USERPROFILE")}
@@ -63,9 +71,16 @@ class Workers:
             self._window(self._ray)
 
     def run(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
-        if self._in_process:
-            return ((task, task(self._limits)) for task in tasks)
-        return self._on_ray(tasks)
+        here = ((task, task(self._limits)) for task in tasks)
+        for finished in here if self._in_process else self._on_ray(tasks):
+            if self._is_interrupted:
+                raise KeyboardInterrupt
+            yield finished
+
+    def _interrupt(self, *_: object) -> None:
+        """Ctrl-C is remembered, since one that lands in a callback or a plugin can be swallowed."""
+        self._is_interrupted = True
+        raise KeyboardInterrupt
 
     def _window(self, ray: ModuleType) -> int:
         """How many tasks may be out at once: enough to keep each worker one ahead."""

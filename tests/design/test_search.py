@@ -51,6 +51,7 @@ def coverage(bias):
     return lambda rng, size, n: abs(rng.normal(bias * math.sqrt(n), 1, size)) < 1.96
 
 
+@pytest.mark.slow
 def test_the_range_holds_the_closed_form_as_often_as_it_claims():
     found = [search({"n": {"min": 10, "max": 9000}}, {RMSE: mean_error}, seed=s) for s in range(20)]
     ranges = [ranges_of(space, outcome.belief)["n"] for outcome, _, space in found]

@@ -124,7 +124,7 @@ def test_a_fits_page_and_its_draws(survey_table, in_browser):
     options = {"detection": "x1 + reach + (1 | site)", "ess": 1000}
     fit = simbench.fit(table.to_pandas(), "integrated", options=options, out="fit", draws=True)
     headings = re.findall("<h2>(.*?)</h2>", in_browser(Path("fit/report.html")))
-    assert {"Coefficients", "Detection curves", "By unit", "Model checks"} <= set(headings)
+    assert {"Coefficients", "Fitted curves", "By unit", "Model checks"} <= set(headings)
     assert all(chart.to_dict(validate=True) for chart in simbench.load("fit").charts().values())
     curve = fit.curves.filter(title="x1")["estimate"]
     assert curve.is_sorted()  # its true slope is positive

@@ -1,13 +1,10 @@
 """A cluster of two nodes, on loopback."""
 
 import contextlib
-import os
-import secrets
 import shutil
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -15,7 +12,6 @@ import psutil
 import pytest
 
 import simbench
-from simbench.run.local_ray import LOOPBACK_ONLY, scratch_home
 
 STUDY = """replicates = 120
 plugins = ["toys.py"]
@@ -26,6 +22,21 @@ seconds = 0.1
 log = '{log}'
 [estimators.command]
 command = ["sh", "mean.sh"]
+"""
+# The head is simbench's own: one from `ray start` or `cluster_utils` contacts Ray's usage server,
+# even with usage statistics off.
+NODES = """import os, sys
+from simbench.run.local_ray import local_ray, scratch_home
+with local_ray(1) as ray:
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+    os.environ |= scratch_home(os.getcwd())
+    address = ray.get_runtime_context().gcs_address
+    sizes = dict(num_cpus=1, num_gpus=0, object_store_memory=10**8)
+    node = Node(RayParams(gcs_address=address, node_ip_address="127.0.0.1", **sizes), head=False)
+    second = node.all_processes["raylet"][0].process.pid
+    print(address, second, os.environ["RAY_AUTH_TOKEN"], flush=True)
+    sys.stdin.read()
 """
 # The study's folder goes before any worker starts, so none can be reading it.
 DRIVER = """import shutil, sys, simbench
@@ -40,7 +51,6 @@ def kill_tree(process):
         for member in [*psutil.Process(process.pid).children(recursive=True), process]:
             with contextlib.suppress(psutil.NoSuchProcess):
                 member.kill()
-    process.wait()
 
 
 def free_port():
@@ -49,37 +59,15 @@ def free_port():
 
 
 @pytest.fixture
-def nodes(monkeypatch):
-    monkeypatch.setenv("RAY_AUTH_MODE", "token")
-    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    address, started = f"127.0.0.1:{(port := free_port())}", []
-    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as home:
-        shared = [
-            Path(sys.executable).with_name("ray"),
-            "start",
-            "--block",
-            "--disable-usage-stats",
-        ]
-        shared += ["--node-ip-address=127.0.0.1", "--num-cpus=1", "--num-gpus=0"]
-        shared += ["--object-store-memory=100000000", "--min-worker-port=0", "--max-worker-port=0"]
-        shared += ["--dashboard-agent-listen-port=0", f"--temp-dir={home}"]
-        head = ["--head", f"--port={port}", "--include-dashboard=false", "--no-monitor"]
-        environment = os.environ | LOOPBACK_ONLY | scratch_home(home) | {"PYTHONUNBUFFERED": "1"}
-        try:
-            for own in (head, [f"--address={address}"]):
-                pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-                started.append(
-                    subprocess.Popen(shared + own, env=environment, cwd=home, text=True, **pipes)
-                )
-                said = ""
-                while "Ray runtime started" not in said:
-                    line = started[-1].stdout.readline()
-                    assert line, said
-                    said += line
-            yield address, started
-        finally:
-            for process in reversed(started):
-                kill_tree(process)
+def nodes(monkeypatch, tmp_path_factory):
+    """The cluster's address, and the second node's process. Both end when the input closes."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    home = tmp_path_factory.mktemp("nodes")
+    with subprocess.Popen([sys.executable, "-c", NODES], cwd=home, text=True, **pipes) as process:
+        address, second, token = process.stdout.readline().split()
+        monkeypatch.setenv("RAY_AUTH_MODE", "token")
+        monkeypatch.setenv("RAY_AUTH_TOKEN", token)
+        yield address, psutil.Process(int(second))
 
 
 @pytest.mark.slow
@@ -92,7 +80,7 @@ def test_a_cluster_needs_no_shared_folder_and_survives_losing_a_node(
     shutil.copy(Path(__file__).parents[1] / "toys.py", study.parent)
     shutil.copytree(study.parent, tmp_path / "copy")
 
-    address, (_, second) = nodes
+    address, second = nodes
     with subprocess.Popen([sys.executable, "-c", DRIVER, address]) as driver:
         while not {int(path.name) for path in log.iterdir()} & {
             own.pid for own in psutil.Process(second.pid).children(recursive=True)

@@ -130,7 +130,7 @@ def test_no_recaptures_are_flagged():
     ("name", "options"), [("augmented", {}), ("external", {"detection": "clarity"})]
 )
 def test_pools_are_predicted_in_their_own_rows(rng, name, options):
-    made = PoolRiffle(seen_concentration=1e5, n_reaches=8, n_pred_reaches=5).simulate(rng)
+    made = PoolRiffle(seen_concentration=1e5, n_reaches=60, n_pred_reaches=5).simulate(rng)
     found, truth = (
         rows(simbench.fit(made.survey, name, options=options), "N_pred"),
         made.truth["N_pool"],
