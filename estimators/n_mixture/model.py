@@ -90,7 +90,7 @@ def _visit_effects(
     sd, nothing = _own_sd("detection", predictor), jnp.zeros(count.shape[1])
     first = _guided("detection_own", mean[0], sd, nothing, nothing)
     if len(mean) == 1:
-        return first[None]
+        return jnp.asarray(first[None])
     p = jax.nn.sigmoid(first)
     share = p * (count[1:] + 0.5) / (count[0] + 1)
     variance = (1 - share) / (count[1:] + 0.5) + (1 - p) / (count[0] + 1)

@@ -100,7 +100,7 @@ def achieved(target: Target, own: Measured) -> dict[str, Any]:
         "name": target.name,
         "value": value,
         "mcse": mcse,
-        "n": own.n,
+        "n": int(own.n),
         "at_least": target.at_least,
         "at_most": target.at_most,
     }
