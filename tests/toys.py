@@ -67,6 +67,8 @@ class Moody(Mean):
                 raise NotApplicable("too large")
             if self.mood == "wander":
                 return Fit(super().fit(survey, rng).estimates, converged=False)
+            if self.mood == "misname":
+                return Fit({7: Estimate(1.0)})
             if self.mood == "nan":
                 return Fit({"mu": Estimate(np.nan)})
             if self.mood == "raise" or Path(self.mood).exists():

@@ -33,7 +33,7 @@ def claimed(folder: Path, kind: str) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}. Choose another folder with --out.") from None
     try:
-        for leftover in (*folder.glob(".*.tmp"), *folder.glob(f"{PARTS}/*/.*.tmp")):
+        for leftover in folder.glob(f"{PARTS}/*/.*.parquet.[0-9]*.tmp"):
             leftover.unlink()
         yield
     except Exception as error:

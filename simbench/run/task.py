@@ -4,7 +4,7 @@ import os
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pyarrow as pa
@@ -22,6 +22,8 @@ from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
 from simbench.scoring.metrics import score
 from simbench.surveys.survey import Survey
+
+_MALFORMED = pa.ArrowException, TypeError, ValueError  # as from a name that is not text
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,14 @@ class Task:
             rows = [self._attempt(replicate, clock) for replicate in self.replicates]
         try:
             return records(rows)
-        except (pa.ArrowException, TypeError, ValueError):  # a name that is not text, say
-            return self.failed(traceback.format_exc())
+        except _MALFORMED:
+            return pa.concat_tables(map(self._alone, rows))
+
+    def _alone(self, row: Row) -> pa.Table:
+        try:
+            return records([row])
+        except _MALFORMED:
+            return replace(self, replicates=(row[0]["replicate"],)).failed(traceback.format_exc())
 
     def failed(self, message: str) -> pa.Table:
         """The records of this task when it could not be run."""

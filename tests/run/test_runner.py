@@ -79,6 +79,7 @@ def awkward_replicates(results):
     [
         ("raise", "failed", r'(?s)Traceback.*toys\.py", line \d+.*ZeroDivisionError'),
         ("nan", "failed", "mu has estimates that are NaN"),
+        ("misname", "failed", "Traceback"),
         ("skip", "skipped", "too large"),
         ("wander", "unconverged", None),
     ],
@@ -87,6 +88,8 @@ def test_a_bad_fit_costs_only_itself_and_is_counted(run, mood, status, message):
     results = run(NORMAL + f'[estimators.mean]\n[estimators.moody]\nmood = "{mood}"', replicates=20)
     bad = results.fits.filter(pl.col("status") != "ok")
     assert 0 < len(bad) < 20
+    raised = run(NORMAL + "[estimators.moody]", "raised", replicates=20)
+    assert bad["replicate"].to_list() == awkward_replicates(raised)
     assert set(bad.select("estimator", "status").iter_rows()) == {("moody", status)}
     assert message is None or bad["message"].str.contains(message).all()
     scored = 20 if status == "unconverged" else 20 - len(bad)
@@ -149,7 +152,10 @@ def test_folders_are_not_shared_or_trampled(run, tmp_path):
         run(study, "mine")
     assert mine.is_dir()
 
+    (draft := tmp_path / "out" / ".draft.docx.1.tmp").parent.mkdir()
+    draft.touch()
     manifest = run(study).path / "manifest.json"
+    assert draft.exists()
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade simbench"):
         simbench.load(manifest.parent)
