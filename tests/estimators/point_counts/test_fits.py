@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import simbench
 from simbench import InputError
+from simbench_scenarios.generators.time_to_detection import TimeToDetection
 
 WIDE = {"counts": ["a", "b", "c", "d"], "time_breaks": [0, 2, 4, 6, 10]}
 
@@ -169,3 +170,20 @@ def test_a_fits_curves_and_checks_describe_its_data(rng):
     each = fit.estimates.filter(quantity="N_survey")["mean"]
     assert (len(each), each.sum()) == (200, pytest.approx(row(fit, "N_total")["mean"], rel=0.01))
     assert fit.to_arviz().log_likelihood["data"].shape == (1, 2000, 200)
+
+
+@pytest.mark.slow
+def test_the_average_mixes_its_families_and_drops_one_that_predicts_badly(rng):
+    table = TimeToDetection(family="gamma", peaked=True).simulate(rng).survey
+    fits = {
+        family: simbench.fit(table, "time_to_detection", options={"family": family}).estimates
+        for family in ("averaged", "exponential", "gamma", "weibull", "lognormal")
+    }
+    weights = dict(
+        fits["averaged"].filter(quantity="model_weight").select("unit", "estimate").rows()
+    )
+    means = {family: own.filter(quantity="p_det")["mean"][0] for family, own in fits.items()}
+    assert weights["exponential"] < 0.01
+    assert means["averaged"] == pytest.approx(
+        sum(w * means[n] for n, w in weights.items()), abs=0.005
+    )
