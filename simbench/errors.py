@@ -1,7 +1,7 @@
 """The errors that users are meant to read."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -20,3 +20,9 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     return (
         f"Choose from: {', '.join(by_case.values())}." if by_case else "There are none; remove it."
     )
+
+
+def suggest_and_list(name: str, choices: Collection[str]) -> str:
+    """`suggest`, with all the valid names even when one is near."""
+    nearest, every = suggest(name, choices), suggest("", choices)
+    return every if nearest == every else f"{nearest} {every}"

@@ -221,9 +221,8 @@ class BetaBinomial(Estimator):
                 )
             )
         warning = (
-            "The likelihood has no clear peak: some efficiency is put at 0 or 1, or "
-            "these data cannot "
-            "determine a term. Do not rely on the estimates. Use a simpler formula."
+            "The likelihood has no clear peak: some efficiency is put at 0 or 1, or these data "
+            "cannot determine a term. Do not rely on the estimates. Use a simpler formula."
         )
         is_peak = best.is_peak and np.linalg.matrix_rank(data.matrix[:, best.columns]) == len(
             best.columns

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, PositiveFloat
+from scipy import special
 
 from simbench import (
     DOUBLE_SAMPLING,
@@ -78,7 +79,7 @@ class Calibration(Estimator):
         )
 
     def needs(self) -> dict[str, str]:
-        return dict.fromkeys(inference.formula_columns(self.detection), "detection")
+        return inference.columns_by_option({"detection": self.detection})
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=False)
@@ -112,7 +113,14 @@ class Calibration(Estimator):
         estimates |= quantities.mean_abundance(drawn, rng)
         figures: list[Curve] = []
         if field:
-            figures += curves.detection_curves(self.detection, survey, design, posterior.beta)
+            figures += inference.effect_curves(
+                self.detection,
+                survey,
+                design,
+                posterior.beta,
+                special.expit,
+                "Chance of being counted",
+            )
             if self.selection:
                 estimates |= quantities.model_probabilities(design, posterior)
             rows = data.rows[data.train]

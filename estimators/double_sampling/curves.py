@@ -1,21 +1,11 @@
-"""The figures of a double-sampling fit."""
+"""The model check of a double-sampling fit."""
 
 from __future__ import annotations
-
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
-from simbench import Curve, DoubleSample, Estimate, Floats, Survey, inference
-
-
-def detection_curves(
-    formula: str, survey: Survey, design: inference.Design, beta: Floats
-) -> Iterator[Curve]:
-    """psi against each covariate, at an average site, with the other terms at their means."""
-    words = "Chance of being counted"
-    return inference.effect_curves(formula, survey, design, beta, special.expit, words)
+from simbench import Curve, DoubleSample, Estimate, Floats
 
 
 def count_check(data: DoubleSample, logit: Floats, size: Floats, rng: np.random.Generator) -> Curve:

@@ -114,9 +114,8 @@ class CountModel(Estimator, RepeatedCountLayout):
         if self.engine == "mle" and not problem.data.count[:, 0].any():
             raise NotApplicable("Every count is 0, so the likelihood has no maximum.")
         formulas = problem.formulas.values()
-        is_small = (
-            sum(len(own.back) + 99 * len(own.groupings) for own in formulas) <= _MOST_FIELD_COLUMNS
-        )
+        columns = sum(len(own.back) for own in formulas)
+        is_small = columns <= _MOST_FIELD_COLUMNS and not any(own.groupings for own in formulas)
         ess = self.ess or (_FIELD_ESS if field and is_small else inference.TARGET_ESS)
         fitted = inference.fit_model(
             n_mixture, problem.arguments(), rng, engine=self.engine, ess=ess
@@ -180,9 +179,8 @@ def _mixed_units(problem: Problem) -> Iterator[str]:
         fewer = min(np.split(order, [gaps.argmax() + 1]), key=len)
         yield (
             f"The offset in {len(fewer)} rows, such as row "
-            f"{problem.data.samples.rows[fewer.min()]}, is "
-            f"over {_WIDEST_GAP} times apart from the rest. Check that square metres and "
-            f"hectares are not mixed."
+            f"{problem.data.samples.rows[fewer.min()]}, is over {_WIDEST_GAP} times apart from "
+            "the rest. Check that square metres and hectares are not mixed."
         )
 
 
@@ -196,9 +194,8 @@ def _unlearnt(problem: Problem, fitted: inference.ModelFit) -> Iterator[str]:
             terms = np.array(formula.design.names)[spread > 0.8]
             if len(terms) and not formula.design.groups:
                 yield (
-                    f"The data say little about {name}[{', '.join(terms)}]: the "
-                    f"posterior is nearly "
-                    "as wide as the prior. Do not report it as a finding."
+                    f"The data say little about {name}[{', '.join(terms)}]: the posterior is "
+                    "nearly as wide as the prior. Do not report it as a finding."
                 )
 
 

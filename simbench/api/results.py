@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from simbench.design.results import DesignTables
+from simbench.design.results import DESIGN_TABLES, DesignTables
 from simbench.errors import InputError, suggest
 from simbench.report.run_view import RunView
 from simbench.run.field import FitTables
@@ -107,7 +107,7 @@ class SurveyDesign(DesignTables, _Shown):
         return f"SurveyDesign({self.sentence!r})"
 
     def tables(self) -> dict[str, pl.DataFrame]:
-        return {name: getattr(self, name) for name in ("designs", "curves", "fits")}
+        return {name: getattr(self, name) for name in DESIGN_TABLES}
 
     def page(self) -> Page:
         from simbench.report.design_page import design_page

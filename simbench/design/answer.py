@@ -11,7 +11,7 @@ from simbench.design.causes import causes
 from simbench.design.costs import choice_text
 from simbench.design.plan import Design
 from simbench.design.search import Outcome
-from simbench.design.space import Space
+from simbench.design.space import Space, is_number
 from simbench.design.targets import ANSWERED, Measured, Target
 from simbench.design.trials import Trial
 from simbench.scoring.metrics import BIASES
@@ -31,8 +31,7 @@ def answer(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, Any]:
             for t, m in final.measured.items()
             if t.sense
         ]
-        is_feasible = each[label]["feasible"]
-        if not is_feasible:
+        if not each[label]["feasible"]:
             return True, 0, 0
         return False, max(losses, default=0), design.cost[final.design]
 
@@ -129,7 +128,7 @@ def point_text(point: Mapping[str, Any]) -> str:
 def ranges_text(ranges: Mapping[str, Sequence[Any]]) -> str:
     def one(values: Sequence[Any]) -> str:
         texts = list(dict.fromkeys(map(choice_text, values)))
-        is_span = len(texts) == 2 and all(type(v) in (int, float) for v in values)
+        is_span = len(texts) == 2 and all(map(is_number, values))
         return f"from {texts[0]} to {texts[1]}" if is_span else "= " + " or ".join(texts)
 
     return " and ".join(f"{name} {one(values)}" for name, values in ranges.items())
@@ -138,7 +137,7 @@ def ranges_text(ranges: Mapping[str, Sequence[Any]]) -> str:
 def _results(trial: Trial, targets: Sequence[Target]) -> str:
     """Each requirement once, in its worst cell."""
     worst: dict[tuple[str, str], Target] = {}
-    for t in sorted(targets, key=lambda t: _badness(t, trial.measured[t].value)):
+    for t in sorted(targets, key=lambda t: t.badness(trial.measured[t].value)):
         worst[t.name, t.limits] = t
     parts = []
     for target in (t for t in targets if t in worst.values()):
@@ -148,10 +147,6 @@ def _results(trial: Trial, targets: Sequence[Target]) -> str:
         figure = f"{value:.3g} ± {mcse:.2g}" if math.isfinite(value) else "not finite"
         parts.append(f"{target.name} is {figure}{where}{wanted}")
     return "; ".join(parts)
-
-
-def _badness(target: Target, value: float) -> float:
-    return target.sense * value if target.sense else target.shortfall(value)
 
 
 def _wrong_side(trial: Trial) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 ANSWER = "design.json"
+DESIGN_TABLES = ("designs", "curves", "fits")
 
 
 @dataclass(frozen=True)

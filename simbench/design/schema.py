@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from simbench.errors import suggest
+from simbench.errors import suggest_and_list
 from simbench.scoring.metrics import METRICS, SHARES, SIZES
 from simbench.study.schema import MOST_REPLICATES, Setup
 
@@ -40,9 +40,8 @@ class Aim(BaseModel):
     @model_validator(mode="after")
     def _is_known(self) -> Self:
         if self.metric not in METRICS:
-            hint = suggest(self.metric, METRICS)
-            choices = "" if hint.startswith("Choose") else f" The metrics are {', '.join(METRICS)}"
-            raise ValueError(f'unknown metric "{self.metric}". {hint}{choices}')
+            hint = suggest_and_list(self.metric, METRICS)
+            raise ValueError(f'unknown metric "{self.metric}". {hint}')
         if self.change and self.metric != "power":
             raise ValueError('change goes only with metric = "power". Set that, or remove it')
         if self.change and not any(self.change.values()):

@@ -10,11 +10,11 @@ from simbench.arrays import Ints
 from simbench.design.answer import achieved
 from simbench.design.costs import choice_text
 from simbench.design.plan import Design
+from simbench.design.results import DESIGN_TABLES
 from simbench.design.search import Outcome
 from simbench.design.surrogate import Surrogate
 from simbench.design.targets import ANSWERED, Target
 
-TABLES = ("designs", "curves", "fits")
 _MEASURED = pl.Schema(
     dict.fromkeys(("cell", "quantity", "metric", "name"), pl.String)
     | {"value": pl.Float64, "mcse": pl.Float64, "n": pl.Int64}
@@ -34,7 +34,7 @@ def parameter_column(name: str) -> str:
 
 
 def design_tables(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, pl.DataFrame]:
-    parts: dict[str, list[pl.DataFrame]] = {name: [] for name in TABLES}
+    parts: dict[str, list[pl.DataFrame]] = {name: [] for name in DESIGN_TABLES}
     parts["curves"].append(_labelled(design, "", [], pl.DataFrame(schema=_CURVE)))
     for label, outcome in outcomes.items():
         for trial in outcome.trials:
@@ -81,7 +81,7 @@ def _frontier(design: Design, target: Target, own: Surrogate) -> Ints:
         picks = np.unique(np.linspace(0, len(order) - 1, _CURVE_POINTS).astype(int))
         return np.asarray(np.sort(order)[picks])
     value = own.scale.back(own.draws[order].mean(axis=1))
-    loss = target.sense * value if target.sense else np.array([*map(target.shortfall, value)])
+    loss = np.array([*map(target.badness, value)])
     logs = np.log(design.cost[order].clip(min=1e-9))
     bands = np.floor((logs - logs[0]) / (np.ptp(logs) or 1) * _CURVE_POINTS / 2)
     return np.array([order[bands == b][loss[bands == b].argmin()] for b in np.unique(bands)])

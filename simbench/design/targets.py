@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simbench.design.schema import Aim
-from simbench.errors import InputError, suggest
+from simbench.errors import InputError, suggest_and_list
 from simbench.plugins.truth import Truth
 from simbench.scoring.matching import unit_labels
 from simbench.scoring.metrics import MOST_NAMED_UNITS, OF_MODELS, OF_ONE_NUMBER
@@ -50,6 +50,10 @@ class Target:
         below = -math.inf if self.at_least is None else self.at_least - value
         return max(below, -math.inf if self.at_most is None else value - self.at_most)
 
+    def badness(self, value: float) -> float:
+        """Lower is better, whether this is an aim or a requirement."""
+        return self.sense * value if self.sense else self.shortfall(value)
+
 
 class Measured(NamedTuple):
     """NaN stands for a value or an error that could not be worked out."""
@@ -71,9 +75,8 @@ def check_aim(aim: Aim, truth: Mapping[str, Any], place: str) -> None:
         kinds |= dict.fromkeys([name, *parts], own.kind)
         singles += [name] if units == [None] else parts
     if aim.quantity not in (*kinds, MODEL):
-        hint = suggest(aim.quantity, kinds)
-        choices = "" if hint.startswith("Choose") else f" The quantities are {', '.join(kinds)}."
-        raise InputError(f'{place}: unknown quantity "{aim.quantity}". {hint}{choices}')
+        hint = suggest_and_list(aim.quantity, kinds)
+        raise InputError(f'{place}: unknown quantity "{aim.quantity}". {hint}')
     if aim.metric in OF_MODELS:
         valid = [MODEL]
     elif aim.change or aim.metric in OF_ONE_NUMBER:

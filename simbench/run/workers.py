@@ -122,10 +122,9 @@ class Workers:
                     again += [replace(task, replicates=(n,)) for n in task.replicates]
                     continue
                 records = task.failed(
-                    f"{error}\nThe fit's process crashed, ran out of memory, or was "
-                    f"ended for passing "
-                    f"the time_limit of {self._limits.seconds:g} seconds. Try it with "
-                    f"`simbench replay`."
+                    f"{error}\nThe fit's process crashed, ran out of memory, or was ended for "
+                    f"passing the time_limit of {self._limits.seconds:g} seconds. Try it with "
+                    "`simbench replay`."
                 )
             yield task, records
 
@@ -160,9 +159,8 @@ def _unpack(packed: bytes) -> tuple[Task, Limits]:
     unlike = [name for name, own in package_versions().items() if own != versions[name]]
     if unlike := unlike or [name for name, own in code.items() if _code_here(name) != own]:
         raise InputError(
-            f"{', '.join(unlike)} is not the same as where the run began, so results "
-            f"would be mixed. "
-            "Install one version everywhere, and repeat the command."
+            f"{', '.join(unlike)} is not the same as where the run began, so results would be "
+            "mixed. Install one version everywhere, and repeat the command."
         )
     unpacked: tuple[Task, Limits] = pickle.loads(inner)
     return unpacked

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from simbench.arrays import Floats
+from simbench.scoring.spread import FULL_NAME
 
 
 def change_found(before: pl.DataFrame, after: pl.DataFrame, quantity: str) -> Floats:
@@ -26,7 +27,5 @@ def change_found(before: pl.DataFrame, after: pl.DataFrame, quantity: str) -> Fl
 def _intervals(records: pl.DataFrame, quantity: str) -> pl.DataFrame:
     filled = records.select("replicate", "estimates").filter(pl.col("estimates").list.len() > 0)
     estimates = filled.explode("estimates").unnest("estimates")
-    own = estimates.filter(
-        pl.coalesce(pl.format("{}[{}]", "quantity", "unit"), "quantity") == quantity
-    )
+    own = estimates.filter(FULL_NAME.eq(quantity))
     return own.select("replicate", "lower_95", "estimate", "upper_95").drop_nulls()

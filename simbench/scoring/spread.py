@@ -12,12 +12,13 @@ import polars as pl
 
 from simbench.arrays import Floats
 
+FULL_NAME = pl.coalesce(pl.format("{}[{}]", "quantity", "unit"), "quantity")
+
 
 def single_numbers(estimates: pl.DataFrame, scored: Collection[str]) -> dict[str, pl.DataFrame]:
     """The estimates of each scalar, and of each named unit that is `scored` by itself."""
-    name = pl.coalesce(pl.format("{}[{}]", "quantity", "unit"), "quantity")
     named = estimates.drop_nulls("truth").with_columns(
-        name=name, error=pl.col("estimate") - pl.col("truth")
+        name=FULL_NAME, error=pl.col("estimate") - pl.col("truth")
     )
     columns = "name", "replicate", "truth", "error", "sd", "lower_95", "upper_95"
     kept = named.filter(pl.col("name").is_in(list(scored))).select(columns)
