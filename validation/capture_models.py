@@ -1,16 +1,17 @@
 """Compare `simbench fit` with JAGS under every capture model, on freshly simulated data.
 
-The reference posteriors cover only Mt, and not the capture probabilities. About 5 minutes.
+The reference posteriors cover only Mt, and not the capture probabilities.
 """
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import polars as pl
 
 import simbench
 from simbench_scenarios.generators.double_sampling import DoubleSampling
 from validation.jags_double_sampling import fit_in_jags
+from validation.kept import kept
 
 CASES = [
     ("integrated", "M0"),
@@ -31,17 +32,13 @@ NODES = {
 def main() -> None:
     scenario = DoubleSampling(capture_model="Mb", recapture_multiplier=0.7, n_pred=20)
     survey = scenario.simulate(np.random.default_rng(1)).survey
-    with ThreadPoolExecutor(2) as pool:
-        runs = [
-            pool.submit(fit_in_jags, survey, name, capture_model=model, save=[*NODES.values()])
-            for name, model in CASES
-        ]
     agree = True
     print("Largest gap between posterior means, in posterior sds; range of the ratio of sds")
-    for (name, model), run in zip(CASES, runs, strict=True):
+    for name, model in CASES:
+        theirs = _in_jags(survey, name, model)
         estimates = simbench.fit(survey, name, options={"capture_model": model}).estimates
         for quantity, node in NODES.items():
-            ours, draws = estimates.filter(quantity=quantity), run.result().node(node)
+            ours, draws = estimates.filter(quantity=quantity), theirs[node]
             if len(ours):
                 # N is a whole number, and is often all but certain.
                 least = 0.5 if node == "N" else 0
@@ -52,6 +49,14 @@ def main() -> None:
                 print(f"{case} {gap:.3f}  {ratio.min():.2f} to {ratio.max():.2f}")
                 agree &= gap < 0.2
     sys.exit(0 if agree else 1)
+
+
+def _in_jags(survey: pl.DataFrame, estimator: str, model: str) -> dict[str, np.ndarray]:
+    def draws() -> dict[str, np.ndarray]:
+        run = fit_in_jags(survey, estimator, capture_model=model, save=[*NODES.values()])
+        return {node: run.node(node) for node in NODES.values()}
+
+    return kept(draws, survey.write_csv(), estimator, model, NODES)
 
 
 if __name__ == "__main__":

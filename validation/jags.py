@@ -45,11 +45,11 @@ def run_jags(
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "model.bug").write_text(model)
-        (folder / "data.R").write_text(_dump(data))
+        (folder / "data.R").write_text(as_r(data))
         script = ['model in "model.bug"', 'data in "data.R"', f"compile, nchains({len(starts)})"]
         for chain, start in enumerate(starts, 1):
             seed = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {chain}\n'
-            (folder / f"start{chain}.R").write_text(_dump(start) + seed)
+            (folder / f"start{chain}.R").write_text(as_r(start) + seed)
             script.append(f'parameters in "start{chain}.R", chain({chain})')
         script += ["initialize", f"adapt {adapt}", f"update {burn_in}"]
         script += [f"monitor {node}, thin({thin})" for node in dict.fromkeys([*monitor, *save])]
@@ -70,11 +70,13 @@ def run_jags(
     return JagsRun(draws, usage.ru_utime + usage.ru_stime)
 
 
-def _dump(values: Mapping[str, ArrayLike]) -> str:
+def as_r(values: Mapping[str, ArrayLike]) -> str:
+    """In the format of R's `dump`, which JAGS and Stan both read."""
     lines = []
     for name, value in values.items():
         array = np.asarray(value, dtype=float)
-        text = f"c({', '.join(map(repr, array.ravel(order='F').tolist()))})"
+        numbers = ", ".join(map(repr, array.ravel(order="F").tolist()))
+        text = f"c({numbers})" if numbers else "integer(0)"
         if array.ndim > 1:
             text = f"structure({text}, .Dim = c({', '.join(map(str, array.shape))}))"
         lines.append(f'"{name}" <- {text}\n')

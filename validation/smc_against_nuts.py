@@ -2,24 +2,21 @@
 
 The NUTS models are written apart from the estimators. `smc` runs 20 times as it does in a study,
 and the table gives the share of NUTS draws below its quantiles of p_det: the mean over the runs,
-and the largest miss of any run. The NUTS draws take most of the time, and are kept in results/nuts.
+and the largest miss of any run.
 """
 
-import inspect
 import sys
-from pathlib import Path
 
 import numpy as np
-import polars as pl
 from scipy import signal, stats
 
 from benchmarks import plain_numpyro
 from simbench import Survey
 from simbench.inference import diagnose
 from simbench.plugins.registry import Registry
-from simbench.run.identity import digest
 from simbench_scenarios.generators.distance_removal import DistanceRemoval
 from simbench_scenarios.generators.time_to_detection import TimeToDetection
+from validation.kept import kept
 
 RUNS, DRAWS = 20, 6000
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
@@ -60,23 +57,15 @@ def main() -> None:
     sys.exit(0 if all(agree) else 1)
 
 
-def _long_run(table: pl.DataFrame, options: dict) -> dict[str, np.ndarray]:
-    key = digest(table.write_csv(), options, DRAWS, inspect.getsource(plain_numpyro.model_of))
-    path = Path("results/nuts", f"{key[:16]}.npz")
-    if not path.exists():
-        model = plain_numpyro.model_of(table, options)
-        draws = plain_numpyro.run(model, DRAWS, acceptance=0.95)[0]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, **draws)
-    return dict(np.load(path))
-
-
 def _compare(case: str) -> bool:
     scenario, data_seed, options = CASES[case]
     table = scenario.simulate(np.random.default_rng(data_seed)).survey
     name = "distance_removal" if "perception" in options else "time_to_detection"
     estimator = Registry().estimators.get(name, case)(engine="smc", **options)
-    draws = _long_run(table, options)
+    draws = kept(
+        lambda: plain_numpyro.run(plain_numpyro.model_of(table, options), DRAWS, 0.95)[0],
+        *(table.write_csv(), options, DRAWS),
+    )
     ess = diagnose(np.stack(list(draws.values()))).ess
     ordered = np.sort(draws["p_det"].ravel())
 
