@@ -15,6 +15,7 @@ from .api.studies import simulate as simulate
 from .arrays import Bools as Bools
 from .arrays import Floats as Floats
 from .arrays import Ints as Ints
+from .arrays import Singles as Singles
 from .errors import InputError as InputError
 from .errors import NotApplicable as NotApplicable
 from .estimates import LEVELS as LEVELS

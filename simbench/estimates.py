@@ -31,7 +31,8 @@ class Estimate:
     @classmethod
     def from_draws(cls, draws: ArrayLike, units: ArrayLike | None = None) -> Self:
         """The median and equal-tailed intervals of draws shaped (draws,) or (draws, units)."""
-        ordered = np.array(np.transpose(draws), dtype=float, order="C")
+        is_single = getattr(draws, "dtype", None) == np.float32  # these sort twice as fast
+        ordered = np.array(np.transpose(draws), dtype=np.float32 if is_single else float, order="C")
         if ordered.ndim not in (1, 2) or ordered.shape[-1] < 2:
             raise ValueError(
                 "draws must be shaped (draws,) or (draws, units), with 2 draws or more"
@@ -40,13 +41,13 @@ class Estimate:
         if np.isnan(ordered[..., -1]).any():
             raise ValueError("some draws are NaN")
         size = ordered.shape[-1]
+        if is_single and abs(ordered[..., [0, -1]]).max(initial=0) > 1e15:  # squares would overflow
+            ordered = ordered.astype(float)
 
         def quantile(share: float) -> Floats:
             below, past = divmod(share * (size - 1), 1)
-            low, high = ordered[..., int(below)], ordered[..., int(below) + 1]
-            return (
-                np.where(low == high, low, (1 - past) * low + past * high) if past else low.copy()
-            )
+            low, high = ordered[..., int(below) : int(below) + 2].T.astype(float)
+            return np.asarray(np.where(low == high, low, (1 - past) * low + past * high) if past else low)
 
         with np.errstate(invalid="ignore"):  # infinite draws have quantiles but no sd
             median = quantile(0.5)
@@ -57,7 +58,7 @@ class Estimate:
             mean = ordered.mean(axis=-1)
             ordered -= mean[..., None]
             sd = np.sqrt(np.einsum("...i,...i", ordered, ordered) / (size - 1))
-        return cls(median, units, mean, sd, intervals, draws)
+        return cls(median, units, mean.astype(float), sd.astype(float), intervals, draws)
 
     @classmethod
     def stack(cls, by_unit: Mapping[str, Self]) -> Self:

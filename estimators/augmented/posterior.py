@@ -123,7 +123,7 @@ def by_covariates(
     """Models 3 and 3b."""
     sums = _captures(units)
     fit = inference.fit_logit_mixed(design, sums, _VAGUE, rng, selection=False, ess=ess)
-    logit = fit.logit[:, ::2]
+    logit = fit.logit.astype(float)
     return Posterior(sums.draw_sizes(logit, rng), capture=special.expit(logit), regression=fit)
 
 
@@ -138,8 +138,8 @@ def by_snorkel_covariates(
         units.count[units.informs], counted, size[kept], log_mass[kept]
     )
     fit = inference.fit_logit_mixed(design, sums, _VAGUE, rng, selection=False, ess=ess)
-    logit = np.full((len(units.count), fit.logit[:, ::2].shape[1]), _NEVER)
-    logit[units.informs] = fit.logit[:, ::2]
+    logit = np.full((len(units.count), fit.logit.shape[1]), _NEVER)
+    logit[units.informs] = fit.logit
     every = inference.UncertainBinomial(units.count * units.informs, starts, size, log_mass)
     return Posterior(every.draw_sizes(logit, rng), seen=special.expit(logit), regression=fit)
 

@@ -5,6 +5,7 @@ posterior is worked out by quadrature. One axis is the logit of p*, the chance o
 all, which alone decides N. The other, the `split`, runs over what is left.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
@@ -20,6 +21,7 @@ CAPTURE_MODELS: tuple[CaptureModelName, ...] = ("M0", "Mt", "Mb")
 # logit p*. The ends are N = 9 million r, and one fish missed in 70 million.
 CAUGHT = np.arange(-16, 18.01, 0.4)
 _MOST_CACHED_REFINEMENT = 4
+_SPLITS_AT_ONCE = 600
 
 
 @dataclass(frozen=True)
@@ -54,16 +56,22 @@ class CaptureModel:
         """How many quadrature points the split needs for a unit with `total` fish caught."""
         if self.name == "M0":
             return 1
-        return int(16 * np.ceil(1 + np.sqrt(total) / 2))
+        return 16 * math.ceil(1 + math.sqrt(total) / 2)
 
     def log_density(self, histories: Ints) -> Floats:
         """The posterior density of logit p* at `CAUGHT`, up to a constant, for each unit."""
         out = np.empty((len(histories), len(CAUGHT)))
-        for i, z in enumerate(histories):
-            log_cells, log_weight = _grid(self, self.splits(z.sum()))
-            joint = log_cells @ z + log_weight
-            top = joint.max(axis=1)
-            out[i] = top + np.log(np.exp((joint - top[:, None]).clip(min=-50)).sum(axis=1))
+        points = np.array([self.splits(total) for total in histories.sum(axis=1).tolist()])
+        for size in np.unique(points).tolist():
+            log_cells, log_weight = _grid(self, size)
+            terms = np.vstack([log_cells.T.reshape(3, -1), log_weight.repeat(len(CAUGHT))])
+            alike = np.flatnonzero(points == size)
+            for own in np.array_split(alike, 1 + len(alike) * size // _SPLITS_AT_ONCE):
+                joint = np.column_stack([histories[own], np.ones(len(own))]) @ terms
+                joint = joint.reshape(len(own), size, len(CAUGHT))
+                top = joint.max(axis=1)
+                scaled = np.maximum((joint - top[:, None]).astype(np.float32), -50)
+                out[own] = top + np.log(np.exp(scaled, out=scaled).sum(axis=1))
         return out + self.log_prior(CAUGHT)
 
     def waic(self, histories: Ints) -> float:

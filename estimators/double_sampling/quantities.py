@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from simbench import DoubleSample, Estimate, Floats, inference
+from simbench import DoubleSample, Estimate, Floats, Singles, inference
 
 _MOST_MODELS = 1000
 
@@ -30,17 +30,17 @@ def coefficients(
     return estimates
 
 
-def by_unit(data: DoubleSample, logit: Floats, size: Floats) -> dict[str, Estimate]:
+def by_unit(data: DoubleSample, logit: Singles, size: Floats) -> dict[str, Estimate]:
     """Abundance and detection probability, in training units and in prediction units."""
     train, pred = np.flatnonzero(data.train), np.flatnonzero(~data.train)
     estimates = {
-        "N_train": Estimate.from_draws(size.T, data.rows[train]),
+        "N_train": Estimate.from_draws(size.astype(np.float32).T, data.rows[train]),
         "psi_train": Estimate.from_draws(1 / _one_over_psi(logit[train]).T, data.rows[train]),
     }
     if len(pred):
         expansion = _one_over_psi(logit[pred])
         # As published, this leaves out the binomial noise in the count, so its intervals are short.
-        expanded = np.rint(data.count[pred, None] * expansion)
+        expanded = np.rint(data.count[pred, None].astype(np.float32) * expansion)
         estimates["N_pred"] = Estimate.from_draws(expanded.T, data.rows[pred])
         estimates["psi_pred"] = Estimate.from_draws(1 / expansion.T, data.rows[pred])
     return estimates
@@ -54,15 +54,17 @@ def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[s
     units = sum(own.shape[1] for own in by_row)
     if units < 2:
         return {}
-    mean = sum(own.sum(axis=1) for own in by_row) / units
+    mean = sum(own.sum(axis=1).astype(float) for own in by_row) / units
     squares = sum(np.einsum("ij,ij->i", own, own) for own in by_row) / units
     error = np.sqrt(np.maximum(squares - mean**2, 0) / (units - 1))
     draws = mean + error * rng.standard_t(units - 1, len(error))
     return {"N_mean": Estimate.from_draws(draws.clip(min=0))}
 
 
-def _one_over_psi(logit: Floats) -> Floats:
-    return np.asarray(1 + np.exp(-logit.clip(min=-300)))
+def _one_over_psi(logit: Singles) -> Singles:
+    if logit.min(initial=0) < -20:  # too far out for 32 bits
+        return np.asarray(1 + np.exp(-logit.astype(float).clip(min=-300)))
+    return np.asarray(1 + np.exp(-logit))
 
 
 def model_probabilities(
@@ -76,14 +78,17 @@ def model_probabilities(
     return {"model_probability": Estimate(times[order] / times.sum(), labels)}
 
 
-def log_predictive(data: DoubleSample, logit: Floats, held_out: pl.DataFrame) -> Floats:
+def log_predictive(data: DoubleSample, logit: Singles, held_out: pl.DataFrame) -> Floats:
     """log mean Binomial(count | N, psi) over the draws, for each held-out row."""
     count, size = held_out["count"].to_numpy(), held_out["N"].to_numpy()
-    own = logit[data.rows.searchsorted(held_out["row"].to_numpy())].clip(min=-300)
-    kernel = -(size - count)[:, None] * own - size[:, None] * np.log(_one_over_psi(own))
+    own = logit[data.rows.searchsorted(held_out["row"].to_numpy())]
+    kernel = np.log(_one_over_psi(own))
+    kernel *= -size[:, None].astype(np.float32)
+    kernel -= (size - count)[:, None].astype(np.float32) * np.maximum(own, -300)
     top = kernel.max(axis=1)
+    kernel -= top[:, None]
     log_choose = -np.log1p(size) - special.betaln(count + 1, size - count + 1)
-    return np.asarray(log_choose + top + np.log(np.exp(kernel - top[:, None]).mean(axis=1)))
+    return np.asarray(log_choose + top + np.log(np.exp(np.maximum(kernel, -60, out=kernel)).mean(axis=1)))
 
 
 def caveats(data: DoubleSample) -> list[str]:

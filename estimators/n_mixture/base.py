@@ -118,7 +118,12 @@ class CountModel(Estimator, RepeatedCountLayout):
         is_small = columns <= _MOST_FIELD_COLUMNS and not any(own.groupings for own in formulas)
         ess = self.ess or (_FIELD_ESS if field and is_small else inference.TARGET_ESS)
         fitted = inference.fit_model(
-            n_mixture, problem.arguments(), rng, engine=self.engine, ess=ess
+            n_mixture,
+            problem.arguments(),
+            rng,
+            engine=self.engine,
+            ess=ess,
+            may_round=problem.has_own_effects,
         )
         most = max(min(ess, _MOST_VALUES // problem.data.count.size), _DRAWS)
         return fitted, Rates.of(fitted.sample(set(SITES) & set(fitted.sites), most, rng), problem)

@@ -122,7 +122,7 @@ class PointCountEstimator(Estimator, PointCountLayout):
         if isinstance(fitted, inference.PosteriorFit):
             terms = fitted.draws["terms"]
             terms = terms[:: -(-len(terms) // _MOST_LOO_DRAWS)]
-            fit = replace(fit, log_likelihood=(to_surveys @ terms.T).T + tally.constant)
+            fit = replace(fit, log_likelihood=to_surveys(terms))
         notes = cautions.notes(data, designs, by_detection=not self.counts) if field else ()
         return replace(
             fit,
@@ -148,7 +148,7 @@ class PointCountEstimator(Estimator, PointCountLayout):
         arguments["observed"], to_surveys = tally.for_model()
         model, options = binned.model(data)
         drawn = inference.draw_sites(model, arguments | options, rng)
-        expected = np.exp(to_surveys @ drawn["terms"] + drawn["terms"][0])
+        expected = np.exp(to_surveys(drawn["terms"][None])[0] + drawn["terms"][0])
         table = pl.DataFrame(
             rng.poisson(expected, (_TRIAL_SURVEYS, len(counts))), counts, orient="row"
         )

@@ -7,6 +7,7 @@ form one record. Without covariates, binned counts shrink to their totals.
 from __future__ import annotations
 
 import hashlib
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -16,6 +17,7 @@ from scipy import sparse, special
 from simbench import Bools, Floats, Ints, PointCount, inference
 
 _TIME_NODES, _DISTANCE_NODES = 30, 20
+_FEW_TERMS = 100
 
 
 class Records(NamedTuple):
@@ -63,6 +65,25 @@ class Observed(NamedTuple):
     constant: Floats
 
 
+class ToSurveys(NamedTuple):
+    """A survey's log likelihood is its `constant`, plus each of its terms times a weight."""
+
+    survey: Ints
+    term: Ints
+    weight: Floats
+    constant: Floats
+
+    def __call__(self, terms: Floats) -> Floats:
+        """From (draws, terms) to (draws, surveys)."""
+        shape = len(self.constant), terms.shape[1]
+        if shape[1] > _FEW_TERMS:
+            matrix = sparse.csr_array((self.weight, (self.survey, self.term)), shape)
+            return np.asarray((matrix @ terms.T).T + self.constant)
+        dense = np.bincount(self.survey * shape[1] + self.term, self.weight, math.prod(shape))
+        with_constant = np.column_stack([dense.reshape(shape), self.constant])
+        return np.asarray((with_constant @ np.vstack([terms.T, np.ones(len(terms))])).T)
+
+
 @dataclass(frozen=True)
 class Entries:
     """Weighted detections. The columns of `place` are pattern, two times and two distances."""
@@ -94,8 +115,9 @@ class Entries:
             smooth = np.log(value) if is_time else value**2
             if len(np.unique(smooth[own.weight > 0])) > 1.5 * size:
                 nodes, basis = _gauss_rule(smooth, own.weight, size)
-                surveys, survey = np.unique(own.survey, return_inverse=True)
-                shares = sparse.csr_array((own.weight, (survey, np.arange(len(survey))))) @ basis
+                order = np.argsort(own.survey, kind="stable")
+                surveys, starts = np.unique(own.survey[order], return_index=True)
+                shares = np.add.reduceat((own.weight[:, None] * basis)[order], starts)
                 place = np.repeat(own.place[:1], size, axis=0)
                 place[:, columns] = (np.exp(nodes) if is_time else np.sqrt(nodes))[:, None]
                 own = type(self)(
@@ -147,33 +169,27 @@ class Tally:
     def with_entries(self, binned: Entries, exact: Entries) -> Self:
         return replace(self, binned=binned, exact=exact)
 
-    def for_model(self) -> tuple[Observed, sparse.csr_array]:
-        """The model's data, and the matrix that takes its `terms` to each survey's log likelihood.
+    def for_model(self) -> tuple[Observed, ToSurveys]:
+        """The model's data, and what takes its `terms` to each survey's log likelihood.
 
         The terms are the expected count of each pattern, then the log intensity of each record.
         """
         size = len(self.pattern)
         surveys = inference.pad(np.bincount(self.pattern).astype(float), fill=0)
-        blocks = [
-            sparse.csr_array(
-                (-np.ones(size), (np.arange(size), self.pattern)), (size, len(surveys))
-            )
-        ]
-        records = []
+        parts, width, records = [(np.arange(size), self.pattern, -np.ones(size))], len(surveys), []
         for entries in (self.binned, self.exact):
             first, same = inference.unique_rows(entries.place)
             place = inference.pad(entries.place[first])
             count = inference.pad(np.bincount(same, entries.weight).astype(float), fill=0)
             pattern = place[:, 0].astype(np.int64)
             records.append(Records(pattern, place[:, TIMES], place[:, DISTANCES], count))
-            blocks.append(
-                sparse.csr_array((entries.weight, (entries.survey, same)), (size, len(place)))
-            )
+            parts.append((entries.survey, width + same, entries.weight))
+            width += len(place)
         binned, exact = records
         edges = Edges.of(binned, len(surveys), self.duration)
         numbers = np.array(self.duration), np.array(self.constant.sum())
         observed = Observed(surveys, binned, exact, edges, *numbers)
-        return observed, sparse.hstack(blocks, format="csr")
+        return observed, ToSurveys._make([*map(np.concatenate, zip(*parts, strict=True)), self.constant])
 
 
 def _gauss_rule(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:

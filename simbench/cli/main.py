@@ -1,5 +1,6 @@
 """The `simbench` command. Each subcommand imports what it needs, so that --help is instant."""
 
+import gc
 import io
 import sys
 
@@ -31,6 +32,7 @@ for command in (
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # as in the workers
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every code page has a delta
     try:

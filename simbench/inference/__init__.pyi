@@ -1,3 +1,4 @@
+from . import vector_math as vector_math
 from .averaging import average_fits as average_fits
 from .compiled import entry as entry
 from .compiled import inner as inner

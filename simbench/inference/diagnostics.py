@@ -10,12 +10,13 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, special
 
-from simbench.arrays import Floats
+from simbench.arrays import Bools, Floats
 
 TARGET_ESS = 1000
 MIN_ESS = 400
 MAX_RHAT = 1.01
 MAX_PARETO_K = 0.7
+_FEW_LAGS = 12
 _AT_ONCE = 200  # effects, to bound the memory
 
 
@@ -103,18 +104,30 @@ def _rhat(draws: Floats) -> Floats:
 
 
 def _ess(draws: Floats) -> Floats:
-    _, chains, length = draws.shape
+    """Most chains forget within a few lags, which are quicker to sum than to transform."""
+    parameters, chains, length = draws.shape
     means = draws.mean(axis=2, keepdims=True)
-    padded = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft((draws - means).astype(np.float32), padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1, dtype=np.float64)
-    autocovariance = fft.irfft(power, padded)[:, : length - length % 2] / length
+    centred = np.zeros((parameters, chains, length + _FEW_LAGS), dtype=np.float32)
+    np.subtract(draws, means, out=centred[:, :, :length], casting="same_kind")
+    between, flat = means.var(axis=1, ddof=1), centred.reshape(parameters, -1)
+    lags = range(min(_FEW_LAGS, length - length % 2))
+    sums = [np.einsum("pn,pn->p", flat[:, lag:], flat[:, : flat.shape[1] - lag]) for lag in lags]
+    time, is_open = _memory(np.array(sums, dtype=float).T / chains / length, between, length)
+    if is_open.any():
+        padded = fft.next_fast_len(2 * length, real=True)
+        spectrum = fft.rfft(centred[is_open, :, :length], padded)
+        power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1, dtype=np.float64)
+        autocovariance = fft.irfft(power, padded)[:, : length - length % 2] / length
+        time[is_open] = _memory(autocovariance, between[is_open], length)[0]
+    size = chains * length
+    return np.asarray(size / time.clip(min=1 / np.log10(size)))
+
+
+def _memory(autocovariance: Floats, between: Floats, length: int) -> tuple[Floats, Bools]:
+    """The autocorrelation time, and whether further lags could add to it."""
     within = autocovariance[:, :1] * length / (length - 1)
-    total = autocovariance[:, :1] + means.var(axis=1, ddof=1)
-    correlation = 1 - (within - autocovariance) / total
+    correlation = 1 - (within - autocovariance) / (autocovariance[:, :1] + between)
     correlation[:, 0] = 1
     # Geyer's initial monotone sequence: sum pairs of lags while they stay positive and fall.
     pairs = np.minimum.accumulate(correlation[:, ::2] + correlation[:, 1::2], axis=1)
-    time = 2 * pairs.clip(min=0).sum(axis=1) - 1
-    size = chains * length
-    return np.asarray(size / time.clip(min=1 / np.log10(size)))
+    return 2 * pairs.clip(min=0).sum(axis=1) - 1, pairs[:, -1] > 0

@@ -1,8 +1,7 @@
 """Pareto-smoothed importance sampling, and leave-one-out cross-validation by it.
 
 The methods are those of Vehtari, Gelman and Gabry (2017) and Vehtari et al. (2024), with the tail
-fit of Zhang and Stephens (2009). Every fit of a study is scored, so all observations are smoothed
-at once.
+fit of Zhang and Stephens (2009). They are compiled, since every fit of a study is scored.
 """
 
 import math
@@ -12,8 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simbench.arrays import Floats
+from simbench.inference.compiled import entry, inner
+from simbench.inference.vector_math import exp, log
 
 _ELEMENTS_AT_ONCE = 100_000
+_LONGEST_TAIL = 1e30  # its largest excess over its lower quartile; eight factors cannot overflow
 
 
 @dataclass(frozen=True)
@@ -27,82 +29,89 @@ class Loo:
 def psis_loo(log_likelihood: ArrayLike) -> Loo:
     """PSIS-LOO from log likelihoods shaped (draws, observations), taken as independent draws."""
     rows = np.asarray(log_likelihood, dtype=float).T
-    if rows.ndim != 2 or rows.shape[1] < 25 or not np.isfinite(rows).all():
+    if rows.ndim != 2 or rows.shape[1] < 25 or not np.isfinite(sums := rows.sum(axis=1)).all():
         raise ValueError(
             "log_likelihood must be finite and shaped (draws, observations), with 25 draws or more"
         )
     # Surveys with the same counts have the same row, and are worked out once.
-    signature = rows[:, 0] + 1j * rows.sum(axis=1)
-    _, first, same = np.unique(signature, return_index=True, return_inverse=True)
-    blocks = np.array_split(first, 1 + len(first) * rows.shape[1] // _ELEMENTS_AT_ONCE)
-    elpd, k = np.concatenate([_loo(rows[block]) for block in blocks if len(block)], axis=1)
+    _, first, same = np.unique(rows[:, 0] + 1j * sums, return_index=True, return_inverse=True)
+    step = 1 + _ELEMENTS_AT_ONCE // rows.shape[1]
+    blocks = (rows[first[start : start + step]] for start in range(0, len(first), step))
+    elpd, k = np.concatenate([_loo(np.ascontiguousarray(block)) for block in blocks], axis=1)
     return Loo(elpd[same], k[same])
 
 
 def pareto_k(log_weights: Floats) -> float:
     """The shape of the tail of importance weights. Above 0.7, averages by them are unreliable."""
-    weights = np.exp(np.sort(log_weights)[-_tail_length(len(log_weights)) - 1 :] - max(log_weights))
-    return float(_fit_tail(weights[None, 1:] - weights[0])[0][0])
-
-
-def _tail_length(draws: int) -> int:
-    return math.ceil(min(draws / 5, 3 * math.sqrt(draws)))
+    return float(_loo(-log_weights.clip(min=-1e300)[None])[1, 0])
 
 
 def _loo(rows: Floats) -> Floats:
-    draws = rows.shape[1]
-    length = _tail_length(draws)
-    rows = np.partition(rows, length, axis=1)
-    lowest = np.sort(rows[:, : length + 1], axis=1)[:, ::-1]
-    least = lowest[:, -1:]
-    log_ratio = least - lowest[:, 1:]
-    cutoff = np.exp(least - lowest[:, :1])
-    k, sigma = _fit_tail(np.exp(log_ratio) - cutoff)
-    log_survival = np.log1p(-(np.arange(length) + 0.5) / length)
-    with np.errstate(all="ignore"):
-        smooth = cutoff + (sigma / k)[:, None] * np.expm1(-k[:, None] * log_survival)
-        log_smooth = np.where(np.isfinite(k)[:, None], np.log(smooth.clip(max=1)), log_ratio)
-    # Outside the tail, a weight times its likelihood is the same for every draw.
-    gain = log_smooth - log_ratio
-    top = gain.max(axis=1).clip(min=0)
-    weighted = (draws - length) * np.exp(-top) + np.exp(gain - top[:, None]).sum(axis=1)
-    total = np.exp(least - rows[:, length:]).sum(axis=1) + np.exp(log_smooth).sum(axis=1)
-    return np.stack([least[:, 0] + top + np.log(weighted / total), k])
+    """The two rows of the result are the elpd and k. It reorders `rows`."""
+    length = math.ceil(min(rows.shape[1] / 5, 3 * math.sqrt(rows.shape[1])))
+    rows.partition(length, axis=1)
+    rows[:, : length + 1].sort(axis=1)
+    out, log_survival = np.empty((2, len(rows))), np.log((np.arange(length) + 0.5) / length)
+    _smooth(rows, log_survival, np.empty(length), np.empty((3, 30 + math.isqrt(length))), out)
+    return out
 
 
-@np.errstate(all="ignore")
-def _fit_tail(excess: Floats) -> tuple[Floats, Floats]:
-    """Generalised Pareto shape and scale for each row of rising values.
+@entry
+def _smooth(rows: Floats, log_survival: Floats, excess: Floats, grid: Floats, out: Floats) -> None:
+    """Each row starts with its tail, in rising order of likelihood and so falling weight."""
+    length = len(excess)
+    for i in range(len(rows)):
+        row, rest = rows[i], rows[i, length:]
+        least, cutoff = row[0], exp(row[0] - row[length])
+        for j in range(length):
+            excess[j] = exp(least - row[j]) - cutoff
+        k, scale = _fit_tail(excess, grid)
+        total, weighted, top = 0.0, 0.0, 0.0
+        for j in range(len(rest)):
+            total += exp(least - rest[j])
+        is_fitted = abs(k) < math.inf
+        for j in range(length):
+            smooth = cutoff + scale * (exp(-k * log_survival[j]) - 1) / k
+            weight = min(smooth, 1.0) if is_fitted else excess[j] + cutoff
+            total += weight
+            excess[j] = log(weight) + row[j] - least if is_fitted else 0.0
+        # Outside the tail, a weight times its likelihood is the same for every draw.
+        for j in range(length):
+            top = max(top, excess[j])
+        for j in range(length):
+            weighted += exp(excess[j] - top)
+        out[0, i] = least + top + math.log((weighted + len(rest) * exp(-top)) / total)
+        out[1, i] = k
 
-    The shape is -inf for a row that has no tail at all, and inf for one that cannot be fitted.
+
+@inner
+def _fit_tail(excess: Floats, grid: Floats) -> tuple[float, float]:
+    """The generalised Pareto shape and scale of falling values.
+
+    The shape is -inf if there is no tail at all, and inf for one that cannot be fitted.
     """
-    size = excess.shape[1]
-    points = 30 + math.isqrt(size)
-    spread = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    theta = 1 / excess[:, -1:] + spread / (3 * excess[:, int(size / 4 + 0.5) - 1, None])
-    shape = _mean_log1p(-theta, excess)
-    profile = size * (np.log(-theta / shape) - shape - 1)
-    weight = np.exp(profile - profile.max(axis=1, keepdims=True))
-    best = (theta * weight).sum(axis=1) / weight.sum(axis=1)
-    k = np.log1p(-best[:, None] * excess).mean(axis=1)
-    shrunk = np.nan_to_num((size * k + 5) / (size + 10), nan=np.inf)
-    return np.where(excess[:, -1] > 1e-12, shrunk, -np.inf), -k / best
-
-
-def _mean_log1p(factor: Floats, values: Floats) -> Floats:
-    """The mean over `values` of log(1 + factor value), for each factor of each row.
-
-    The product of eight terms is a polynomial in the factor, and takes one log. Each product's
-    values lie far apart, so that its coefficients do not cancel.
-    """
-    rows, size = values.shape
-    top = values[:, -1:]
-    grouped = np.pad(values / top, ((0, 0), (-size % 8, 0))).reshape(rows, 8, -1)
-    coefficients = np.zeros((9, rows, grouped.shape[2]))
-    powers = np.ones((9, *factor.shape))
-    coefficients[0] = 1
-    for k in range(8):
-        coefficients[1 : k + 2] += coefficients[: k + 1] * grouped[:, k]
-        powers[k + 1] = powers[k] * factor * top
-    products = coefficients.transpose(1, 2, 0) @ powers.transpose(1, 0, 2)
-    return np.asarray(np.log(products).sum(axis=1) / size)
+    size, theta, product, logs = len(excess), grid[0], grid[1], grid[2]
+    quartile = excess[size - int(size / 4 + 0.5)]
+    if excess[0] <= 1e-12 or excess[0] > _LONGEST_TAIL * quartile:
+        return -math.inf if excess[0] <= 1e-12 else math.inf, 1.0
+    for m in range(len(theta)):
+        theta[m] = 1 / excess[0] + (1 - math.sqrt(len(theta) / (m + 0.5))) / (3 * quartile)
+        product[m], logs[m] = 1.0, 0.0
+    for j in range(size):
+        value = excess[j]
+        for m in range(len(theta)):
+            product[m] *= 1 - theta[m] * value
+        if j % 8 == 7 or j == size - 1:
+            for m in range(len(theta)):
+                product[m], logs[m] = 1.0, logs[m] + log(product[m])
+    top, total, best, k = -1e300, 0.0, 0.0, 0.0
+    for m in range(len(theta)):
+        logs[m] = size * (log(-theta[m] * size / logs[m]) - 1) - logs[m] if logs[m] else -1e300
+        top = max(top, logs[m])
+    for m in range(len(theta)):
+        weight = exp(logs[m] - top)
+        total, best = total + weight, best + weight * theta[m]
+    best /= total
+    for j in range(size):
+        k += log(1 - best * excess[j]) / size
+    return (size * k + 5) / (size + 10), -k / best

@@ -1,5 +1,6 @@
 """Running tasks, in this process or on Ray, and handing back their records as they finish."""
 
+import gc
 import os
 import pickle
 import signal
@@ -145,6 +146,7 @@ class Workers:
 def _work(home: dict[str, str | None], packed: bytes, replicates: tuple[int, ...]) -> bytes:
     # Unpickling imports the plugins, which must see the user's home and not Ray's scratch one.
     set_environment(home)
+    gc.set_threshold(50_000)  # by default, importing and compiling spend a fifth of their time on it
     task, limits = _unpack(packed)
     return pickle.dumps(replace(task, replicates=replicates)(limits))
 

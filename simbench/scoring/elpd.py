@@ -10,7 +10,6 @@ import polars as pl
 from simbench.arrays import Floats
 from simbench.estimates import Estimate, Fit
 from simbench.inference.diagnostics import MAX_PARETO_K
-from simbench.inference.psis import psis_loo
 from simbench.scoring.pooling import MODEL, measure
 
 _SCORES = {"replicate": pl.Int64, "quantity": pl.String, "metric": pl.String, "value": pl.Float64}
@@ -65,6 +64,8 @@ def elpd_of(fit: Fit, held_out: pl.DataFrame | None) -> Elpd | None:
         return Elpd(density, "held_out")
     if fit.log_likelihood is None:
         return None
+    from simbench.inference.psis import psis_loo  # Numba takes a second to import
+
     loo = psis_loo(fit.log_likelihood)
     return Elpd(loo.elpd, "psis_loo", fit.observations, loo.pareto_k)
 

@@ -1,6 +1,7 @@
 """Fitting any NumPyro model: choosing the engine, and falling back when it does not converge."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,16 +27,19 @@ def fit_model(
     *,
     engine: Engine = "auto",
     ess: int = TARGET_ESS,
+    may_round: bool = False,
 ) -> ModelFit:
     """Fit `model(**data)`.
 
     The model is compiled once for each shape of the NumPy arrays in `data` and each value of
     everything else there, so define it at the top level of a module, and pad ragged arrays.
+    With `may_round`, `nuts` uses 32-bit floats, which are quicker for a large model, unless its
+    warm-up shows that they change the density.
     """
     if engine not in ("auto", "mle", *_SAMPLERS):
         raise ValueError(f'unknown engine "{engine}": use auto, smc, nuts or mle')
     with jax_settings():
-        target = bind(model, data)
+        target = replace(bind(model, data), may_round=may_round)
         return _maximise(target, rng) if engine == "mle" else _sample(target, rng, engine, ess)
 
 

@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from simbench.arrays import Floats
+from simbench.arrays import Floats, Ints
 from simbench.inference.compiled import entry
+from simbench.inference.vector_math import exp, log
 
 _DF = 5.0
 _DEFENSIVE = 0.08
@@ -17,7 +18,10 @@ _POINTS_A_COMPONENT = 120
 
 @dataclass(frozen=True)
 class Mixture:
-    """Component k has the scale matrix `roots[k] @ roots[k].T`. The last one spans all the rest."""
+    """Component k has the scale matrix `roots[k] @ roots[k].T`, with the root lower triangular.
+
+    The last one spans all the rest.
+    """
 
     shares: Floats
     centres: Floats
@@ -47,20 +51,13 @@ class Mixture:
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Points, and their log density up to a constant."""
-        dimensions = self.centres.shape[1]
-        component = np.repeat(np.arange(len(self.shares)), rng.multinomial(size, self.shares))
-        noise = rng.standard_normal((size, dimensions))
-        noise *= np.sqrt(_DF / rng.chisquare(_DF, (size, 1)))
-        points = self.centres[component] + np.einsum("nij,nj->ni", self.roots[component], noise)
-
-        white = np.linalg.inv(self.roots) @ (points.T - self.centres[:, :, None])
-        distance = np.einsum("kin,kin->kn", white, white)
-        log_height = np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
-        terms = log_height[:, None] - (_DF + dimensions) / 2 * np.log(
-            (1 + distance / _DF).clip(max=1e30).astype(np.float32)
-        )
-        top = terms.max(axis=0)
-        return points, top + np.log(np.exp((terms - top).astype(np.float32)).sum(axis=0))
+        counts = rng.multinomial(size, self.shares)
+        noise = rng.standard_normal((self.centres.shape[1], size))
+        noise *= np.sqrt(_DF / rng.chisquare(_DF, size))
+        log_density, work = np.zeros(size), np.empty((1 + len(noise), size))
+        _place(counts, self.centres, self.roots, noise)
+        _add_densities(self.shares, self.centres, self.roots, noise, work, log_density)
+        return np.ascontiguousarray(noise.T), np.log(log_density)
 
 
 def _normal_mixture(
@@ -76,28 +73,64 @@ def _normal_mixture(
     pseudo = (size + 2) * (weights @ weights) / 2
     # With these features, each step of EM is one matrix product.
     white = np.ascontiguousarray(white.T)
-    features = np.vstack([np.ones(len(weights)), white, *(white * row for row in white)])
-    weighted, terms = (
-        np.ascontiguousarray((features * weights).T),
-        np.empty((components, len(features))),
-    )
+    features = np.vstack([np.ones(len(weights)), white, *(white[: i + 1] * white[i] for i in range(size))])
+    weighted, single = (features * weights).T, features.astype(np.float32)
+    terms = np.empty((components, len(features)))
     for _ in range(_ROUNDS if components > 1 else 1):
-        _log_density_terms(shares, means, roots, terms)
-        member = terms @ features
+        _log_density_terms(shares, means, roots, np.zeros((size, size)), terms)
+        member = terms.astype(np.float32) @ single
         member -= member.max(axis=0)
-        chances = np.exp(np.maximum(member, -30), dtype=np.float32)
-        chances /= chances.sum(axis=0)
-        _update(chances.astype(float) @ weighted, pseudo, shares, means, roots)
+        np.exp(np.maximum(member, -30, out=member), out=member)
+        member /= member.sum(axis=0)
+        _update(member.astype(float) @ weighted, pseudo, shares, means, roots)
     # Small components get more than their share, since the tails are where weights go wrong.
     shares += 0.2 / components
     return shares / shares.sum(), means, roots
 
 
 @entry
-def _log_density_terms(shares: Floats, means: Floats, roots: Floats, out: Floats) -> None:
+def _place(counts: Ints, centres: Floats, roots: Floats, noise: Floats) -> None:
+    """Turn standard draws, shaped (dimensions, draws), into so many from each component."""
+    stop = 0
+    for k in range(len(counts)):
+        start, stop = stop, stop + counts[k]
+        for n in range(start, stop):
+            for i in range(len(noise) - 1, -1, -1):
+                total = centres[k, i]
+                for j in range(i + 1):
+                    total += roots[k, i, j] * noise[j, n]
+                noise[i, n] = total
+
+
+@entry
+def _add_densities(
+    shares: Floats, centres: Floats, roots: Floats, points: Floats, work: Floats, out: Floats
+) -> None:
+    """Up to a constant: the density of the last component at its centre."""
+    size, distance = len(points), work[-1]
+    for k in range(len(shares)):
+        height = math.log(shares[k])
+        for n in range(len(out)):
+            distance[n] = _DF
+        for i in range(size):
+            height += math.log(roots[-1, i, i] / roots[k, i, i])
+            white, own, centre, inverse = work[i], points[i], centres[k, i], 1 / roots[k, i, i]
+            for n in range(len(out)):
+                white[n] = (own[n] - centre) * inverse
+            for j in range(i):
+                earlier, factor = work[j], roots[k, i, j] * inverse
+                for n in range(len(out)):
+                    white[n] -= factor * earlier[n]
+            for n in range(len(out)):
+                distance[n] += white[n] ** 2
+        for n in range(len(out)):
+            out[n] += exp(height - (_DF + size) / 2 * log(distance[n] / _DF))
+
+
+@entry
+def _log_density_terms(shares: Floats, means: Floats, roots: Floats, inverse: Floats, out: Floats) -> None:
     """Each component's log density, as coefficients of 1, x and the products of x."""
     components, size = means.shape
-    inverse = np.zeros((size, size))
     for k in range(components):
         out[k, 0] = math.log(shares[k])
         for i in range(size):
@@ -113,7 +146,8 @@ def _log_density_terms(shares: Floats, means: Floats, roots: Floats, out: Floats
                 precision = 0.0
                 for m in range(size):
                     precision += inverse[m, i] * inverse[m, j]
-                out[k, 1 + size + i * size + j] = -precision / 2
+                if j <= i:
+                    out[k, 1 + size + i * (i + 1) // 2 + j] = -precision / (2 if i == j else 1)
                 out[k, 1 + i] += precision * means[k, j]
             out[k, 0] -= out[k, 1 + i] * means[k, i] / 2
 
@@ -131,7 +165,7 @@ def _update(sums: Floats, pseudo: float, shares: Floats, means: Floats, roots: F
             pooled = 1e-6 if i == j else 0.0
             for k in range(components):
                 roots[k, i, j] = (
-                    sums[k, 1 + size + i * size + j] - shares[k] * means[k, i] * means[k, j]
+                    sums[k, 1 + size + i * (i + 1) // 2 + j] - shares[k] * means[k, i] * means[k, j]
                 )
                 pooled += roots[k, i, j]
             for k in range(components):  # one element of the Cholesky factor

@@ -13,7 +13,7 @@ import numpy as np
 from numpyro.infer import hmc_util
 
 from simbench.arrays import Floats
-from simbench.inference.diagnostics import Diagnostics, diagnose
+from simbench.inference.diagnostics import MIN_ESS, Diagnostics, diagnose
 from simbench.inference.engines.metric import Metric
 from simbench.inference.engines.program import Arrays, Program, Target
 from simbench.inference.engines.runtime import jit
@@ -23,6 +23,7 @@ _STRETCH = 25  # iterations in one compiled call
 _WINDOWS = (1, 1, 1, 2, 4, 8)  # stretches between fits of the metric
 _DEPTH, _FIRST_DEPTH = 10, 6
 _MOST_DRAWS = 20  # times the effective size wanted
+_MOST_ROUNDING = 0.02  # the sd of the error in the log density that 32-bit floats may cause
 
 
 class _Settings(NamedTuple):
@@ -44,27 +45,31 @@ class _Chain(NamedTuple):
 def nuts(
     target: Target, rng: np.random.Generator, *, ess: int, sturdy: bool = False
 ) -> tuple[Floats, Diagnostics]:
-    """Unconstrained draws. `sturdy` warms up for longer, and takes smaller steps."""
+    """Unconstrained draws. `sturdy` warms up for longer, with smaller steps and 64-bit floats."""
     evaluate, advance = _compiled(target.program)
-    leading = target.program.leading
+    leading, is_single = target.program.leading, target.may_round and not sturdy
     chains = [_first_state(evaluate, target, rng) for _ in range(CHAINS)]
 
     def run(settings: _Settings, stretches: int) -> list[Floats]:
-        """Points, gradients and divergences, each shaped (chains, draws, ...)."""
+        """Points, gradients, potentials and divergences, each shaped (chains, draws, ...)."""
         drawn = []
-        for i in np.repeat(range(CHAINS), stretches):
-            state, own = advance(chains[i], rng.integers(2**62), settings, target.arrays)
-            chains[i] = jax.device_get(state)
-            drawn.append(own)
+        with jax.enable_x64(not is_single):
+            arrays, given = jax.device_put((np.asarray(target.arrays), settings))
+            for i in np.repeat(range(CHAINS), stretches):
+                state, own = advance(chains[i], rng.integers(2**31), given, arrays)
+                chains[i] = jax.device_get(state)
+                drawn.append(own)
         parts = (np.stack(part) for part in zip(*drawn, strict=True))
         return [part.reshape(CHAINS, -1, *part.shape[2:]) for part in parts]
 
     settings = _Settings(Metric.unit(target.program.size, leading), 0.8, _FIRST_DEPTH)
     for window, stretches in enumerate(_WINDOWS):
-        points, gradients, _ = run(settings, stretches * (2 if sturdy else 1))
+        points, gradients, potentials, _ = run(settings, stretches * (2 if sturdy else 1))
+        if is_single and stretches > 2:
+            is_single = _rounding(target, points, potentials) < _MOST_ROUNDING
         settled = slice(points.shape[1] // 3 if window < 2 else 0, None)
-        pooled = np.concatenate(points[:, settled]), np.concatenate(gradients[:, settled])
-        metric = Metric.fit(*pooled, leading, bend=stretches > 2)
+        pooled = [np.concatenate(own[:, settled], dtype=float) for own in (points, gradients)]
+        metric = Metric.fit(pooled[0], pooled[1], leading, bend=stretches > 2)
         settings = _Settings(metric, 0.8, min(_FIRST_DEPTH + window + 1, _DEPTH))
         chains = [_adapting(chain, float(chain.log_step)) for chain in chains]
     run(settings._replace(acceptance=0.99 if sturdy else 0.9), 8 if sturdy else 2)
@@ -72,15 +77,23 @@ def nuts(
     chains = [_adapting(chain, float(log_step)) for chain in chains]
 
     settings = settings._replace(acceptance=0.0)
-    points, _, diverged = run(settings, 2 * ess // (CHAINS * _STRETCH))
+    points, *_, diverged = run(settings, 2 * ess // (CHAINS * _STRETCH))
     while True:
         main, effects = np.split(np.moveaxis(points, -1, 0), [leading or points.shape[2]])
-        diagnostics = diagnose(main, effects=effects, divergences=int(diverged.sum()))
+        diagnostics = diagnose(main, divergences=int(diverged.sum()))
+        if len(effects) and diagnostics.reaches(MIN_ESS):  # they are many, and seldom the worst
+            diagnostics = diagnose(main, effects=effects, divergences=diagnostics.divergences)
         hopeless = diverged.size >= 4 * ess and diagnostics.ess < diverged.size / 100
         if diagnostics.reaches(ess) or hopeless or diverged.size >= _MOST_DRAWS * ess:
-            return np.concatenate(points), diagnostics
-        more, _, also = run(settings, max(4, points.shape[1] // (8 * _STRETCH)))
+            return points.reshape(-1, points.shape[2]), diagnostics
+        more, *_, also = run(settings, max(4, points.shape[1] // (8 * _STRETCH)))
         points, diverged = np.append(points, more, axis=1), np.append(diverged, also, axis=1)
+
+
+def _rounding(target: Target, points: Floats, potentials: Floats) -> float:
+    """How far the potentials of some draws stray from those in 64-bit floats."""
+    prior, likelihood = target.log_densities(np.concatenate(points[:, ::4], dtype=float))
+    return float((prior + likelihood + potentials[:, ::4].ravel()).std())
 
 
 def _adapting(chain: _Chain, log_step: float) -> _Chain:
@@ -148,7 +161,7 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
             point, gradient = metric.outward(y, gradient)
             height = tree.z_proposal_pe + log_jacobian(y)
             moved = _Chain(point, height, gradient, log_step, averaging)
-            return moved, (point, gradient, tree.diverging)
+            return moved, (point, gradient, height, tree.diverging)
 
         return jax.lax.scan(iterate, chain, jax.random.split(jax.random.key(seed), (_STRETCH, 2)))
 

@@ -1,10 +1,10 @@
 """A NumPyro model as functions of one unconstrained vector, compiled once for each data shape."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,20 @@ _SMALL_DATA = 256  # elements; with more, points are taken a few at a time to st
 _MOST_LEADING = 300  # parameters, whose correlations NUTS learns
 
 
+class _Specimen(NamedTuple):
+    """What stands for an array in the key of a compiled program."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    size: int
+
+
 class Program:
     """One model with one layout of data. The data's arrays are arguments of every function."""
 
     def __init__(self, model: Model, layout: Any, leaves: tuple[Hashable, ...]) -> None:
         self._model, self._layout, self._leaves = model, layout, leaves
-        specimens = tuple(leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct))
+        specimens = tuple(leaf for leaf in leaves if isinstance(leaf, _Specimen))
         self.batch = 500 if all(each.size <= _SMALL_DATA for each in specimens) else 25
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.supports: dict[str, Any] = {}
@@ -76,8 +84,8 @@ class Program:
         return jnp.concatenate([jnp.zeros(0), *parts.values()])
 
     @cached_property
-    def batched_densities(self) -> Callable[[Floats, Arrays], tuple[jax.Array, jax.Array]]:
-        return jit(jax.vmap(self.log_densities, (0, None)))
+    def batched_densities(self) -> Callable[[Floats, Arrays], jax.Array]:
+        return jit(jax.vmap(lambda *given: jnp.stack(self.log_densities(*given)), (0, None)))
 
     @cached_property
     def batched_outputs(self) -> Callable[[Floats, Arrays], tuple[dict[str, jax.Array], jax.Array]]:
@@ -133,8 +141,9 @@ class Program:
     ) -> Trace:
         leaves, start = list(self._leaves), 0
         for i, leaf in enumerate(leaves):
-            if isinstance(leaf, jax.ShapeDtypeStruct):
-                leaves[i] = arrays[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype)
+            if isinstance(leaf, _Specimen):
+                own = arrays[start : start + leaf.size].reshape(leaf.shape)
+                leaves[i] = own.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
                 start += leaf.size
         model = handlers.substitute(
             self._model if key is None else handlers.seed(self._model, key),
@@ -160,6 +169,7 @@ class Target:
 
     program: Program
     arrays: Arrays
+    may_round: bool = False  # whether the model is sound in 32-bit floats
 
     def draw_prior(self, size: int, rng: np.random.Generator) -> Floats:
         seeds = rng.integers(2**62, size=math.ceil(size / self.program.batch)).tolist()
@@ -167,32 +177,40 @@ class Target:
 
     def log_densities(self, points: Floats) -> tuple[Floats, Floats]:
         """Log prior and log likelihood. Where either cannot be computed, the density is zero."""
-        prior, likelihood = self._map(self.program.batched_densities, points)
+        prior, likelihood = np.concatenate([*self._map(self.program.batched_densities, points)])[: len(points)].T
         possible = np.isfinite(prior) & np.isfinite(likelihood)
         return np.where(possible, prior, -np.inf), np.where(possible, likelihood, -1e300)
 
     def outputs(self, points: Floats) -> tuple[dict[str, Floats], Floats]:
         """The values of the sites, and the pointwise log likelihood."""
-        values, pointwise = self._map(self.program.batched_outputs, points)
+        whole: Any = None
+        for i, part in enumerate(self._map(self.program.batched_outputs, points)):
+            leaves, layout = jax.tree.flatten(part)
+            whole = whole or [np.empty((len(points), *own.shape[1:])) for own in leaves]
+            for out, own in zip(whole, leaves, strict=True):
+                rows = out[i * self.program.batch :][: self.program.batch]
+                rows[:] = np.asarray(own)[: len(rows)]
+        values, pointwise = jax.tree.unflatten(layout, whole)
         return values, pointwise
 
-    def _map(self, function: Callable[[Floats, Arrays], Any], points: Floats) -> Any:
-        size, batch = len(points), self.program.batch
-        whole = np.resize(points, (math.ceil(size / batch), batch, self.program.size))
-        parts = [function(each, self.arrays) for each in whole]
-        return jax.tree.map(lambda *own: np.concatenate(own)[:size], *parts)
+    def _map(self, function: Callable[[Floats, Arrays], Any], points: Floats) -> Iterator[Any]:
+        """The result for each batch. The last is filled up with repeats."""
+        shape = self.program.batch, self.program.size
+        for start in range(0, len(points), shape[0]):
+            own = points[start : start + shape[0]].astype(float, copy=False)
+            yield function(own if own.shape == shape else np.resize(own, shape), self.arrays)
 
 
 def bind(model: Model, data: Mapping[str, Any]) -> Target:
     """Pair a model with its keyword arguments. All but the arrays are compiled in."""
     leaves, layout = jax.tree.flatten(dict(data))
-    packed = np.concatenate([np.zeros(0), *(np.ravel(x) for x in leaves if _is_array(x))])
-    fixed = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) if _is_array(x) else x for x in leaves)
+    packed = np.concatenate([np.zeros(0), *(x.ravel() for x in leaves if _is_array(x))])
+    fixed = tuple(_Specimen(x.shape, x.dtype, x.size) if _is_array(x) else x for x in leaves)
     return Target(_program(model, layout, fixed), jax.device_put(packed))
 
 
 def _is_array(leaf: object) -> bool:
-    return isinstance(leaf, np.ndarray | np.number | jax.Array)
+    return isinstance(leaf, (np.ndarray, np.number, jax.Array))
 
 
 _program = lru_cache(maxsize=64)(Program)

@@ -140,8 +140,9 @@ def _resample(log_weights: Floats, size: int, rng: np.random.Generator) -> Ints:
 
 def _ess_of(points: Floats, chosen: Ints) -> float:
     """The effective size of the chosen draws: the least of Kish's and that for each mean."""
-    distinct, times = np.unique(chosen, return_counts=True)
-    weights = times / len(chosen)
+    times = np.bincount(chosen)
+    distinct = np.flatnonzero(times)
+    weights = times[distinct] / len(chosen)
     squares = (points[distinct] - weights @ points[distinct]) ** 2
     for_means = (weights @ squares) / (weights**2 @ squares + 1e-300)
     return max(1.0, min(_kish(weights), for_means.min()))

@@ -8,13 +8,15 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from simbench.arrays import Floats, Ints
+from simbench.arrays import Floats, Ints, Singles
 from simbench.inference.compiled import entry, inner_finite
 from simbench.inference.logit_mixed.curves import LOGITS, Curves
+from simbench.inference.vector_math import exp
 
 # Terms this far below the largest, in logs, change a sum by less than one part in a million.
 _NEGLIGIBLE = 16.0
 _LOGIT_BINS, _WIDEST_BIN, _MOST_BINS = 64, 0.05, 2000
+_SHORTCUTS = 64
 
 
 @dataclass(frozen=True)
@@ -40,17 +42,31 @@ class UncertainBinomial:
 
     def curves(self) -> Curves:
         """Tabulate log sum_N mass(N) Binomial(count | N, expit(logit)) for every unit."""
-        log_sum, mean_missed = _sum_out(self.starts, *self._terms, special.log_expit(-LOGITS))
+        log_sum, mean_missed = out = np.empty((2, len(self.count), len(LOGITS)))
+        _sum_out(self.starts, *self._terms, special.log_expit(-LOGITS), np.empty(self._most), out)
         count = self.count[:, None]
         return Curves.through(
             count * special.log_expit(LOGITS) + log_sum,
             count * special.expit(-LOGITS) - mean_missed * special.expit(LOGITS),
         )
 
-    def draw_sizes(self, logit: Floats, rng: np.random.Generator) -> Floats:
+    def draw_sizes(self, logit: Floats | Singles, rng: np.random.Generator) -> Floats:
         """Draw N given each draw of the logits, which are shaped (units, draws)."""
-        logit = np.ascontiguousarray(logit)
-        return _draw_sizes(self.starts, self.size, *self._terms, logit, rng.random(logit.shape))
+        low, high = logit.min(axis=1, keepdims=True), logit.max(axis=1, keepdims=True)
+        span = np.maximum(high - low, 1e-6)
+        width = np.maximum(np.minimum(span / _LOGIT_BINS, _WIDEST_BIN), span / _MOST_BINS)
+        bins, out = ((logit - low) / width).astype(np.uint16, order="C"), rng.random(logit.shape)
+        log_miss = special.log_expit(-low - (np.arange(bins.max(initial=0) + 1) + 0.5) * width)
+        cumulative = np.empty((log_miss.shape[1], self._most))
+        shortcuts = np.empty((log_miss.shape[1], _SHORTCUTS + 1), dtype=np.uint32)
+        _draw_sizes(
+            self.starts, self.size, *self._terms, log_miss.astype(float), bins, cumulative, shortcuts, out
+        )
+        return out
+
+    @property
+    def _most(self) -> int:
+        return int(np.diff(self.starts).max(initial=0))
 
     @cached_property
     def _terms(self) -> tuple[Floats, Floats]:
@@ -62,70 +78,88 @@ class UncertainBinomial:
 
 
 @inner_finite
-def _scaled_terms(missed: Floats, log_weight: Floats, log_miss: float, out: Floats) -> float:
-    """Fill `out` with the terms of one sum divided by the largest; return the log of that."""
+def _scaled_terms(
+    missed: Floats, log_weight: Floats, log_miss: float, length: int, out: Floats
+) -> tuple[float, int]:
+    """Fill `out` with a sum's terms over the largest. Return the log of that, and a new length.
+
+    Terms past the new length are negligible here, and so at every higher logit too.
+    """
     largest = -1e300
-    for k in range(len(missed)):
+    for k in range(length):
         out[k] = log_weight[k] + missed[k] * log_miss
         largest = max(largest, out[k])
-    for k in range(len(missed)):
-        out[k] = math.exp(out[k] - largest) if out[k] > largest - _NEGLIGIBLE else 0.0
-    return largest
+    while out[length - 1] < largest - _NEGLIGIBLE:
+        length -= 1
+    for k in range(length):
+        out[k] = exp(max(out[k] - largest, -100.0))
+    return largest, length
 
 
 @entry
 def _sum_out(
-    starts: Ints, missed: Floats, log_weight: Floats, log_miss: Floats
-) -> tuple[Floats, Floats]:
-    log_sum = np.empty((len(starts) - 1, len(log_miss)))
-    mean_missed = np.empty_like(log_sum)
-    terms = np.empty_like(missed)
-    for i in range(len(log_sum)):
-        own, weight = missed[starts[i] : starts[i + 1]], log_weight[starts[i] : starts[i + 1]]
+    starts: Ints, missed: Floats, log_weight: Floats, log_miss: Floats, terms: Floats, out: Floats
+) -> None:
+    """`out` gets the log of each sum, and its mean number of trials that missed."""
+    for i in range(len(starts) - 1):
+        own, weight, length = missed[starts[i] :], log_weight[starts[i] :], starts[i + 1] - starts[i]
         for g in range(len(log_miss)):
-            largest = _scaled_terms(own, weight, log_miss[g], terms)
+            if length == 1:
+                out[0, i, g], out[1, i, g] = weight[0] + own[0] * log_miss[g], own[0]
+                continue
+            largest, length = _scaled_terms(own, weight, log_miss[g], length, terms)
             total = moment = 0.0
-            for k in range(len(own)):
+            for k in range(length):
                 total += terms[k]
                 moment += terms[k] * own[k]
-            log_sum[i, g] = largest + math.log(total)
-            mean_missed[i, g] = moment / total
-    return log_sum, mean_missed
+            out[0, i, g], out[1, i, g] = largest + math.log(total), moment / total
 
 
 @entry
 def _draw_sizes(
-    starts: Ints, size: Floats, missed: Floats, log_weight: Floats, logit: Floats, uniform: Floats
-) -> Floats:
-    """Invert the conditional distribution, which is computed once for each narrow bin of logits."""
-    out = np.empty_like(logit)
-    for i in range(len(logit)):
-        first, last = starts[i], starts[i + 1]
-        own, misses, weight = size[first:last], missed[first:last], log_weight[first:last]
-        if len(own) == 1:
-            out[i] = own[0]
-            continue
-        low = logit[i].min()
-        span = max(logit[i].max() - low, 1e-9)
-        width = max(min(span / _LOGIT_BINS, _WIDEST_BIN), span / _MOST_BINS)
-        bins = int((logit[i].max() - low) / width) + 1
-        cumulative = np.empty((bins, len(own)))
-        empty = np.full(bins, -1)
-        for d in range(logit.shape[1]):
-            b = int((logit[i, d] - low) / width)
-            row = cumulative[b]
-            if empty[b] < 0:
-                _scaled_terms(misses, weight, -np.logaddexp(0.0, low + (b + 0.5) * width), row)
-                empty[b] = 0
-                for k in range(1, len(own)):
-                    row[k] += row[k - 1]
-                    empty[b] += row[k - 1] == 0
-            target = uniform[i, d] * row[-1]
-            k = empty[b]
+    starts: Ints,
+    size: Floats,
+    missed: Floats,
+    log_weight: Floats,
+    log_miss: Floats,
+    bins: Ints,
+    cumulative: Floats,
+    shortcuts: Ints,
+    out: Floats,
+) -> None:
+    """Turn the uniforms in `out` into N, by a distribution for each narrow bin of logits.
+
+    Shortcuts say where the search for each stretch of uniforms starts (Chen and Asau 1974).
+    """
+    for i in range(len(out)):
+        own, last = size[starts[i] : starts[i + 1]], 0
+        misses, weight, length = missed[starts[i] :], log_weight[starts[i] :], len(own)
+        for d in range(out.shape[1]):
+            last = max(last, bins[i, d])
+        for b in range(last + 1 if len(own) > 1 else 0):
+            row, total = cumulative[b], 0.0
+            length = _scaled_terms(misses, weight, log_miss[i, b], length, row)[1]
+            for k in range(length):
+                row[k] = total = total + row[k]
+            for k in range(_SHORTCUTS + 1):
+                shortcuts[b, k] = 0
+            scale = _SHORTCUTS / total
+            for k in range(length - 1):
+                row[k] *= scale
+                shortcuts[b, min(np.uint32(row[k]) + 1, _SHORTCUTS)] = k + 1
+            row[length - 1], reached = _SHORTCUTS, np.uint32(0)
+            for k in range(_SHORTCUTS):
+                shortcuts[b, k] = reached = max(reached, shortcuts[b, k])
+        for d in range(out.shape[1]):
+            if len(own) == 1:
+                out[i, d] = own[0]
+                continue
+            row, target = cumulative[bins[i, d]], out[i, d] * _SHORTCUTS
+            k = np.int64(shortcuts[bins[i, d], np.uint32(target)])
+            k += row[k] < target
             while row[k] < target:
                 k += 1
             out[i, d] = own[k]
             if 0 < k < len(own) - 1 and own[k + 1] - own[k - 1] > 2:
                 share = (target - row[k - 1]) / max(row[k] - row[k - 1], 1e-300)
                 out[i, d] = np.rint((own[k - 1] + own[k] + share * (own[k + 1] - own[k - 1])) / 2)
-    return out

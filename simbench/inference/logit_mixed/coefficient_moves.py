@@ -19,6 +19,7 @@ from simbench.inference.logit_mixed.kernel import (
     keep,
 )
 from simbench.inference.logit_mixed.model import Draws
+from simbench.inference.vector_math import exp
 
 
 @inner
@@ -56,19 +57,17 @@ def _move_coefficient(
     if log_odds == -math.inf:
         return
     df, spread = model.priors.df, model.priors.df * model.priors.scale**2
-    if log_odds < math.inf:  # a term that is in pays the Student t's constant
-        log_odds += math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(math.pi * spread) / 2
     was_in, old = at.included[j], at.beta[j]
     curvature = -1 / s.swept[j, j] if was_in else s.swept[j, j]
     effect_step = s.by_effect[2]
-    s.logit_step.fill(0.0)
-    effect_step.fill(0.0)
+    add(s.logit_step, guide.logit_shift[rung, j], 0.0, s.now[0])
+    add(effect_step, guide.effect_shift[rung, j], 0.0, at.effect)
     slope = 0.0
     for a in range(len(at.beta)):
         step = -s.swept[a, j] * (curvature if was_in else 1.0) if at.included[a] else 0.0
         s.beta_step[a] = step = 1.0 if a == j else step
-        if step != 0:
-            slope -= step * (df + 1) * at.beta[a] / (spread + at.beta[a] ** 2)
+        slope -= step * (df + 1) * at.beta[a] / (spread + at.beta[a] ** 2)
+        if step != 0 and a != j:
             increase(s.logit_step, step, guide.logit_shift[rung, a])
             increase(effect_step, step, guide.effect_shift[rung, a])
     effect_slope = effect_curvature = 0.0
@@ -121,8 +120,7 @@ def _log_odds_of_term(model: Arrays, included: Bools, j: int) -> float:
     """Prior log odds that column j is in, given the others; infinite if it has no choice."""
     if not model.selectable[j]:
         return math.inf
-    log_out = math.log1p(-model.priors.inclusion)
-    log_odds = math.log(model.priors.inclusion) - log_out
+    log_odds = model.log_odds
     for a in range(len(included)):
         if model.parents[j, a] and not included[a]:
             return -math.inf
@@ -133,7 +131,7 @@ def _log_odds_of_term(model: Arrays, included: Bools, j: int) -> float:
             for b in range(len(included)):
                 allowed &= b == j or included[b] or not model.parents[a, b]
             if allowed:  # with j in, this interaction could be in too, and is not
-                log_odds += log_out
+                log_odds += model.log_out
     return log_odds
 
 
@@ -142,8 +140,8 @@ def _chance_in(log_odds: float, mean: float, curvature: float) -> float:
     """How often to propose a term: its conditional probability if the line were Gaussian."""
     if log_odds == math.inf:
         return 1.0
-    evidence = (math.log(2 * math.pi / curvature) + curvature * mean**2) / 2
-    return min(max(1 / (1 + math.exp(-log_odds - evidence)), 0.05), 0.95)
+    against = math.sqrt(curvature / (2 * math.pi)) * exp(-log_odds - curvature * mean**2 / 2)
+    return min(max(1 / (1 + against), 0.05), 0.95)
 
 
 @inner

@@ -46,7 +46,8 @@ class Curves:
         position = (logit + LIMIT) / STEP + 1
         cell: Ints = position.clip(0, len(LOGITS)).astype(np.int64)
         t = position - cell
-        a, b, c, d = np.moveaxis(self.cubics[np.arange(len(self.cubics)), cell], -1, 0)
+        cell += self.cubics.shape[1] * np.arange(len(self.cubics))
+        a, b, c, d = np.moveaxis(self.cubics.reshape(-1, 4).take(cell, axis=0), -1, 0)
         return (
             a + t * (b + t * (c + t * d)),
             (b + t * (2 * c + 3 * t * d)) / STEP,

@@ -1,5 +1,7 @@
 """The `gibbs` and `tempered` engines: start, tune and lengthen chains until they are good."""
 
+import math
+
 import numpy as np
 
 from simbench.arrays import Floats
@@ -10,6 +12,7 @@ from simbench.inference.logit_mixed.model import Draws, LogitMixedModel, LogitMi
 
 CHAINS = 4
 _WARM_UP = (50, 50, 100)
+_FIRST_LENGTH = 0.7  # of each chain, over the effective size wanted, which is usually enough
 _MOST_THINNING = 64
 _HEATS = np.geomspace(1, 0.15, 8)
 
@@ -28,21 +31,32 @@ def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: F
     chains = _Chains(model, heats, rng)
     for sweeps in _WARM_UP:
         chains.tune(chains.advance(sweeps, thin=1))
-    length, thin = ess + ess % 2, 1
+    length, thin = _even(_FIRST_LENGTH * ess), 1
     latest = chains.advance(length, thin)
     kept = Draws._make(part[:, 0] for part in latest)
     while True:
         diagnostics = model.diagnose(kept)
-        if diagnostics.reaches(ess) or thin >= _MOST_THINNING:
+        if diagnostics.reaches(ess) or (thin >= _MOST_THINNING and length >= ess):
             return Posterior(kept, diagnostics)
-        # Double the chains and the thinning together, so the number of draws stays the same.
-        thin *= 2
+        if length >= ess:  # thin, so that the number of draws stays bounded
+            kept, length, thin = Draws._make(own[:, 1::2] for own in kept), length // 2, 2 * thin
+        wanted = length * max(1.15 * ess / max(diagnostics.ess, 1), 1.3)
+        more = _even(min(wanted, ess) - length) if thin == 1 else _even(ess - length)
         chains.tune(latest)
-        latest = chains.advance(length // 2, thin)
+        latest, length = chains.advance(more, thin), length + more
         kept = Draws._make(
-            np.concatenate([old[:, 1::2], new[:, 0]], axis=1)
-            for old, new in zip(kept, latest, strict=True)
+            np.concatenate([old, new[:, 0]], axis=1) for old, new in zip(kept, latest, strict=True)
         )
+
+
+def _even(draws: float) -> int:
+    return max(2 * math.ceil(draws / 2), 50)
+
+
+def _log_odds(priors: LogitMixedPriors) -> tuple[float, float]:
+    df, log_out = priors.df, math.log1p(-priors.inclusion)
+    log_t = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(math.pi * df) / 2
+    return math.log(priors.inclusion / priors.scale) + log_t - log_out, log_out
 
 
 class _Chains:
@@ -61,6 +75,7 @@ class _Chains:
             model.selectable,
             np.ascontiguousarray(model.parents),
             LogitMixedPriors._make(map(float, model.priors)),
+            *_log_odds(model.priors),
         )
         units, columns = model.design.shape
         shapes = (3, units), (3, units), units, columns, (columns, columns), (4, model.starts[-1])

@@ -9,8 +9,8 @@ from simbench.arrays import Floats
 from simbench.inference.logit_mixed.curves import LOGITS
 from simbench.inference.logit_mixed.model import Draws, LogitMixedModel
 
-_RUNG_QUANTILES = (0.01, 0.07, 0.22, 0.45, 0.7, 0.93)
-_TUNING_DRAWS = 400
+_RUNG_QUANTILES = np.array([0.01, 0.07, 0.22, 0.45, 0.7, 0.93])
+_TUNING_DRAWS = 100
 
 
 class Guide(NamedTuple):
@@ -58,7 +58,7 @@ def _build(model: LogitMixedModel, precision: Floats, pull: Floats, sigma: Float
     cross = np.zeros((effects, design.shape[1]))
     for levels in index:
         np.add.at(cross, levels, weighted)
-    rungs = np.quantile(sigma, _RUNG_QUANTILES, axis=0)
+    rungs = np.sort(sigma, axis=0)[(len(sigma) * _RUNG_QUANTILES).astype(int)]
     effect_shift = np.stack([-_solve_effects(model, precision, rung, cross).T for rung in rungs])
     logit_shift = design.T + effect_shift[:, :, index].sum(axis=2)
     information = logit_shift @ weighted + np.eye(design.shape[1]) / model.priors.scale**2

@@ -23,6 +23,8 @@ class Arrays(NamedTuple):
     selectable: Bools
     parents: Bools
     priors: LogitMixedPriors
+    log_odds: float  # that a term is in, with the constant of its Student t
+    log_out: float  # the log chance that it is not
 
 
 class Scratch(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from simbench.arrays import Bools, Floats
+from simbench.arrays import Bools, Floats, Singles
 from simbench.inference.diagnostics import TARGET_ESS, Diagnostics
 from simbench.inference.formula.design import INTERCEPT, Design
 from simbench.inference.logit_mixed.binomial import UncertainBinomial
@@ -33,7 +33,7 @@ class LogitMixedFit:
     beta: Floats
     included: Bools
     sigma: Floats
-    logit: Floats
+    logit: Singles
     engine: str
     diagnostics: Diagnostics
     notes: tuple[str, ...]
@@ -93,11 +93,13 @@ def _sample(engine: str, model: LogitMixedModel, rng: np.random.Generator, ess: 
 
 def _row_logits(
     design: Design, model: LogitMixedModel, draws: Draws, rng: np.random.Generator
-) -> Floats:
-    logit = design.matrix @ draws.beta.T + design.offset[:, None]
+) -> Singles:
+    logit = (design.matrix @ draws.beta.T).astype(np.float32)
+    if design.offset.any():
+        logit += design.offset[:, None]
     for k, levels in enumerate(design.groups.values()):
         seen = draws.effect[:, model.starts[k] : model.starts[k + 1]].T
         # A group with no fitted row takes its effect from the population of groups.
         unseen = rng.standard_normal((levels.max() + 1 - len(seen), seen.shape[1]))
-        logit += np.concatenate([seen, unseen * draws.sigma[:, k]])[levels]
+        logit += np.ascontiguousarray(np.concatenate([seen, unseen * draws.sigma[:, k]]), np.float32)[levels]
     return np.asarray(logit)

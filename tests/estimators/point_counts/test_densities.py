@@ -50,7 +50,7 @@ def chances(estimator, table):
         with jax.enable_x64():
             shifted = {f"{name}_shifted": np.log([value]) for name, value in logs.items()}
             terms, mean, p_det = map(np.asarray, sites(shifted | others))
-        return p_det, np.exp(to_surveys @ terms + tally.constant + terms[0]) / mean
+        return p_det, np.exp(to_surveys(terms[None])[0] + terms[0]) / mean
 
     return at
 
@@ -190,7 +190,7 @@ def test_condensed_detections_give_each_survey_its_exact_log_likelihood(rng):
     each = np.log(rate / p_det[:, None]) - rate * data.time[:, 0]
     exact = each @ (data.survey[:, None] == np.arange(200))
     exact += stats.poisson.logpmf(data.totals, (mean * p_det)[:, None])
-    ours = (to_surveys @ fitted.draws["terms"].T).T + tally.constant
+    ours = to_surveys(fitted.draws["terms"])
     np.testing.assert_allclose(ours, exact, atol=1e-7)
     closed = 1 - sigma**2 * (special.exp1(np.exp(-(sigma**-2)) * 10 * phi) - special.exp1(10 * phi))
     np.testing.assert_allclose(p_det, closed[:, 0], rtol=1e-7)  # equation 3.14
