@@ -8,7 +8,7 @@ N! / (N - r)! p^t (1 - p)^(2N - t).
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -56,7 +56,7 @@ class Units:
     def support(self) -> tuple[Ints, Ints, Floats, Floats]:
         """Where each unit's values start; their unit, N, and log N! / (N - r)! with its step."""
         least = np.maximum(self.caught, self.count * self.informs)
-        grids = [_grid(int(a), int(b)) for a, b in zip(least, self.most, strict=True)]
+        grids = [inference.size_grid(int(a), int(b), 4) for a, b in zip(least, self.most, strict=True)]
         lengths = [len(size) for size, _ in grids]
         unit = np.repeat(np.arange(len(grids)), lengths)
         size, log_step = map(np.concatenate, zip(*grids, strict=True))
@@ -73,20 +73,6 @@ class Units:
         log_mass = log_mass + special.betaln(captures + 1, 2 * size - captures + 1)
         log_mass += (not own_capture) * np.log1p(2 * size)
         return starts, size, log_mass - own_seen * self.informs[unit] * np.log1p(size)
-
-
-@lru_cache(maxsize=4096)
-def _grid(least: int, most: int) -> tuple[Floats, Floats]:
-    """Every N near the least, then steps well within the posterior's width, and their logs."""
-    scale, size = least + 30, [least]
-    while size[-1] < most:
-        excess = size[-1] - least
-        width = max(excess**0.75 / scale**0.25, excess / scale**0.5)
-        size.append(min(size[-1] + max(1, int(width / 4)), most))
-    edges = np.concatenate(
-        [[least - 0.5], np.convolve(size, [0.5, 0.5], "valid")[: len(size) - 1], [most + 0.5]]
-    )
-    return np.array(size, dtype=float), np.log(np.diff(edges))
 
 
 def by_unit(units: Units, draws: int, rng: np.random.Generator) -> Posterior:

@@ -1,14 +1,15 @@
 """What a unit's captures say about its abundance: N = max(round(r / p*), r, count)."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
-from simbench import Floats, Ints
+from simbench import Floats, Ints, inference
 
 from .captures import CAUGHT, CaptureModel
 
+_REACH = 1_000_000  # the largest N over the least; under Mb the tail falls only as 1 / N^2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -28,18 +29,15 @@ class Abundance:
         """
         total = self.histories.sum(axis=1)
         floor = np.maximum(total, self.count)
-        grids = [
-            _excess_grid(int(n)) if r else _excess_grid(0)
-            for r, n in zip(total, floor, strict=True)
-        ]
-        lengths = [len(excess) for excess, _ in grids]
+        ends = zip(floor.tolist(), np.where(total > 0, _REACH * floor, floor).tolist(), strict=True)
+        grids = [inference.size_grid(least, most, 2) for least, most in ends]
+        lengths = [len(size) for size, _ in grids]
         starts = np.concatenate([[0], np.cumsum(lengths)])
         unit = np.repeat(np.arange(len(total)), lengths)
-        excess, log_step = map(np.concatenate, zip(*grids, strict=True))
-        size = floor[unit] + excess
+        size, log_step = map(np.concatenate, zip(*grids, strict=True))
 
         log_mass = np.empty(len(size))
-        above = excess > 0
+        above = size > floor[unit]
         r, n = total[unit][above], size[above]
         log_mass[above] = log_step[above] + self._log_integral(
             unit[above], _logit_caught(r, n + 0.5), _logit_caught(r, n - 0.5)
@@ -123,20 +121,3 @@ class Abundance:
 def _logit_caught(total: Ints | Floats, size: Floats) -> Floats:
     """The logit of the p* at which r / p* is `size`."""
     return np.asarray(np.log(total / (size - total)))
-
-
-@lru_cache(maxsize=4096)
-def _excess_grid(floor: int) -> tuple[Floats, Floats]:
-    """Values of N - floor to sum over, and the log of how many integers each stands for.
-
-    Every integer is taken near the floor. Further out, steps are half the narrowest width that
-    the capture posterior or the binomial can have there, at which the trapezoid rule is exact
-    to a few parts in a thousand. The tail has to be long: under Mb it falls only as 1 / N^2.
-    """
-    if floor == 0:
-        return np.zeros(1), np.zeros(1)
-    scale, excess = floor + 30, [0]
-    while excess[-1] < 1e6 * floor:
-        width = max(excess[-1] ** 0.75 / scale**0.25, excess[-1] / scale**0.5)
-        excess.append(excess[-1] + max(1, int(width / 2)))
-    return np.array(excess, dtype=float), np.log(np.gradient(excess))

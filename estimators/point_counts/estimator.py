@@ -32,6 +32,7 @@ MeanAndSd = tuple[Annotated[float, Field(ge=-50, le=50)], Sd]
 
 _FIELD_ESS = 5000
 _TRIAL_SURVEYS = 50
+_CHANCES = "p_det", "availability", "perceptibility"  # these can tie at 1, and then have no rank
 _MOST_LOO_DRAWS = 4000
 _SHORTEST_SHARE = 1 / 600  # of the duration: a second in ten minutes
 
@@ -152,13 +153,10 @@ class PointCountEstimator(Estimator, PointCountLayout):
         table = pl.DataFrame(
             rng.poisson(expected, (_TRIAL_SURVEYS, len(counts))), counts, orient="row"
         )
-        chances = (
-            "p_det",
-            "availability",
-            "perceptibility",
-        )  # these can tie at 1, and have no rank
         truth: dict[str, Truth | float] = {
-            n: Truth(v) for n, v in drawn.items() if n not in chances
+            name: Truth(value, ["Intercept"] if name in self.formulas else None)
+            for name, value in drawn.items()
+            if name not in _CHANCES
         }
         return truth, binned.fit(Survey(table), rng)
 

@@ -54,12 +54,12 @@ def _seeded(scenario: Scenario) -> str:
 
 def _small(scenario: Scenario) -> str:
     """Try each whole-number parameter at the least value, from 0 or 1, that it accepts."""
-    tried = []
-    for name, value in scenario:
+    tried, settings = [], {name: getattr(scenario, name) for name in type(scenario).model_fields}
+    for name, value in settings.items():
         bounded = type(scenario).model_fields[name].metadata
         for least in ((0, 1) if bounded else (1,)) if type(value) is int else ():
             try:
-                small = type(scenario).model_validate(dict(scenario) | {name: least})
+                small = type(scenario).model_validate(settings | {name: least})
             except ValidationError:
                 continue
             truth_table(_simulate(small, 1))

@@ -30,6 +30,7 @@ from .logit_mixed.binomial import UncertainBinomial as UncertainBinomial
 from .logit_mixed.model import LogitMixedPriors as LogitMixedPriors
 from .logit_mixed.regression import LogitMixedFit as LogitMixedFit
 from .logit_mixed.regression import fit_logit_mixed as fit_logit_mixed
+from .logit_mixed.sizes import size_grid as size_grid
 from .padding import pad as pad
 from .padding import unique_rows as unique_rows
 from .psis import Loo as Loo
