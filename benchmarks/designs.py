@@ -32,7 +32,7 @@ def main() -> None:
     for name in bundled("design") if "bundled" in parts else ():
         with tempfile.TemporaryDirectory() as scratch:
             out = Path(scratch, "results")
-            usage = measure([sys.executable, "-m", "simbench", "design", name, f"--out={out}"], {})
+            usage = measure("design", name, out=out)
             fits = simbench.load(out).answer["fits"]
         print(f"{name}: {fits} fits, {usage.wall_seconds:.0f} s, {usage.peak_bytes / 1e9:.2f} GB")
     sys.exit(0 if passed else 1)

@@ -112,7 +112,7 @@ def _n_mixture() -> bool:
 def _whole(name: str, *arguments: str) -> tuple[pl.DataFrame, pl.DataFrame]:
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "out")
-        usage = measure([sys.executable, "-m", "simbench", *arguments, f"--out={out}"], {})
+        usage = measure(*arguments, out=out)
         print(
             f"{name}: {usage.wall_seconds:.0f} s, peak {usage.peak_bytes / 1e9:.2f} GB", flush=True
         )

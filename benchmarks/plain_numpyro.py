@@ -1,6 +1,5 @@
 """The point-count models as one would write them without simbench, each fitted by `MCMC.run`."""
 
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,7 +14,6 @@ from jax.scipy import special
 from numpyro.infer import MCMC, NUTS
 
 from simbench import Floats
-from simbench.inference import diagnose
 
 BREAKS = np.array([0.0, 2, 3, 4, 5, 6, 7, 8, 9, 10])
 _CDFS = {
@@ -76,16 +74,11 @@ def _distance_removal(table: pl.DataFrame, perception: str) -> Callable[[], None
     return model
 
 
-def run(
-    model: Callable[[], None], draws: int = 1000, acceptance: float = 0.8
-) -> tuple[dict[str, Floats], float, float]:
-    """Four chains of 1,000 warm-up steps and `draws`: the draws, least effective size, CPU time."""
-    start = time.process_time()
+def run(model: Callable[[], None], draws: int = 1000, acceptance: float = 0.8) -> dict[str, Floats]:
+    """Four chains of 1,000 warm-up steps and `draws`."""
     with jax.enable_x64():
         kernel = NUTS(model, target_accept_prob=acceptance)
         chains = {"num_chains": 4, "chain_method": "sequential"}
         mcmc = MCMC(kernel, num_warmup=1000, num_samples=draws, progress_bar=False, **chains)
         mcmc.run(jax.random.key(1))
-        got = {name: np.asarray(own) for name, own in mcmc.get_samples(True).items()}
-    seconds = time.process_time() - start
-    return got, diagnose(np.stack(list(got.values()))).ess, seconds
+        return {name: np.asarray(own) for name, own in mcmc.get_samples(True).items()}

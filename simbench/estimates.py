@@ -47,7 +47,9 @@ class Estimate:
         def quantile(share: float) -> Floats:
             below, past = divmod(share * (size - 1), 1)
             low, high = ordered[..., int(below) : int(below) + 2].T.astype(float)
-            return np.asarray(np.where(low == high, low, (1 - past) * low + past * high) if past else low)
+            return np.asarray(
+                np.where(low == high, low, (1 - past) * low + past * high) if past else low
+            )
 
         with np.errstate(invalid="ignore"):  # infinite draws have quantiles but no sd
             median = quantile(0.5)

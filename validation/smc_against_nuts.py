@@ -1,8 +1,8 @@
 """Compare `smc` with long runs of plain NumPyro NUTS, on ridges and on a posterior with two modes.
 
 The NUTS models are written apart from the estimators. `smc` runs 20 times as it does in a study,
-and the table gives the share of NUTS draws below its quantiles of p_det: the mean over the runs,
-and the largest miss of any run.
+and the table gives the share of NUTS draws below its quantiles of p_det, or of the parameter with
+two modes: the mean over the runs, and the largest miss of any run.
 """
 
 import sys
@@ -20,7 +20,6 @@ from validation.kept import kept
 
 RUNS, DRAWS = 20, 6000
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-_SHARP = {"availability": 0.98, "n_detections": 400}
 CASES = {  # the scenario, the seed of its data, and the estimator's options
     "Weibull ridge": (
         TimeToDetection(family="weibull", mixture=True, p_det=0.5),
@@ -38,14 +37,14 @@ CASES = {  # the scenario, the seed of its data, and the estimator's options
         {"family": "lognormal", "mixture": True},
     ),
     "combined ridge": (
-        DistanceRemoval(perceptibility=0.4, **_SHARP),
+        DistanceRemoval(perceptibility=0.4, availability=0.98, n_detections=400),
         1,
         {"perception": "combined"},
     ),
-    # Few data sets have two modes. This one does, in the state scale.
+    # Two modes are rare. Quadrature shows that this data set has them, in the event scale.
     "two modes": (
-        DistanceRemoval(perception="event", perceptibility=0.2, **_SHARP),
-        29,
+        DistanceRemoval(availability=0.98, perceptibility=0.05, n_detections=50),
+        11,
         {"perception": "combined"},
     ),
 }
@@ -63,24 +62,24 @@ def _compare(case: str) -> bool:
     name = "distance_removal" if "perception" in options else "time_to_detection"
     estimator = Registry().estimators.get(name, case)(engine="smc", **options)
     draws = kept(
-        lambda: plain_numpyro.run(plain_numpyro.model_of(table, options), DRAWS, 0.95)[0],
+        lambda: plain_numpyro.run(plain_numpyro.model_of(table, options), DRAWS, 0.95),
         *(table.write_csv(), options, DRAWS),
     )
     ess = diagnose(np.stack(list(draws.values()))).ess
-    ordered = np.sort(draws["p_det"].ravel())
+    quantity = "event" if case == "two modes" else "p_det"
+    ordered = np.sort((np.log if quantity == "event" else np.asarray)(draws[quantity]), axis=None)
 
     shares = []
     for seed in range(RUNS):
         fit = estimator.fit(Survey(table), np.random.default_rng(seed))
-        own = fit.estimates["p_det"]
+        own = fit.estimates[quantity]
         (lowest, highest), (low, high) = own.intervals[95], own.intervals[50]
-        shares.append(
-            ordered.searchsorted([lowest, low, own.estimate, high, highest]) / ordered.size
-        )
+        quantiles = np.ravel([lowest, low, own.estimate, high, highest])
+        shares.append(ordered.searchsorted(quantiles) / ordered.size)
     misses = np.array(shares) - LEVELS
     z = misses.mean(axis=0) / np.sqrt(LEVELS * (1 - LEVELS) * (1 / ess + 1 / (1000 * RUNS)))
     print(
-        f"{case}: {max(map(_modes, draws.values()))} modes, NUTS effective size {ess:.0f}\n"
+        f"{case}: {_modes(ordered)} modes, NUTS effective size {ess:.0f}\n"
         f"  {np.mean(shares, axis=0).round(3)}, largest z {abs(z).max():.1f}, "
         f"largest miss {abs(misses).max():.3f}",
         flush=True,
@@ -89,9 +88,8 @@ def _compare(case: str) -> bool:
 
 
 def _modes(draws: np.ndarray) -> int:
-    logs = np.log(draws.ravel()[::5])
-    density = stats.gaussian_kde(logs, 0.1)(np.linspace(logs.min() - 1, logs.max() + 1, 300))
-    return len(signal.find_peaks(density, prominence=0.03 * density.max())[0])
+    density = stats.gaussian_kde(draws[::5], 0.1)(np.linspace(draws[0] - 1, draws[-1] + 1, 300))
+    return len(signal.find_peaks(density, prominence=0.2 * density.max())[0])
 
 
 if __name__ == "__main__":

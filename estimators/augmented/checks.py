@@ -8,20 +8,20 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from simbench import Estimate, Floats, Ints
+from simbench import Curve, Estimate, Floats, Ints
 
 from .posterior import Units
 
 
 def model_checks(
-    units: Units, size: Floats, capture: Floats, seen: Floats | None, rng: np.random.Generator
+    units: Units, size: Floats, capture: Floats, seen: Floats, rng: np.random.Generator
 ) -> dict[str, Estimate]:
-    """`seen` has the snorkel chance of each unit whose count informs N."""
+    """`seen` has the snorkel chance of each pool, and matters where counts inform N."""
     p = capture.clip(1e-12, 1 - 1e-12)
     twice, once = units.twice[:, None], (units.caught - units.twice)[:, None]
     missed, log_never = size - units.caught[:, None], 2 * np.log1p(-p)
     parts = [(twice, 2 * np.log(p)), (once, np.log(2 * p * (1 - p)))]
-    if seen is not None:
+    if units.informs.any():
         count, own = units.count[units.informs, None], size[units.informs]
         log_choose = -np.log1p(own) - special.betaln(count + 1, own - count + 1)
         chance = seen.clip(1e-12, 1 - 1e-12)
@@ -58,3 +58,12 @@ def model_checks(
         "dic": Estimate(deviance.mean() + deviance.var(ddof=1) / 2),
         "bayes_p": Estimate((new > freeman_tukey(missed, once, twice)).mean()),
     }
+
+
+def recapture_check(
+    units: Units, rows: Ints, size: Floats, capture: Floats, rng: np.random.Generator
+) -> Curve:
+    """Each unit's recaptures beside new ones from the fitted model."""
+    again = Estimate.from_draws(rng.binomial(size.astype(np.int64), capture**2).T)
+    labels = "Recaptures in calibration units", "Row of the data", "Recaptured (animals)"
+    return Curve(*labels, rows, again, units.twice)

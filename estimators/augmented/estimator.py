@@ -18,7 +18,6 @@ from simbench import (
     Estimate,
     Estimator,
     Fit,
-    Floats,
     InputError,
     NotApplicable,
     Survey,
@@ -30,7 +29,7 @@ from simbench import (
 
 from . import habitats
 from . import posterior as models
-from .checks import model_checks
+from .checks import model_checks, recapture_check
 from .expansion import Calibration, Gamma, NewUnits, expand
 from .posterior import Posterior, Units
 
@@ -38,7 +37,12 @@ _COHO = Gamma(12.0917, 19.13105), Gamma(14.00224, 47.79727)  # the paper's appen
 _ONLY_COUNTS = replace(DOUBLE_SAMPLING, columns={"count": "animals counted"}, check=pool_counts)
 _COVARIATES = ("clarity", "cover")
 _FIELD_ESS = 5000
-_PRESSING = 0.005  # of the posterior in the top twentieth of the added animals
+_NOTHING_COUNTED = "No calibration pool has a count above 0, so new counts cannot be expanded."
+_COMPARE_ALIKE = "waic and dic of the b models include the counts: compare like with like."
+_ZERO_COUNT = (
+    "the count is 0, which the method turns into 0 for certain. Fish may have been missed, so the "
+    "upper limits are those of a count of 1."
+)
 
 
 class Augmented(Estimator):
@@ -99,47 +103,68 @@ class Augmented(Estimator):
             is_known = np.isin(np.char.lower(survey.labels("habitat")), ("pool", "fast"))
             survey.refuse("habitat", ~is_known, "but should be pool or fast. Correct it.")
         is_new, fit = np.ones(len(survey), dtype=bool), Fit({}, engine="closed form")
-        calibration: Calibration | None = Calibration(*_COHO)
-        if self.seen_gamma:
-            calibration = Calibration(
-                Gamma(*self.seen_gamma), self.ratio_gamma and Gamma(*self.ratio_gamma)
-            )
-        elif not self.published:
+        if (calibration := self._given_calibration()) is None:
             data = DoubleSample.read(survey)
             is_new = ~data.train
             fit, calibration = self._calibrate(survey.take(data.train), data, rng, field=field)
         if not (is_new & ~fast).any():
             return fit
         if calibration is None:
-            return replace(
-                fit,
-                warnings=[
-                    *fit.warnings,
-                    "No calibration pool has a count above 0, so new counts cannot be expanded.",
-                ],
-            )
+            return replace(fit, warnings=[*fit.warnings, _NOTHING_COUNTED])
         reach = survey.take(is_new).labels("reach") if "reach" in survey.table else None
         new = NewUnits(survey.rows[is_new], count[is_new], fast[is_new], reach)
         estimates, notes = expand(new, calibration, rng, field=field)
         zeros = new.rows[(new.count == 0) & ~new.fast].tolist() if field else []
-        why = (
-            "the count is 0, which the method turns into 0 for certain. Fish may have been missed, "
-            "so the upper limits are those of a count of 1."
-        )
         return replace(
             fit,
             estimates={**fit.estimates, **estimates, "N_pred": estimates["N_pool"]},
             notes=[*fit.notes, *notes],
-            flags=sorted([*fit.flags, *((row, why) for row in zeros)]),
+            flags=sorted([*fit.flags, *((row, _ZERO_COUNT) for row in zeros)]),
         )
+
+    def _given_calibration(self) -> Calibration | None:
+        if self.seen_gamma:
+            ratio = self.ratio_gamma and Gamma(*self.ratio_gamma)
+            return Calibration(Gamma(*self.seen_gamma), ratio)
+        return Calibration(*_COHO) if self.published else None
 
     def _calibrate(
         self, survey: Survey, data: DoubleSample, rng: np.random.Generator, *, field: bool
     ) -> tuple[Fit, Calibration | None]:
         """`survey` has just the units with a mark-recapture."""
+        units = self._units(survey, data)
+        posterior, estimates, curves = self._posterior(survey, units, rng, field=field)
+        size, pools = posterior.size, ~units.fast
+        seen = models.proportion_seen(units, posterior, pools, rng)
+        estimates["N_train"] = Estimate.from_draws(size.T, survey.rows)
+        estimates["proportion_seen"] = Estimate.from_draws(seen.T, survey.rows[pools])
+        medians, typical = (
+            np.asarray(estimates[n].estimate) for n in ("N_train", "proportion_seen")
+        )
+        by_habitat, ratio = habitats.compare(survey, size, medians, units.fast, self.ratio_by)
+        estimates |= habitats.seen_slope(medians[pools], typical) | by_habitat
+
+        seen_gamma, ratio_gamma = Gamma.fit(seen), None if ratio is None else Gamma.fit(ratio)
+        gammas = {"seen_gamma": seen_gamma, "ratio_gamma": ratio_gamma}
+        estimates |= {name: Estimate([*own], Gamma._fields) for name, own in gammas.items() if own}
+        if field:
+            capture = models.capture_chances(units, posterior, rng)
+            estimates["p_capture"] = Estimate.from_draws(capture.T, survey.rows)
+            estimates |= model_checks(units, size, capture, seen, rng)
+            curves.append(recapture_check(units, survey.rows, size, capture, rng))
+
+        fit, pressed = posterior.to_fit(estimates), units.pressed(size)
+        return replace(
+            fit,
+            notes=[*fit.notes, *[_COMPARE_ALIKE] * field],
+            warnings=list(self._warnings(pressed)),
+            flags=list(self._flags(survey, units, pressed)) if field else (),
+            curves=curves,
+        ), seen_gamma and Calibration(seen_gamma, ratio_gamma)
+
+    def _units(self, survey: Survey, data: DoubleSample) -> Units:
         units = Units.of(data, integrated=self.model.endswith("b"), augment=self.augment)
-        pools = ~units.fast
-        if not pools.any():
+        if units.fast.all():
             raise InputError(f"{survey.source}: no pool has a mark-recapture. Add some.")
         survey.refuse(
             "count",
@@ -147,104 +172,35 @@ class Augmented(Estimator):
             f"above the catch plus augment = {self.augment}, the bound on N. Raise augment, or "
             f"leave it out.",
         )
-        posterior, estimates, curves = self._posterior(survey, units, rng, field=field)
-        size, seen = posterior.size, models.proportion_seen(units, posterior, pools, rng)
-        estimates |= {
-            "N_train": Estimate.from_draws(size.T, survey.rows),
-            "proportion_seen": Estimate.from_draws(seen.T, survey.rows[pools]),
-            **habitats.seen_slope(seen, size[pools]),
-        }
-        ratio_estimates, ratio = self._ratios(survey, size, units.fast)
-        gammas = {
-            "seen_gamma": Gamma.fit(seen),
-            "ratio_gamma": None if ratio is None else Gamma.fit(ratio),
-        }
-        estimates |= ratio_estimates | {
-            n: Estimate([*g], Gamma._fields) for n, g in gammas.items() if g
-        }
-        notes = []
-        if field:
-            capture = models.capture_chances(units, posterior, rng)
-            estimates["p_capture"] = Estimate.from_draws(capture.T, survey.rows)
-            estimates |= model_checks(
-                units, size, capture, seen if units.informs.any() else None, rng
-            )
-            notes.append("waic and dic of the b models include the counts: compare like with like.")
-        regression = posterior.regression
-        pressed = (size > units.most[:, None] - (units.most - units.caught)[:, None] / 20).mean(
-            axis=1
-        ) > _PRESSING
-        fit = Fit(
-            estimates,
-            engine=regression.engine if regression else "exact",
-            ess=min(regression.diagnostics.ess if regression else np.inf, size.shape[1]),
-            rhat=regression.diagnostics.rhat if regression else None,
-            converged=regression.diagnostics.converged if regression else True,
-            notes=[*(regression.notes if regression else ()), *notes],
-            warnings=list(self._warnings(pressed)),
-            flags=list(self._flags(survey, units, pressed)) if field else (),
-            curves=curves,
-        )
-        seen_gamma, ratio_gamma = gammas.values()
-        return fit, seen_gamma and Calibration(seen_gamma, ratio_gamma)
+        return units
 
     def _posterior(
         self, survey: Survey, units: Units, rng: np.random.Generator, *, field: bool
     ) -> tuple[Posterior, dict[str, Estimate], list[Curve]]:
+        """The model's draws and, if it is a regression, its coefficients and their curves."""
         ess = self.ess or (_FIELD_ESS if field else inference.TARGET_ESS)
         if self.model[0] in "12":
-            own = (
-                models.by_unit(units, 2 * ess, rng)
-                if self.model[0] == "1"
-                else models.by_habitat(units, ess, rng)
-            )
-            return own, {}, []
-        is_capture = self.model[0] == "3"
-        rows = survey if is_capture else survey.take(units.informs)
-        default = " + ".join(name for name in _COVARIATES if name in survey.table) or "1"
+            draw = models.by_unit if self.model[0] == "1" else models.by_habitat
+            return draw(units, 2 * ess, rng), {}, []
+        if self.model[0] == "3":
+            regress, rows, name, words = models.by_covariates, survey, "capture", "capture"
+        else:
+            regress, rows = models.by_snorkel_covariates, survey.take(units.informs)
+            name, words = "beta", "being counted"
+        default = " + ".join(own for own in _COVARIATES if own in survey.table) or "1"
         formula = self.capture or self.detection or default
         design = inference.build_design(formula, rows)
         if field:
             design.refuse_unidentified(survey.source)
-        posterior = (models.by_covariates if is_capture else models.by_snorkel_covariates)(
-            units, design, ess, rng
-        )
+        posterior = regress(units, design, ess, rng)
         assert posterior.regression
-        beta, words = (
-            posterior.regression.beta,
-            "Chance of capture" if is_capture else "Chance of being counted",
-        )
-        curves = (
-            inference.effect_curves(formula, rows, design, beta, special.expit, words)
-            if field
-            else ()
-        )
+        beta, label = posterior.regression.beta, f"Chance of {words}"
+        curves = inference.effect_curves(formula, rows, design, beta, special.expit, label)
         return (
             posterior,
-            {"capture" if is_capture else "beta": Estimate.from_draws(beta, design.names)},
-            list(curves),
+            {name: Estimate.from_draws(beta, design.names)},
+            [*curves] if field else [],
         )
-
-    def _ratios(
-        self, survey: Survey, size: Floats, fast: Bools
-    ) -> tuple[dict[str, Estimate], Floats | None]:
-        """The ratios and their regressions, and the draws that stand for a new reach."""
-        if not fast.any():
-            return {}, None
-        overall = habitats.ratios(size, fast, [""] * len(fast))[1]
-        estimates, pooled = {"fast_pool_ratio": Estimate.from_draws(overall[0])}, overall
-        groups = {name: survey.labels(name) for name in ("year", "reach") if name in survey.table}
-        if len(groups) == 2:  # a reach that is visited again in another year is another sample
-            pairs = list(zip(groups["reach"], groups["year"], strict=True))
-            if len(set(pairs)) > len(set(groups["reach"])):
-                groups["reach"] = [f"{reach} in {year}" for reach, year in pairs]
-        for column, labels in groups.items():
-            names, draws, abundance = habitats.ratios(size, fast, labels)
-            if names:
-                estimates[f"fast_pool_ratio_by_{column}"] = Estimate.from_draws(draws.T, names)
-                estimates |= habitats.ratio_slopes(draws, abundance) if column == "reach" else {}
-                pooled = draws if column == self.ratio_by else pooled
-        return estimates, pooled
 
     def _warnings(self, pressed: Bools) -> Iterator[str]:
         if pressed.any() and self.augment is not None:

@@ -7,11 +7,33 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from simbench import LEVELS, Bools, Estimate, Floats
+from simbench import LEVELS, Bools, Estimate, Floats, Survey
 
 
-def ratios(size: Floats, fast: Bools, groups: Sequence[str]) -> tuple[list[str], Floats, Floats]:
-    """For the groups with both habitats: their names, draws of the ratio, and mean abundance."""
+def compare(
+    survey: Survey, size: Floats, medians: Floats, fast: Bools, ratio_by: str
+) -> tuple[dict[str, Estimate], Floats | None]:
+    """The fast:pool ratios and their regressions, and the draws that stand for a new reach."""
+    if not fast.any():
+        return {}, None
+    overall = _ratios(size, fast, [""] * len(fast))[1]
+    estimates, pooled = {"fast_pool_ratio": Estimate.from_draws(overall[0])}, overall
+    groups = {name: survey.labels(name) for name in ("year", "reach") if name in survey.table}
+    if len(groups) == 2:  # a reach that is visited again in another year is another sample
+        pairs = list(zip(groups["reach"], groups["year"], strict=True))
+        if len(set(pairs)) > len(set(groups["reach"])):
+            groups["reach"] = [f"{reach} in {year}" for reach, year in pairs]
+    for column, labels in groups.items():
+        names, draws, weights = _ratios(size, fast, labels)
+        if names:
+            estimates[f"fast_pool_ratio_by_{column}"] = Estimate.from_draws(draws.T, names)
+            estimates |= _ratio_slopes(draws, weights @ medians) if column == "reach" else {}
+            pooled = draws if column == ratio_by else pooled
+    return estimates, pooled
+
+
+def _ratios(size: Floats, fast: Bools, groups: Sequence[str]) -> tuple[list[str], Floats, Floats]:
+    """For the groups with both habitats: their names, draws of the ratio, and weights by unit."""
     labels = np.array(groups)
     names = [name for name in dict.fromkeys(groups) if 0 < fast[labels == name].mean() < 1]
     members = np.array([labels == name for name in names]).reshape(len(names), len(fast))
@@ -20,11 +42,14 @@ def ratios(size: Floats, fast: Bools, groups: Sequence[str]) -> tuple[list[str],
     )
     # Empty pools count as half an animal in all, so that the ratio stays finite.
     least = 0.5 / (members & ~fast).sum(axis=1, keepdims=True)
-    abundance = members @ np.median(size, axis=1) / members.sum(axis=1)
-    return names, in_fast / np.maximum(in_pools, least), abundance
+    return (
+        names,
+        in_fast / np.maximum(in_pools, least),
+        members / members.sum(axis=1, keepdims=True),
+    )
 
 
-def ratio_slopes(ratio: Floats, abundance: Floats) -> dict[str, Estimate]:
+def _ratio_slopes(ratio: Floats, abundance: Floats) -> dict[str, Estimate]:
     """Regressions of each reach's median ratio on its mean abundance."""
     low, middle, high = np.quantile(ratio, [0.025, 0.5, 0.975], axis=1)
     if not _can_regress(abundance, middle):
@@ -43,9 +68,8 @@ def ratio_slopes(ratio: Floats, abundance: Floats) -> dict[str, Estimate]:
     }
 
 
-def seen_slope(seen: Floats, size: Floats) -> dict[str, Estimate]:
-    """The regression of each pool's median proportion seen on its median abundance."""
-    x, y = np.median(size, axis=1), np.median(seen, axis=1)
+def seen_slope(x: Floats, y: Floats) -> dict[str, Estimate]:
+    """The regression of each pool's median proportion seen, y, on its median abundance, x."""
     if not _can_regress(x, y):
         return {}
     return {"seen_slope": (own := slope(x, y)), "seen_slope_p": Estimate(_p_value(own, len(x)))}

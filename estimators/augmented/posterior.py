@@ -7,17 +7,19 @@ N! / (N - r)! p^t (1 - p)^(2N - t).
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from simbench import Bools, DoubleSample, Floats, Ints, inference
+from simbench import Bools, DoubleSample, Estimate, Fit, Floats, Ints, inference
 
 _WIDE = 100  # the default bound on N, in multiples of the most animals known to be there
 _VAGUE = inference.LogitMixedPriors(df=1e6, scale=32.0, sd_upper=5.0, inclusion=0.5)
 _NEVER = -50.0  # a logit
+_PRESSING = 0.005  # of the posterior in the top twentieth of the added animals
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,12 @@ class Posterior:
     capture: Floats | None = None
     seen: Floats | None = None
     regression: inference.LogitMixedFit | None = None
+
+    def to_fit(self, estimates: Mapping[str, Estimate]) -> Fit:
+        if self.regression is None:
+            return Fit(estimates, "exact", ess=self.size.shape[1])
+        own, checks = self.regression, self.regression.diagnostics
+        return Fit(estimates, own.engine, checks.ess, checks.rhat, checks.converged, own.notes)
 
 
 @dataclass(frozen=True)
@@ -52,11 +60,18 @@ class Units:
     def captures(self) -> Ints:
         return self.caught + self.twice
 
+    def pressed(self, size: Floats) -> Bools:
+        """The units whose draws of N crowd their bound."""
+        near = self.most - (self.most - self.caught) / 20
+        return np.asarray((size > near[:, None]).mean(axis=1) > _PRESSING)
+
     @cached_property
     def support(self) -> tuple[Ints, Ints, Floats, Floats]:
         """Where each unit's values start; their unit, N, and log N! / (N - r)! with its step."""
         least = np.maximum(self.caught, self.count * self.informs)
-        grids = [inference.size_grid(int(a), int(b), 4) for a, b in zip(least, self.most, strict=True)]
+        grids = [
+            inference.size_grid(int(a), int(b), 4) for a, b in zip(least, self.most, strict=True)
+        ]
         lengths = [len(size) for size, _ in grids]
         unit = np.repeat(np.arange(len(grids)), lengths)
         size, log_step = map(np.concatenate, zip(*grids, strict=True))
@@ -82,16 +97,12 @@ def by_unit(units: Units, draws: int, rng: np.random.Generator) -> Posterior:
     return Posterior(sums.draw_sizes(np.full((len(none), draws), _NEVER), rng))
 
 
-def by_habitat(units: Units, ess: int, rng: np.random.Generator) -> Posterior:
+def by_habitat(units: Units, draws: int, rng: np.random.Generator) -> Posterior:
     """Models 2 and 2b. Each habitat's logit is drawn from its posterior on a fine grid."""
     sums = _captures(units)
-    curves, logit = sums.curves(), np.empty((len(units.fast), 2 * ess))
+    curves, logit = sums.curves(), np.empty((len(units.fast), draws))
     for members in filter(np.any, (units.fast, ~units.fast)):
-        own, low, high = (
-            type(curves)(curves.cubics[members].sum(axis=0, keepdims=True)),
-            -20.0,
-            20.0,
-        )
+        own, low, high = type(curves)(curves.cubics[members].sum(axis=0)[None]), -20.0, 20.0
         for _ in range(2):  # the second grid spans just what the first found
             grid = np.linspace(low, high, 4001)
             log_density = (
@@ -99,7 +110,7 @@ def by_habitat(units: Units, ess: int, rng: np.random.Generator) -> Posterior:
             )
             low, high = grid[log_density > log_density.max() - 25][[0, -1]] + [-0.01, 0.01]
         chances = special.softmax(log_density)
-        logit[members] = np.interp(rng.random(2 * ess), chances.cumsum() - chances / 2, grid)
+        logit[members] = np.interp(rng.random(draws), chances.cumsum() - chances / 2, grid)
     return Posterior(sums.draw_sizes(logit, rng), capture=special.expit(logit))
 
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from simbench import Floats, Ints, Survey
+from simbench import Bools, Floats, Ints, Survey
 
 from . import published
 
@@ -18,6 +21,65 @@ OWN_EFFICIENCY = "capture_efficiency"
 class Baseline(NamedTuple):
     size: Ints
     flags: Flags
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """Counts beside their baselines. One above its baseline raises that, unless it `drops` out."""
+
+    survey: Survey
+    count: Ints
+    train: Bools
+    baseline: Baseline
+    drops: bool
+
+    @cached_property
+    def _given(self) -> Ints:
+        size = np.zeros(len(self.count), dtype=np.int64)
+        size[self.train] = self.baseline.size
+        return size
+
+    @property
+    def _is_over(self) -> Bools:
+        return self.train & (self.count > self._given)
+
+    @property
+    def _action(self) -> str:
+        return "is left out" if self.drops else "is raised to it"
+
+    @property
+    def size(self) -> Ints:
+        return np.maximum(self._given, self.count * self.train)
+
+    @property
+    def used(self) -> Bools:
+        return (self.size > 0) & ~(self._is_over & self.drops)
+
+    @property
+    def sites(self) -> Ints:
+        """The site of each row that is used. Without that column, each row is its own."""
+        if "site" not in self.survey.table:
+            return np.arange(self.used.sum())
+        return np.unique(self.survey.take(self.used).labels("site"), return_inverse=True)[1]
+
+    def flags(self) -> Flags:
+        over = zip(self.survey.rows.tolist(), self.count, self._given, strict=True)
+        return sorted(
+            self.baseline.flags
+            + [
+                (row, f"the count ({count}) is above the baseline ({size}), which {self._action}.")
+                for row, count, size in compress(over, self._is_over)
+            ]
+        )
+
+    def notes(self) -> list[str]:
+        empty = self.train & (self.size == 0)
+        rows = {
+            f"the count is above the baseline, which {self._action}": self._is_over.sum(),
+            "the baseline is in doubt": len({row for row, _ in self.baseline.flags}),
+            "no fish was caught or counted, which says nothing of efficiency": empty.sum(),
+        }
+        return [f"In {number} rows {what}." for what, number in rows.items() if number]
 
 
 def adjusted(catches: Ints, survey: Survey, taxon: published.Taxon) -> Baseline:

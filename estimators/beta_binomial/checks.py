@@ -1,15 +1,15 @@
-"""The paper's checks of a fitted regression: runs among residuals, and cross-validation."""
+"""The paper's checks of a fitted regression: runs among residuals, cross-validation, a plot."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import special
 
-from simbench import Estimate, Floats, Ints
+from simbench import Curve, Estimate, Floats, Ints
 
 from .regression import Counts, Maximum, maximise
 
-_FOLDS = 10
+_FOLDS, _DRAWS = 10, 1000
 
 
 def efficiency(data: Counts, fitted: Maximum) -> Floats:
@@ -53,3 +53,15 @@ def cross_validate(
         "cv_rmse": Estimate(np.sqrt((error**2).mean())),
         "cv_coverage_90": Estimate(inside.mean()),
     }
+
+
+def count_check(data: Counts, fitted: Maximum, rng: np.random.Generator) -> Curve:
+    """How many rows have each tenth of their baseline counted, in the data and under the model."""
+    chance = efficiency(data, fitted).clip(1e-9, 1 - 1e-9)
+    a, b = np.stack([chance, 1 - chance]) / max(fitted.dispersion, 1e-8)
+    counts = np.vstack([data.count, rng.binomial(data.trials, rng.beta(a, b, (_DRAWS, len(a))))])
+    tenths = np.minimum(10 * counts // data.trials, 9)
+    observed, *predicted = (np.bincount(own, minlength=10) for own in tenths)
+    names = [f"{low}-{low + 10}" for low in range(0, 100, 10)]
+    labels = "Shares counted", "Count over baseline (%)", "Rows"
+    return Curve(*labels, names, Estimate.from_draws(predicted), observed)

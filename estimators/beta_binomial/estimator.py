@@ -14,16 +14,12 @@ from scipy import special
 from simbench import (
     DOUBLE_SAMPLING,
     DUAL_GEAR,
-    LEVELS,
-    Bools,
     DoubleSample,
     DualGear,
     Estimate,
     Estimator,
     Fit,
-    Floats,
     InputError,
-    Ints,
     NotApplicable,
     Survey,
     SurveyKind,
@@ -32,13 +28,19 @@ from simbench import (
 
 from . import baselines, prediction
 from . import published as paper
+from .baselines import Calibrated
+from .quantities import Line
 
 if TYPE_CHECKING:
     from .regression import Counts, Maximum
 
 _MOST_ANIMALS = 100_000
 _ONLY_COUNTS = replace(DUAL_GEAR, columns={"count": "fish counted"}, check=None)
-_MOST_MODELS, _CURVE_DRAWS = 200, 1000
+_MOST_MODELS = 200
+_NO_PEAK = (
+    "The likelihood has no clear peak: some efficiency is put at 0 or 1, or these data cannot "
+    "determine a term. Do not rely on the estimates. Use a simpler formula."
+)
 
 
 class BetaBinomial(Estimator):
@@ -122,44 +124,25 @@ class BetaBinomial(Estimator):
             estimates, "published", notes=[note], flags=sorted(paper.outside(equation, survey))
         )
 
-    def _read(self, survey: Survey) -> tuple[Survey, Ints, Bools, baselines.Baseline]:
+    def _read(self, survey: Survey) -> Calibrated:
+        data: DoubleSample | DualGear
         if self.baseline == "mark_recapture":
-            survey, sample = DoubleSample.where_counted(survey)
-            baseline = baselines.mark_recapture(sample.histories, sample.rows[sample.train])
-            return survey, sample.count, sample.train, baseline
-        data = DualGear.read(survey)
-        if self.baseline == "removal":
-            return (
-                survey,
-                data.count,
-                data.train,
-                baselines.removal(data.catches, survey.rows[data.train]),
-            )
-        return (
-            survey,
-            data.count,
-            data.train,
-            baselines.adjusted(data.catches, survey.take(data.train), self.taxon),
-        )
+            survey, data = DoubleSample.where_counted(survey)
+            baseline = baselines.mark_recapture(data.histories, data.rows[data.train])
+        elif self.baseline == "removal":
+            data = DualGear.read(survey)
+            baseline = baselines.removal(data.catches, survey.rows[data.train])
+        else:
+            data = DualGear.read(survey)
+            baseline = baselines.adjusted(data.catches, survey.take(data.train), self.taxon)
+        return Calibrated(survey, data.count, data.train, baseline, drops=self.excess == "drop")
 
     def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
         from . import checks, regression  # Numba takes a second to import
 
-        survey, count, train, baseline = self._read(survey)
-        size = np.zeros(len(survey), dtype=np.int64)
-        size[train] = baseline.size
-        is_over = train & (count > size)
-        action = "is raised to it" if self.excess == "raise" else "is left out"
-        flags = baseline.flags + [
-            (
-                int(survey.rows[i]),
-                f"the count ({count[i]}) is above the baseline ({size[i]}), which {action}.",
-            )
-            for i in np.flatnonzero(is_over)
-        ]
-        size = np.maximum(size, count * train)
-        used = (size > 0) & ~(is_over & (self.excess == "drop"))
-        if not count[used].any():
+        rows = self._read(survey)
+        survey, used = rows.survey, rows.used
+        if not rows.count[used].any():
             raise NotApplicable(
                 "No fish was counted where there is a baseline, so efficiency has no estimate."
             )
@@ -167,74 +150,29 @@ class BetaBinomial(Estimator):
         if field:
             design.refuse_unidentified(survey.source)
         standard, back = design.standardised()
-        data = regression.Counts(count, size, standard.matrix, design.offset).take(used)
-        full = regression.maximise(data, np.arange(len(back)))
-        best, estimates, notes = (
-            self._select(data, design, full) if self.selection else (full, {}, [])
-        )
+        data = regression.Counts(rows.count, rows.size, standard.matrix, design.offset).take(used)
+        best = full = regression.maximise(data, np.arange(len(back)))
+        chosen, notes = dict[str, Estimate](), list[str]()
+        if self.selection:
+            best, chosen, notes = self._select(data, design, full)
 
-        weights = back[:, best.columns]
-        beta, covariance = (
-            weights @ best.point[:-1],
-            weights @ best.covariance[:-1, :-1] @ weights.T,
-        )
-        logit = design.matrix @ beta + design.offset
-        error = np.sqrt(((design.matrix @ covariance) * design.matrix).sum(axis=1).clip(min=0))
-        estimates = _coefficients(design, best, beta, covariance, len(data.count)) | estimates
-        estimates |= _efficiencies(design.matrix[train], logit[train], covariance)
-        estimates["N_train"] = Estimate(size[train], survey.rows[train])
-        for name, own in (("psi_train", train), ("psi_pred", ~train)):
-            if own.any():
-                psi = special.expit(logit[own].clip(-25, 25))
-                estimates[name] = inference.wald(
-                    psi, error[own].clip(max=1e3) * psi * (1 - psi), survey.rows[own], link="logit"
-                )
-        if not train.all():
-            new = count[~train], logit[~train], error[~train], best.dispersion, survey.rows[~train]
-            estimates["N_pred"] = prediction.abundance(*new, rng)
-        notes += [
-            f"In {n} rows {what}."
-            for n, what in (
-                (is_over.sum(), f"the count is above the baseline, which {action}"),
-                (len({row for row, _ in baseline.flags}), "the baseline is in doubt"),
-                (
-                    (train & (size == 0)).sum(),
-                    "no fish was caught or counted, which says nothing of efficiency",
-                ),
-            )
-            if n
-        ]
+        line = Line(design, best, back[:, best.columns])
+        estimates = line.coefficients(len(data.count)) | chosen | line.by_row(rows, rng)
         curves = []
         if field:
-            site = (
-                np.unique(survey.take(used).labels("site"), return_inverse=True)[1]
-                if "site" in survey.table
-                else np.arange(used.sum())
-            )
-            estimates |= checks.runs_test(data, full, site) | checks.cross_validate(
-                data, best, site, rng
-            )
-            draws = rng.multivariate_normal(beta, covariance, _CURVE_DRAWS, check_valid="ignore")
-            curves = list(
-                inference.effect_curves(
-                    self.formula, survey, design, draws, special.expit, "Efficiency"
-                )
-            )
-        warning = (
-            "The likelihood has no clear peak: some efficiency is put at 0 or 1, or these data "
-            "cannot determine a term. Do not rely on the estimates. Use a simpler formula."
-        )
-        is_peak = best.is_peak and np.linalg.matrix_rank(data.matrix[:, best.columns]) == len(
-            best.columns
-        ) < len(data.count)
+            estimates |= checks.runs_test(data, full, rows.sites)
+            estimates |= checks.cross_validate(data, best, rows.sites, rng)
+            curves = [*line.curves(self.formula, survey, rng), checks.count_check(data, best, rng)]
+        rank = np.linalg.matrix_rank(data.matrix[:, best.columns])
+        is_peak = bool(best.is_peak and rank == len(best.columns) < len(data.count))
         return Fit(
             estimates,
             engine="mle",
-            converged=bool(is_peak),
-            notes=notes,
-            warnings=() if is_peak else (warning,),
-            flags=sorted(flags) if field else (),
-            predictive=partial(prediction.log_predictive, logit, best.dispersion, survey.rows),
+            converged=is_peak,
+            notes=[*notes, *rows.notes()],
+            warnings=() if is_peak else (_NO_PEAK,),
+            flags=rows.flags() if field else (),
+            predictive=partial(prediction.log_predictive, line.logit, best.dispersion, survey.rows),
             curves=curves,
         )
 
@@ -263,31 +201,3 @@ class BetaBinomial(Estimator):
             pairs = "; ".join(f"{names[j]} and {names[k]}" for j, k in rivals)
             notes.append(f"Kept apart, since r squared is above 0.2: {pairs}.")
         return chosen.best, estimates, notes
-
-
-def _coefficients(
-    design: inference.Design, best: Maximum, beta: Floats, covariance: Floats, rows: int
-) -> dict[str, Estimate]:
-    """With the paper's Student intervals, on one degree of freedom fewer than the rows."""
-    value, error = beta[best.columns], np.sqrt(covariance.diagonal()[best.columns].clip(min=0))
-    half = {level: error * special.stdtrit(max(rows - 1, 1), 0.5 + level / 200) for level in LEVELS}
-    intervals = {level: (value - own, value + own) for level, own in half.items()}
-    dispersion = Estimate(0.0)
-    if best.dispersion > 0:
-        sd = np.sqrt(max(best.covariance[-1, -1], 0))
-        dispersion = inference.wald(np.array(best.dispersion), np.array(sd), link="log")
-    return {
-        "beta": Estimate(
-            value, np.array(design.names)[best.columns], sd=error, intervals=intervals
-        ),
-        "dispersion": dispersion,
-        "aicc": Estimate(best.aicc(rows)),
-    }
-
-
-def _efficiencies(matrix: Floats, logit: Floats, covariance: Floats) -> dict[str, Estimate]:
-    """The mean over the calibration rows, by the delta method."""
-    psi = special.expit(logit.clip(-25, 25))
-    slope = (psi * (1 - psi)) @ matrix / len(psi)
-    error = np.sqrt(max(slope @ covariance @ slope, 0))
-    return {"efficiency": inference.wald(np.array(psi.mean()), np.array(error), link="logit")}

@@ -72,7 +72,7 @@ def penalty(parameters: int, rows: int) -> float:
 def maximise(data: Counts, columns: Ints, start: Floats | None = None) -> Maximum:
     """Newton's method, damped where the likelihood is not concave."""
     matrix = np.ascontiguousarray(data.matrix.T[columns])
-    derivatives = partial(_derivatives, data.count, data.trials, matrix, data.offset)
+    derivatives = partial(_derivatives, data, matrix)
     point = np.append(np.zeros(len(columns)), 0.1) if start is None else start
     value, gradient, information = derivatives(point)
     for _ in range(_MOST_STEPS):
@@ -112,41 +112,38 @@ def solve(information: Floats, gradient: Floats) -> Floats:
     return np.zeros(len(gradient))
 
 
+def _derivatives(data: Counts, columns: Floats, point: Floats) -> tuple[float, Floats, Floats]:
+    """The log likelihood, its gradient, and minus its Hessian, given the design transposed."""
+    rows, information = np.empty((3, len(data.count))), np.empty((len(point), len(point)))
+    logit = point[:-1] @ columns + data.offset
+    value, by_d, information[-1, -1] = _by_row(data.count, data.trials, logit, point[-1], rows)
+    information[:-1, :-1] = (columns * rows[1]) @ columns.T
+    information[-1, :-1] = information[:-1, -1] = columns @ rows[2]
+    return value, np.append(columns @ rows[0], by_d), information
+
+
 @inference.entry
-def _derivatives(
-    count: Ints, trials: Ints, columns: Floats, offset: Floats, point: Floats
-) -> tuple[float, Floats, Floats]:
-    """The log likelihood, its gradient, and minus its Hessian. `columns` is the design, transposed.
+def _by_row(
+    count: Ints, trials: Ints, logit: Floats, d: float, out: Floats
+) -> tuple[float, float, float]:
+    """The log likelihood, with its slope and information in d. `out` gets each row's slope in its
+    logit, its information, and that across the two.
 
     A row's likelihood is the product of pi + j d over the counted and 1 - pi + j d over the missed,
     divided by that of 1 + j d over all.
     """
-    d, size = point[-1], len(point)
-    gradient, information = np.zeros(size), np.zeros((size, size))
-    value, more = 0.0, np.zeros(trials.max() + 1)
-    for n in trials:
-        more[n] += 1
-    rows = 0.0
-    for j in range(len(more) - 2, 0, -1):
-        rows += more[j + 1]
-        value -= rows * math.log1p(j * d)
-        gradient[-1] -= rows * j / (1 + j * d)
-        information[-1, -1] -= rows * (j / (1 + j * d)) ** 2
-    logit = point[:-1] @ columns + offset
-    slope, curve, cross = np.empty_like(logit), np.empty_like(logit), np.empty_like(logit)
+    value = slope = information = 0.0
     for i in range(len(count)):
         chance = 1 / (1 + math.exp(-min(max(logit[i], -_LARGEST_LOGIT), _LARGEST_LOGIT)))
         seen, missed = _sums(chance, d, count[i]), _sums(1 - chance, d, trials[i] - count[i])
-        spread = chance * (1 - chance)
-        value += seen[0] + missed[0]
-        slope[i] = (seen[1] - missed[1]) * spread
-        curve[i] = (seen[3] + missed[3]) * spread**2 - slope[i] * (1 - 2 * chance)
-        cross[i] = (seen[4] - missed[4]) * spread
-        gradient[-1] += seen[2] + missed[2]
-        information[-1, -1] += seen[5] + missed[5]
-    gradient[:-1], information[:-1, :-1] = columns @ slope, (columns * curve) @ columns.T
-    information[-1, :-1] = information[:-1, -1] = columns @ cross
-    return value, gradient, information
+        every, spread = _sums(1.0, d, trials[i]), chance * (1 - chance)
+        out[0, i] = (seen[1] - missed[1]) * spread
+        out[1, i] = (seen[3] + missed[3]) * spread**2 - out[0, i] * (1 - 2 * chance)
+        out[2, i] = (seen[4] - missed[4]) * spread
+        value += seen[0] + missed[0] - every[0]
+        slope += seen[2] + missed[2] - every[2]
+        information += seen[5] + missed[5] - every[5]
+    return value, slope, information
 
 
 @inference.inner

@@ -8,7 +8,9 @@ from scipy import special
 from simbench import Curve, DoubleSample, Estimate, Floats, Singles
 
 
-def count_check(data: DoubleSample, logit: Singles, size: Floats, rng: np.random.Generator) -> Curve:
+def count_check(
+    data: DoubleSample, logit: Singles, size: Floats, rng: np.random.Generator
+) -> Curve:
     """The counts of the calibration units, beside new ones drawn from the fitted model."""
     counts = rng.binomial(size.astype(np.int64), special.expit(logit[data.train]))
     fitted, rows = Estimate.from_draws(counts.T), data.rows[data.train]

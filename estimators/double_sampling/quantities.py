@@ -88,7 +88,9 @@ def log_predictive(data: DoubleSample, logit: Singles, held_out: pl.DataFrame) -
     top = kernel.max(axis=1)
     kernel -= top[:, None]
     log_choose = -np.log1p(size) - special.betaln(count + 1, size - count + 1)
-    return np.asarray(log_choose + top + np.log(np.exp(np.maximum(kernel, -60, out=kernel)).mean(axis=1)))
+    return np.asarray(
+        log_choose + top + np.log(np.exp(np.maximum(kernel, -60, out=kernel)).mean(axis=1))
+    )
 
 
 def caveats(data: DoubleSample) -> list[str]:

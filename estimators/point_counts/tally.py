@@ -189,7 +189,9 @@ class Tally:
         edges = Edges.of(binned, len(surveys), self.duration)
         numbers = np.array(self.duration), np.array(self.constant.sum())
         observed = Observed(surveys, binned, exact, edges, *numbers)
-        return observed, ToSurveys._make([*map(np.concatenate, zip(*parts, strict=True)), self.constant])
+        return observed, ToSurveys._make(
+            [*map(np.concatenate, zip(*parts, strict=True)), self.constant]
+        )
 
 
 def _gauss_rule(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:

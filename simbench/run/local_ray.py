@@ -19,6 +19,7 @@ from pathlib import Path
 from types import ModuleType
 
 from simbench.errors import InputError
+from simbench.run.reaper import reaping
 
 LOOPBACK_ONLY = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -44,6 +45,7 @@ def local_ray(workers: int) -> Iterator[ModuleType]:
         tempfile.TemporaryDirectory(
             prefix="simbench", dir=None if short else "/tmp", ignore_cleanup_errors=True
         ) as scratch,
+        reaping(scratch),
         environment(LOOPBACK_ONLY | _TOKEN),
     ):
         ray = import_ray(loopback=True)

@@ -146,7 +146,7 @@ class Workers:
 def _work(home: dict[str, str | None], packed: bytes, replicates: tuple[int, ...]) -> bytes:
     # Unpickling imports the plugins, which must see the user's home and not Ray's scratch one.
     set_environment(home)
-    gc.set_threshold(50_000)  # by default, importing and compiling spend a fifth of their time on it
+    gc.set_threshold(50_000)  # or collecting takes a fifth of importing and compiling
     task, limits = _unpack(packed)
     return pickle.dumps(replace(task, replicates=replicates)(limits))
 

@@ -26,8 +26,8 @@ def start(path, workers, **options):
     return subprocess.Popen(command, text=True, start_new_session=True, **pipes, **options)
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
@@ -42,7 +42,7 @@ def assert_gone(processes):
         with contextlib.suppress(psutil.NoSuchProcess):
             return process.status() != psutil.STATUS_ZOMBIE
 
-    wait_for(lambda: not any(map(is_alive, processes)))
+    wait_for(lambda: not any(map(is_alive, processes)), 20)  # by themselves, some take a minute
 
 
 @pytest.mark.slow

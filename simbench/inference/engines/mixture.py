@@ -73,7 +73,9 @@ def _normal_mixture(
     pseudo = (size + 2) * (weights @ weights) / 2
     # With these features, each step of EM is one matrix product.
     white = np.ascontiguousarray(white.T)
-    features = np.vstack([np.ones(len(weights)), white, *(white[: i + 1] * white[i] for i in range(size))])
+    features = np.vstack(
+        [np.ones(len(weights)), white, *(white[: i + 1] * white[i] for i in range(size))]
+    )
     weighted, single = (features * weights).T, features.astype(np.float32)
     terms = np.empty((components, len(features)))
     for _ in range(_ROUNDS if components > 1 else 1):
@@ -128,7 +130,9 @@ def _add_densities(
 
 
 @entry
-def _log_density_terms(shares: Floats, means: Floats, roots: Floats, inverse: Floats, out: Floats) -> None:
+def _log_density_terms(
+    shares: Floats, means: Floats, roots: Floats, inverse: Floats, out: Floats
+) -> None:
     """Each component's log density, as coefficients of 1, x and the products of x."""
     components, size = means.shape
     for k in range(components):

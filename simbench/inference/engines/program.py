@@ -177,7 +177,9 @@ class Target:
 
     def log_densities(self, points: Floats) -> tuple[Floats, Floats]:
         """Log prior and log likelihood. Where either cannot be computed, the density is zero."""
-        prior, likelihood = np.concatenate([*self._map(self.program.batched_densities, points)])[: len(points)].T
+        prior, likelihood = np.concatenate([*self._map(self.program.batched_densities, points)])[
+            : len(points)
+        ].T
         possible = np.isfinite(prior) & np.isfinite(likelihood)
         return np.where(possible, prior, -np.inf), np.where(possible, likelihood, -1e300)
 

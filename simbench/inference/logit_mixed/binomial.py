@@ -58,9 +58,16 @@ class UncertainBinomial:
         bins, out = ((logit - low) / width).astype(np.uint16, order="C"), rng.random(logit.shape)
         log_miss = special.log_expit(-low - (np.arange(bins.max(initial=0) + 1) + 0.5) * width)
         cumulative = np.empty((log_miss.shape[1], self._most))
-        shortcuts = np.empty((log_miss.shape[1], _SHORTCUTS + 1), dtype=np.uint32)
+        shortcuts = np.empty((log_miss.shape[1], _SHORTCUTS + 1), dtype=np.int32)
         _draw_sizes(
-            self.starts, self.size, *self._terms, log_miss.astype(float), bins, cumulative, shortcuts, out
+            self.starts,
+            self.size,
+            *self._terms,
+            log_miss.astype(float),
+            bins,
+            cumulative,
+            shortcuts,
+            out,
         )
         return out
 
@@ -102,7 +109,11 @@ def _sum_out(
 ) -> None:
     """`out` gets the log of each sum, and its mean number of trials that missed."""
     for i in range(len(starts) - 1):
-        own, weight, length = missed[starts[i] :], log_weight[starts[i] :], starts[i + 1] - starts[i]
+        own, weight, length = (
+            missed[starts[i] :],
+            log_weight[starts[i] :],
+            starts[i + 1] - starts[i],
+        )
         for g in range(len(log_miss)):
             if length == 1:
                 out[0, i, g], out[1, i, g] = weight[0] + own[0] * log_miss[g], own[0]
@@ -146,8 +157,8 @@ def _draw_sizes(
             scale = _SHORTCUTS / total
             for k in range(length - 1):
                 row[k] *= scale
-                shortcuts[b, min(np.uint32(row[k]) + 1, _SHORTCUTS)] = k + 1
-            row[length - 1], reached = _SHORTCUTS, np.uint32(0)
+                shortcuts[b, min(int(row[k]) + 1, _SHORTCUTS)] = k + 1
+            row[length - 1], reached = _SHORTCUTS, 0
             for k in range(_SHORTCUTS):
                 shortcuts[b, k] = reached = max(reached, shortcuts[b, k])
         for d in range(out.shape[1]):
@@ -155,7 +166,7 @@ def _draw_sizes(
                 out[i, d] = own[0]
                 continue
             row, target = cumulative[bins[i, d]], out[i, d] * _SHORTCUTS
-            k = np.int64(shortcuts[bins[i, d], np.uint32(target)])
+            k = int(shortcuts[bins[i, d], np.uint32(target)])
             k += row[k] < target
             while row[k] < target:
                 k += 1

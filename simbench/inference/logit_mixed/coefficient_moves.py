@@ -21,6 +21,8 @@ from simbench.inference.logit_mixed.kernel import (
 from simbench.inference.logit_mixed.model import Draws
 from simbench.inference.vector_math import exp
 
+_BOUND = 25.0  # sds; it brings a chain in quickly from a far start
+
 
 @inner
 def move_coefficients(
@@ -78,13 +80,14 @@ def _move_coefficient(
     mean = old + (slope + effect_slope + dot(s.logit_step, s.now[2])) / curvature
 
     # A plain random walk now and then frees the chain from tails where Newton steps overshoot.
-    walk = rng.random() < 0.2
+    luck = rng.random()
+    walk, stride = luck < 0.2, _BOUND if luck < 0.04 else WALK
     chance = _chance_in(log_odds, mean, curvature)
     is_in = was_in if walk else rng.random() < chance
     if not (was_in or is_in):
         return
     noise = rng.standard_normal() / math.sqrt(curvature)
-    new = (old + WALK * noise if walk else mean + noise) if is_in else 0.0
+    new = (old + stride * noise if walk else mean + noise) if is_in else 0.0
     length = new - old
 
     add(s.new[0], s.now[0], length, s.logit_step)

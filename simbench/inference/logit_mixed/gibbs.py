@@ -31,26 +31,22 @@ def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: F
     chains = _Chains(model, heats, rng)
     for sweeps in _WARM_UP:
         chains.tune(chains.advance(sweeps, thin=1))
-    length, thin = _even(_FIRST_LENGTH * ess), 1
-    latest = chains.advance(length, thin)
+    thin = 1
+    latest = chains.advance(round(_FIRST_LENGTH * ess), thin)
     kept = Draws._make(part[:, 0] for part in latest)
     while True:
-        diagnostics = model.diagnose(kept)
-        if diagnostics.reaches(ess) or (thin >= _MOST_THINNING and length >= ess):
+        diagnostics, length = model.diagnose(kept), kept.beta.shape[1]
+        if diagnostics.reaches(ess) or thin >= _MOST_THINNING:
             return Posterior(kept, diagnostics)
-        if length >= ess:  # thin, so that the number of draws stays bounded
-            kept, length, thin = Draws._make(own[:, 1::2] for own in kept), length // 2, 2 * thin
-        wanted = length * max(1.15 * ess / max(diagnostics.ess, 1), 1.3)
-        more = _even(min(wanted, ess) - length) if thin == 1 else _even(ess - length)
+        # Early draws go, or a chain that arrived late would be diluted until no check saw it.
+        start = length // 10 if diagnostics.converged else length // 2
+        step = 2 if length == ess or not diagnostics.converged else 1
+        kept, thin = Draws._make(part[:, start::step] for part in kept), thin * step
         chains.tune(latest)
-        latest, length = chains.advance(more, thin), length + more
+        latest = chains.advance(ess - kept.beta.shape[1], thin)
         kept = Draws._make(
             np.concatenate([old, new[:, 0]], axis=1) for old, new in zip(kept, latest, strict=True)
         )
-
-
-def _even(draws: float) -> int:
-    return max(2 * math.ceil(draws / 2), 50)
 
 
 def _log_odds(priors: LogitMixedPriors) -> tuple[float, float]:

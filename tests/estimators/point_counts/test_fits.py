@@ -2,10 +2,11 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import simbench
 from simbench import InputError
+from simbench_scenarios.generators import distance_removal
 from simbench_scenarios.generators.time_to_detection import TimeToDetection
 
 WIDE = {"counts": ["a", "b", "c", "d"], "time_breaks": [0, 2, 4, 6, 10]}
@@ -187,3 +188,32 @@ def test_the_average_mixes_its_families_and_drops_one_that_predicts_badly(rng):
     assert means["averaged"] == pytest.approx(
         sum(w * means[n] for n, w in weights.items()), abs=0.005
     )
+
+
+def test_the_combined_model_weighs_two_modes_as_quadrature_does():
+    scenario = distance_removal.DistanceRemoval(
+        availability=0.98, perceptibility=0.05, n_detections=50
+    )
+    table = scenario.simulate(np.random.default_rng(11)).survey
+    found = table.drop_nulls("time")
+    area, times = (found["distance"] / found["w"]).to_numpy() ** 2, found["time"].to_numpy()
+
+    # A grid over the logs of the state scale, the event scale and phi; lambda is integrated out.
+    scale, log_phi = np.arange(-2.6, 4, 0.04), np.linspace(-2.2, 0.6, 57)
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    steepness, u, phi, n = np.exp(-2 * scale), (nodes + 1) / 2, np.exp(log_phi), len(found)
+    g = np.exp(-np.outer(steepness, u))
+    cued = -np.expm1(-10 * phi[:, None] * g[:, None])
+    log_p = np.log(np.einsum("su,epu->sep", g * weights / 2, cued))
+    log_density = n * (log_phi - log_p) - np.add.outer(steepness, steepness)[..., None] * area.sum()
+    log_density -= np.outer(np.exp(-np.outer(steepness, area)) @ times, phi)
+    log_density -= np.add.outer((scale - 0.35) ** 2, (scale - 0.35) ** 2)[..., None] / 2
+    log_density -= (log_phi + 1.8) ** 2 / 2
+    log_density -= (special.digamma(n) - np.log(200) - log_p - 1.5) ** 2 / 2 / (1 + 1 / n)
+    mass = special.softmax(log_density).sum(axis=(0, 2))
+    assert len(signal.find_peaks(mass, prominence=0.3 * mass.max())[0]) == 2
+
+    fit = simbench.fit(table, "distance_removal", options={"perception": "combined"})
+    draws = np.sort(fit.raw.estimates["event"].draws, axis=None)
+    below = draws.searchsorted(scale + 0.02) / len(draws)
+    assert abs(below - mass.cumsum()).max() < 1.95 / fit.raw.ess**0.5  # Kolmogorov's, at 0.001

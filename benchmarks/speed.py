@@ -1,0 +1,119 @@
+"""Whole studies beside JAGS, Stan and plain NumPyro. It needs 2 idle cores.
+
+simbench is charged for everything: starting Python and Ray, compiling into caches that begin empty,
+simulating, scoring, writing and reporting. A peer fits one data set with each of a study's models,
+and is charged for sampling alone. A plain `MCMC.run` compiles again for every data set, so that
+cost is shown too. Name a new folder as the argument to keep the studies' results.
+"""
+
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import simbench
+from benchmarks import peers
+from benchmarks.process_tree import Usage, measure
+from simbench.study.plan import load_study
+
+
+class Case(NamedTuple):
+    """A study, or only one `cell` of it; and for each peer the estimators that it fits there."""
+
+    study: str
+    cell: str
+    peers: dict[str, tuple[str, ...]]
+    is_whole: bool = True
+
+
+def _removal(*estimators: str) -> dict[str, tuple[str, ...]]:
+    return dict.fromkeys(("NumPyro", "Stan"), estimators)
+
+
+_BOTH = ("integrated", "external")
+CASES = {
+    "blockG": Case("blockG", "s21", {"JAGS": (*_BOTH, "integrated_2022"), "NumPyro": _BOTH[:1]}),
+    "s12": Case("blockD", "s12", {"JAGS": _BOTH}, is_whole=False),
+    "s13": Case("blockE", "s13", {"JAGS": _BOTH}, is_whole=False),
+    "ttdd_family": Case(
+        "ttdd_family",
+        "gamma_mix/p_det=0.8",
+        _removal("exponential", "gamma", "weibull", "lognormal"),
+    ),
+    "ttdd_mixture": Case(
+        "ttdd_mixture", "weibull_mix/p_det=0.8", _removal("mixture", "no_mixture")
+    ),
+    "perception": Case(
+        "perception",
+        "event/availability=0.83/n_detections=800/perceptibility=0.65",
+        _removal("state", "event", "combined"),
+    ),
+}
+ALONE = "ttdd_mixture"
+
+
+def main() -> None:
+    print(f"simbench --help: {min(_help_seconds() for _ in range(5)):.2f} s")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(sys.argv[1] if sys.argv[1:] else scratch)
+        caches = {"NUMBA_CACHE_DIR": scratch, "XDG_CACHE_HOME": scratch}
+        for name, case in CASES.items():
+            usage = _run(case, 2, folder / name, caches)
+            _beside_peers(name, case, usage, simbench.load(folder / name))
+            if name == ALONE:
+                alone = _run(case, 1, Path(scratch, "alone"), caches).wall_seconds
+                print(f"  1 worker: {alone:.0f} s; speed-up {alone / usage.wall_seconds:.2f}")
+
+
+def _help_seconds() -> float:
+    start = time.monotonic()
+    subprocess.run([sys.executable, "-m", "simbench", "--help"], capture_output=True, check=True)
+    return time.monotonic() - start
+
+
+def _run(case: Case, workers: int, out: Path, caches: dict[str, str]) -> Usage:
+    cells = [] if case.is_whole else [f"--cells={case.cell}"]
+    return measure("run", case.study, f"--workers={workers}", *cells, out=out, environment=caches)
+
+
+def _beside_peers(name: str, case: Case, usage: Usage, results: simbench.Results) -> None:
+    fits = results.fits
+    each, ess = usage.cpu_seconds / len(fits), float(np.median(fits["ess"]))
+    print(
+        f"\n{name}: {len(fits)} fits in {usage.wall_seconds:.0f} s, peak {usage.peak_bytes / 1e9:.1f}"
+        f" GB; first words at {usage.first_words:.1f} s, first fit at {usage.first_fit:.1f} s\n"
+        f"  simbench {each:7.3f} CPU s a fit, {fits['seconds'].sum() / usage.cpu_seconds:.0%} of it "
+        f"in fits; effective size {ess:.0f}, {1000 * each / ess:.3f} ms an effective draw",
+        flush=True,
+    )
+    table = simbench.simulate(case.study, cell=case.cell).survey
+    plugins = {p.label: p.estimator for p in load_study(case.study, cells=[case.cell]).pairings}
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, spawn, max_tasks_per_child=1) as pool:
+        runs = {
+            peer: [
+                pool.submit(peers.fit, peer, table, plugins[n].name, plugins[n].settings)
+                for n in labels
+            ]
+            for peer, labels in case.peers.items()
+        }
+        for peer, own in runs.items():
+            seconds, compiling, reached = np.array([run.result() for run in own]).T
+            draw, whole = (seconds / reached).mean(), (seconds + compiling).mean()
+            print(
+                f"  {peer:8} {seconds.mean():7.1f} CPU s a fit, ratio {seconds.mean() / each:.0f}; "
+                f"{1000 * draw:.1f} ms an effective draw, ratio {draw * ess / each:.0f}"
+                + f"; with compiling {whole:.1f} s, ratio {whole / each:.0f}"
+                * compiling.any().item(),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
