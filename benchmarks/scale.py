@@ -41,8 +41,8 @@ def _million(scratch: Path) -> None:
     fits = len(simbench.load(out).fits.filter(status="ok"))
     size = sum(path.stat().st_size for path in out.rglob("*.parquet"))
     print(
-        f"{fits:,} fits in {usage.wall_seconds:.0f} s: {1000 * usage.cpu_seconds / fits:.2f} CPU ms "
-        f"and {size / fits:.0f} bytes a fit; driver {usage.driver_bytes / 1e6:.0f} MB, peak "
+        f"{fits:,} fits in {usage.wall_seconds:.0f} s: {1000 * usage.cpu_seconds / fits:.2f} CPU"
+        f" ms and {size / fits:.0f} bytes a fit; driver {usage.driver_bytes / 1e6:.0f} MB, peak "
         f"{usage.peak_bytes / 1e9:.1f} GB"
     )
 

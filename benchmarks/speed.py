@@ -86,10 +86,11 @@ def _beside_peers(name: str, case: Case, usage: Usage, results: simbench.Results
     fits = results.fits
     each, ess = usage.cpu_seconds / len(fits), float(np.median(fits["ess"]))
     print(
-        f"\n{name}: {len(fits)} fits in {usage.wall_seconds:.0f} s, peak {usage.peak_bytes / 1e9:.1f}"
-        f" GB; first words at {usage.first_words:.1f} s, first fit at {usage.first_fit:.1f} s\n"
-        f"  simbench {each:7.3f} CPU s a fit, {fits['seconds'].sum() / usage.cpu_seconds:.0%} of it "
-        f"in fits; effective size {ess:.0f}, {1000 * each / ess:.3f} ms an effective draw",
+        f"\n{name}: {len(fits)} fits in {usage.wall_seconds:.0f} s, peak "
+        f"{usage.peak_bytes / 1e9:.1f} GB; first words at {usage.first_words:.1f} s, first fit at "
+        f"{usage.first_fit:.1f} s\n  simbench {each:7.3f} CPU s a fit, "
+        f"{fits['seconds'].sum() / usage.cpu_seconds:.0%} of it in fits; effective size {ess:.0f}, "
+        f"{1000 * each / ess:.3f} ms an effective draw",
         flush=True,
     )
     table = simbench.simulate(case.study, cell=case.cell).survey

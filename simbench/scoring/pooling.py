@@ -16,51 +16,61 @@ QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MODEL = "model"
 
 
-def pool(metric: str, values: Floats) -> tuple[float, Floats]:
-    """A metric over replicates, and each replicate's share in it to first order (delta method)."""
+def pool(metric: str, values: Floats) -> tuple[Floats, Floats]:
+    """A metric over replicates, and each replicate's share in it to first order (delta method).
+
+    Replicates run along the last axis.
+    """
     if metric == "rmse":
-        root = float(np.sqrt((values**2).mean()))
-        return root, values**2 / (2 * root) if root else values
+        root = np.sqrt((values**2).mean(axis=-1, keepdims=True))
+        return root[..., 0], values**2 / np.where(root == 0, 1, 2 * root)
     if metric == "geometric_bias":
         logs = np.log1p(values / 100)
-        return 100 * float(np.expm1(logs.mean())), 100 * np.exp(logs.mean()) * logs
-    return float(values.mean()), values
+        mean = logs.mean(axis=-1, keepdims=True)
+        return 100 * np.expm1(mean[..., 0]), 100 * np.exp(mean) * logs
+    return np.asarray(values.mean(axis=-1)), values
 
 
-def _sd(values: Floats) -> float | None:
-    return float(values.std(ddof=1)) if len(values) > 1 else None
+def measure(value: Floats | float, shares: Floats) -> dict[str, Any]:
+    """A value with its Monte Carlo error, or lists of them for several rows of shares."""
+    size, error = shares.shape[-1], np.full(np.shape(value), None)
+    if size > 1:
+        is_binomial = ((shares == 0) | (shares == 1)).all(axis=-1)
+        error = shares.std(axis=-1) / np.sqrt(np.where(is_binomial, size, size - 1))
+    columns = {"value": value, "mcse": error, "n": np.full(np.shape(value), size)}
+    return {name: np.asarray(own).tolist() for name, own in columns.items()}
 
 
-def measure(value: float, shares: Floats) -> dict[str, Any]:
-    """A value with its Monte Carlo error."""
-    sd = _sd(shares)
-    if sd is not None and ((shares == 0) | (shares == 1)).all():
-        sd = float(shares.std())  # the binomial error
-    return {
-        "value": value,
-        "mcse": None if sd is None else sd / len(shares) ** 0.5,
-        "n": len(shares),
-    }
+def _stacked(scores: pl.DataFrame, *names: str) -> Iterator[tuple[str, pl.DataFrame, list[Floats]]]:
+    """Series of scores that are pooled alike, with the named columns as (series, replicates)."""
+    series = scores.group_by("quantity", "metric", maintain_order=True).agg(*names, n=pl.len())
+    series = series.with_columns(pl.col("quantity", "metric").cast(pl.String))
+    kind = pl.when(pl.col("metric").is_in(["rmse", "geometric_bias"])).then("metric").alias("kind")
+    for _, own in series.group_by(kind, "n"):
+        values = [own[name].explode().to_numpy().reshape(len(own), -1) for name in names]
+        yield own["metric"][0], own.select("quantity", "metric"), values
 
 
-def _by_metric(scores: pl.DataFrame) -> Iterator[tuple[dict[str, str], pl.DataFrame]]:
-    """In order of name. Each group keeps the order of `scores`, which is that of the replicates."""
-    groups = scores.drop("replicate").partition_by(
-        "quantity", "metric", as_dict=True, include_key=False
+def _rows(blocks: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """From blocks of columns to rows, in order of name."""
+    rows = (
+        dict(zip(block, row, strict=True))
+        for block in blocks
+        for row in zip(*block.values(), strict=True)
     )
-    for quantity, metric in sorted(groups):
-        yield {"quantity": quantity, "metric": metric}, groups[quantity, metric]
+    return sorted(rows, key=lambda row: (row["quantity"], row["metric"]))
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
 def summarise(scores: pl.DataFrame) -> list[dict[str, Any]]:
     """One row for each quantity and metric in the scores of one estimator in one cell."""
-    rows = []
-    for key, group in _by_metric(scores):
-        values = group["value"].to_numpy()
-        quantiles = dict(zip(QUANTILES, np.quantile(values, [*QUANTILES.values()]), strict=True))
-        rows.append(key | measure(*pool(key["metric"], values)) | {"sd": _sd(values)} | quantiles)
-    return rows
+    blocks = []
+    for metric, keys, (values,) in _stacked(scores, "value"):
+        sd = values.std(axis=1, ddof=1).tolist() if values.shape[1] > 1 else [None] * len(keys)
+        quantiles = np.quantile(values, [*QUANTILES.values()], axis=1).tolist()
+        spread = {"sd": sd, **dict(zip(QUANTILES, quantiles, strict=True))}
+        blocks.append(keys.to_dict() | measure(*pool(metric, values)) | spread)
+    return _rows(blocks)
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
@@ -69,9 +79,8 @@ def compare(scores: pl.DataFrame, baseline: pl.DataFrame) -> list[dict[str, Any]
     paired = scores.filter(pl.col("quantity") != MODEL).join(
         baseline, on=["replicate", "quantity", "metric"], suffix="_baseline", maintain_order="left"
     )
-    rows = []
-    for key, group in _by_metric(paired):
-        own, own_shares = pool(key["metric"], group["value"].to_numpy())
-        base, base_shares = pool(key["metric"], group["value_baseline"].to_numpy())
-        rows.append(key | measure(own - base, own_shares - base_shares))
-    return rows
+    blocks = []
+    for metric, keys, both in _stacked(paired, "value", "value_baseline"):
+        (own, own_shares), (base, base_shares) = (pool(metric, values) for values in both)
+        blocks.append(keys.to_dict() | measure(own - base, own_shares - base_shares))
+    return _rows(blocks)

@@ -57,8 +57,9 @@ def relative_precision(
     quantity: str, own: pl.DataFrame, baseline: pl.DataFrame
 ) -> list[dict[str, Any]]:
     """The percent gain in precision over the baseline."""
-    paired = own.join(baseline, "replicate").sort("replicate")
-    both: Floats = paired.select("error", "error_right").to_numpy().T
+    tables = own, baseline
+    places = np.intersect1d(own["replicate"], baseline["replicate"], return_indices=True)[1:]
+    both: Floats = np.stack([t["error"].to_numpy()[i] for t, i in zip(tables, places, strict=True)])
     if (n := both.shape[1]) > 1:
         ratio = both[1].var() / both[0].var()
         mcse = 200 * ratio * np.sqrt(max(1 - np.asarray(np.corrcoef(both))[0, 1] ** 2, 0) / (n - 1))
