@@ -24,7 +24,7 @@ from simbench_scenarios.generators import dual_gear, n_mixture, pool_riffle
 from validation import jags_peers
 from validation.jags import JagsRun
 
-ADDED = 100
+ADDED = 40
 MEASURED = "width cross_section gradient wood pools undercut temperature visibility gravel rubble"
 
 
@@ -73,12 +73,12 @@ def _in_pairs(function: Callable[..., JagsRun], cases: list) -> list[JagsRun]:
 
 
 def _augmented() -> bool:
-    scenario = pool_riffle.PoolRiffle(n_reaches=6, n_pred_reaches=0, pool_abundance=30.0)
+    scenario = pool_riffle.PoolRiffle(n_reaches=2, n_pred_reaches=0, pool_abundance=20.0)
     table, models = (
         scenario.simulate(np.random.default_rng(1)).survey,
         ["1", "2", "3", "1b", "2b", "3b", "4b"],
     )
-    runs = _in_pairs(lambda model: jags_peers.augmented(table, model, ADDED, 4000), models)
+    runs = _in_pairs(lambda model: jags_peers.augmented(table, model, ADDED, 20_000), models)
     return all(
         [  # noqa: C419
             _beside(

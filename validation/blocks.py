@@ -1,13 +1,10 @@
-"""Run blocks A to H in full: 99% of fits must be `ok`, and block G must match its reference.
-
-The blocks share the folder results/blocks, so that a cell in several is fitted once.
-"""
+"""Run blocks A to H in full: 99% of fits must be `ok`, and block G must match its reference."""
 
 import sys
 
 import polars as pl
 
-import simbench
+from validation.publish import run
 from validation.reference import reference
 
 
@@ -15,7 +12,7 @@ def main() -> None:
     expected = pl.read_csv(reference("double_sampling/blockG_expected.csv"))
     passed = True
     for block in sys.argv[1:] or "GABCDEFH":
-        results = simbench.run(f"block{block}", out="results/blocks")
+        results = run(f"block{block}")
         fits = results.fits
         ok, tempered = len(fits.filter(status="ok")), len(fits.filter(engine="tempered"))
         print(

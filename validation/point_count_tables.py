@@ -2,7 +2,7 @@
 
 At least 95% of each table's entries must be within 3 combined Monte Carlo errors, after allowing
 for the table's rounding. The published entries' errors are taken to be ours, at their number of
-replicates; those of coverage are binomial, at the pooled share. Fits in results/ are reused.
+replicates; those of coverage are binomial, at the pooled share. Stored fits are reused.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-import simbench
+from validation.publish import run
 from validation.reference import reference
 
 LEVELS = (0.4, 0.65, 0.83, 0.98)
@@ -61,7 +61,7 @@ def main() -> None:
     }
     summaries = {}
     for study in ("ttdd_family", "perception", "ttdd_mixture"):
-        results = simbench.run(study)
+        results = run(study)
         summaries[study] = results.summary
         print(study, dict(results.fits["status"].value_counts().rows()), end=" ")
         print(dict(results.fits["engine"].value_counts().rows()), flush=True)
@@ -70,6 +70,7 @@ def main() -> None:
         found = [(entry, *_compare(entry, summaries[entry.study])) for entry in entries]
         misses = [each for each in found if each[2] > 3]
         print(f"{title}: {len(found) - len(misses)} of {len(found)} within 3 errors")
+        print(f"  root mean square z {math.sqrt(sum(z**2 for *_, z in found) / len(found)):.2f}")
         for entry, ours, z in misses:
             print(f"  {' '.join(entry[:5])}: {entry.published:g}, ours {ours:.3f}, z {z:.1f}")
         passed &= len(misses) <= 0.05 * len(found)
