@@ -12,6 +12,7 @@ from .model import BEHAVIOUR, GROUP_SDS, LEVEL, SD_COUNT, SD_PASS, SD_UNIT, SOFT
 # The rows of `State.chances`. HAZARD is -log(1 - c), and RATE is k / mu.
 P1, P2, PSI, C, HAZARD, RATE, LOGIT, LOG_MEAN, ROWS = range(9)
 _FAR = 25.0
+exp = inference.vector_math.exp
 
 
 class State(NamedTuple):
@@ -68,15 +69,8 @@ def _add_product(total: Floats, columns: Floats, weights: Floats) -> None:
 
 @inference.inner
 def _exp(x: float) -> float:
-    """A series and six squarings, which unlike a library call can be vectorised. It is good to
-    1e-10, and level beyond 25 either way."""
-    t = min(max(x, -_FAR), _FAR) / 64
-    value = 1 / 5040 + t * (1 / 40320 + t * (1 / 362880 + t / 3628800))
-    value = 1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * value)))
-    value = 1 + t * (1 + t * (1 / 2 + t * value))
-    for _ in range(6):
-        value *= value
-    return value
+    """Level beyond 25 either way, so that no chance is 0 or 1."""
+    return exp(min(max(x, -_FAR), _FAR))
 
 
 @inference.inner
@@ -86,7 +80,7 @@ def expit(x: float) -> float:
 
 @inference.inner
 def _softplus(x: float) -> float:
-    """log(1 + exp(x)), likewise, by the series of artanh."""
+    """log(1 + exp(x)), by the series of artanh, which can be vectorised."""
     tail = _exp(-abs(x))
     z, total = tail / (2 + tail), 0.0
     for n in range(10):

@@ -112,9 +112,8 @@ def evaluate(model: Model, state: State, gradient: Floats, with_value: bool) -> 
         by_others = (count - seen) / others - mean
         by_log_q = (mean + by_others * psi) * q
         by_hazard = (twice / c - mean * state.failures[i] * p1) * (1 - c) - first
-        by_first = (twice + first - mean * state.failures[i] * p1 * c) * (1 - p1) - (
-            second + by_log_q
-        ) * p1
+        by_first = (twice + first - mean * state.failures[i] * p1 * c) * (1 - p1)
+        by_first -= (second + by_log_q) * p1
         by_second = second * (1 - p2) + (by_hazard * boost - by_log_q) * p2
         by_logit = seen - caught * psi + by_others * others * (1 - psi)
         own = shared + 3 * i
@@ -204,9 +203,8 @@ def refresh(model: Model, state: State, units: Floats, rng: np.random.Generator)
     log_k, n = math.log(k), len(model.counts)
     for _ in range(5):
         new = log_k + 3 / math.sqrt(n + 3) * rng.standard_normal()
-        if rng.standard_exponential() > _log_size_density(log_k, n, spread) - _log_size_density(
-            new, n, spread
-        ):
+        fall = _log_size_density(log_k, n, spread) - _log_size_density(new, n, spread)
+        if rng.standard_exponential() > fall:
             log_k = new
     state.size[0] = math.exp(log_k)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -24,7 +24,6 @@ from simbench import (
     inference,
 )
 
-from ..double_sampling.quantities import mean_abundance
 from . import model as layout
 from .model import Model
 from .trial import draw_from_prior
@@ -33,13 +32,17 @@ if TYPE_CHECKING:
     from .sampler import Posterior
 
 _FIELD_ESS, _TRIAL_UNITS = 2000, 20
-_LEAST_SHARE, _MOST_DOUBLE = 0.05, 0.5
+_MOST_DOUBLE = 0.5
+_CONDITIONAL = "Every calibration unit has a recapture, so the fit is conditional on that."
 _SCALARS = {
     "sigma_capture": layout.SD_UNIT,
     "sigma_pass": layout.SD_PASS,
     "sigma_count": layout.SD_COUNT,
     "double_count": layout.DOUBLE,
 }
+
+# Of detection and abundance: the standardised design, and the matrix that undoes that.
+Designs = list[tuple["inference.Design", Floats]]
 
 
 class Pooled(Estimator):
@@ -79,13 +82,9 @@ class Pooled(Estimator):
     def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=True)
 
-    def _prepare(
-        self, survey: Survey, data: DoubleSample, *, field: bool
-    ) -> tuple[Model, list[tuple[inference.Design, Floats]]]:
-        """The model, and its two standardised designs with the matrices that undo that."""
-        designs = [
-            inference.build_design(f, survey, data.train) for f in (self.detection, self.abundance)
-        ]
+    def _prepare(self, survey: Survey, data: DoubleSample, *, field: bool) -> tuple[Model, Designs]:
+        formulas = self.detection, self.abundance
+        designs = [inference.build_design(formula, survey, data.train) for formula in formulas]
         for design in designs if field else ():
             design.refuse_unidentified(survey.source)
         lacking = data.histories[:, 0] == 0
@@ -94,59 +93,41 @@ class Pooled(Estimator):
             survey.take(data.train).refuse("recaptured", lacking, reason)
         is_conditional = self.needs_recapture is not False and not lacking.any()
         standard = [design.standardised() for design in designs]
-        return Model.of(
-            data, standard[0][0], standard[1][0], self.shift, bool(is_conditional)
-        ), standard
+        model = Model.of(data, standard[0][0], standard[1][0], self.shift, bool(is_conditional))
+        return model, standard
 
     def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
-        from .prediction import Prospects  # Numba takes a second to import
-        from .sampler import CHAINS, sample
+        from .sampler import CHAINS, sample  # Numba takes a second to import
+        from .units import draw_units
 
         survey, data = DoubleSample.where_counted(survey)
         model, designs = self._prepare(survey, data, field=field)
-        ess = self.ess or (_FIELD_ESS if field else inference.TARGET_ESS)
-        posterior = sample(model, ess, rng)
-        estimates = dict(self._parameters(model, designs, posterior.values, posterior.size))
-        drawn, new = {"train": (posterior.abundance, posterior.psi)}, ~data.train
+        posterior = sample(model, self.ess or (_FIELD_ESS if field else inference.TARGET_ESS), rng)
         double = posterior.values[posterior.kept, layout.DOUBLE]
+        units = draw_units(model, posterior, (designs[0][0], designs[1][0]), data, rng)
+        estimates = dict(self._parameters(model, designs, posterior.values, posterior.size))
         estimates["count_rate"] = Estimate.from_draws(posterior.psi.mean(axis=1) * (1 + double))
-        is_above = model.counts > np.quantile(posterior.abundance, 0.99, axis=0)
-        why = "the count is above any likely N, and is put down to double counting. Check it."
-        flags, predictive = [(int(row), why) for row in data.rows[data.train][is_above]], None
-        if new.any():
-            prospects = Prospects.of(model, posterior, (designs[0][0], designs[1][0]), new, rng)
-            size, psi, share = prospects.given(data.count[new], rng)
-            drawn["pred"], predictive = (
-                (size.T, psi.T),
-                partial(prospects.log_predictive, data.rows[new]),
-            )
-            why = "the count is far outside what the calibration units suggest, so N is unreliable."
-            flags += [(int(row), why) for row in data.rows[new][share < _LEAST_SHARE]]
-        for (name, (size, psi)), rows in zip(drawn.items(), (data.train, new), strict=False):
-            estimates[f"N_{name}"] = Estimate.from_draws(size, data.rows[rows])
-            estimates[f"psi_{name}"] = Estimate.from_draws(psi, data.rows[rows])
-        estimates |= mean_abundance([size.astype(float) for size, _ in drawn.values()], rng)
-        notes = ["Every calibration unit has a recapture, so the fit is conditional on that."]
-        return Fit(
-            estimates,
+        fit = Fit(
+            estimates | units.estimates,
             engine="hmc",
             ess=posterior.diagnostics.ess,
             rhat=posterior.diagnostics.rhat,
             converged=posterior.diagnostics.converged,
-            notes=[*posterior.notes, *notes * (field and model.is_conditional)],
-            flags=sorted(flags) if field else (),
+            notes=posterior.notes,
             warnings=list(_warnings(data, double)),
-            predictive=predictive,
-            curves=list(self._curves(survey, data, model, designs[0], posterior, rng))
-            if field
-            else (),
+            predictive=units.predictive,
             chains=CHAINS,
         )
+        if not field:
+            return fit
+        notes = [*fit.notes, _CONDITIONAL] if model.is_conditional else fit.notes
+        curves = list(self._curves(survey, data, model, designs[0], posterior, rng))
+        return replace(fit, notes=notes, flags=units.flags, curves=curves)
 
     def _parameters(
         self,
         model: Model,
-        designs: list[tuple[inference.Design, Floats]],
+        designs: Designs,
         values: Floats,
         size: Floats,
     ) -> Iterator[tuple[str, Estimate]]:
@@ -196,9 +177,8 @@ class Pooled(Estimator):
         values, size, counts = draw_from_prior(model, rng)
         known = own._parameters(model, designs, np.tile(values, (2, 1)), np.full(2, size))
         table = survey.table.with_columns(map(pl.Series, DOUBLE_SAMPLING.columns, counts))
-        return {n: Truth(each.estimate, each.units) for n, each in known}, own.fit(
-            Survey(table), rng
-        )
+        truth: dict[str, Truth | float] = {n: Truth(each.estimate, each.units) for n, each in known}
+        return truth, own.fit(Survey(table), rng)
 
 
 def _warnings(data: DoubleSample, double: Floats) -> Iterator[str]:

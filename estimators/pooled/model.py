@@ -67,20 +67,15 @@ class Model(NamedTuple):
         sizes = [int(own.max()) + 1 for own in levels]
         is_level = _is_level(abundance)
         leading = [_LOGIT_SD, SHIFT_SCALE, SHIFT_SCALE, _SD_SCALE, _SD_SCALE, *_FAULT_SCALES]
-        scale = [
-            *leading,
-            *[_SD_SCALE] * len(sizes),
-        ]
+        scale = leading + [_SD_SCALE] * len(sizes)
         is_slope = np.append(np.zeros(len(scale), dtype=bool), ~_is_level(detection))
         scale += np.where(_is_level(detection), _LOGIT_SD, _SLOPE_SCALE).tolist()
         mean = np.append(
             np.zeros(len(scale)), is_level * (_LOG_MEAN[0] - abundance.offset[train].mean())
         )
         scale += np.where(is_level, _LOG_MEAN[1], _ABUNDANCE_SLOPE_SD).tolist()
-        starts = len(scale) + np.cumsum([0, *sizes])[:-1]
-        effect = np.array(levels, dtype=np.int64).reshape(-1, train.sum()).T + starts.astype(
-            np.int64
-        )
+        starts = len(scale) + np.cumsum([0, *sizes], dtype=np.int64)[:-1]
+        effect = np.array(levels, dtype=np.int64).reshape(-1, train.sum()).T + starts
         most = int(max(data.count[train].max(), data.histories.sum(axis=1).max()))
         return cls(
             np.ascontiguousarray(data.histories),

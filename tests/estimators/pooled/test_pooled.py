@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import polars as pl
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import simbench
 from simbench import DoubleSample, Survey
@@ -97,17 +97,33 @@ def test_a_unit_without_a_recapture_contradicts_needs_recapture():
         simbench.fit(TABLE, "pooled", options={"detection": "x", "needs_recapture": True})
 
 
+def fit_grande_ronde(table, seed=1):
+    columns = {"count": "snk", "recaptured": "recaps", "unmarked": "non_recaps"}
+    options = {"detection": GRANDE_RONDE}
+    return simbench.fit(table, "pooled", options=options, columns=columns, seed=seed)
+
+
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="both fits converge, but row 130 moves count_rate by 1.3 sd")
 def test_row_130_does_not_split_the_grande_ronde_posterior(reference):
     table = pl.read_csv(reference / "field/grande_ronde.csv")
-    columns = {"count": "snk", "recaptured": "recaps", "unmarked": "non_recaps"}
-    whole, without = (
-        simbench.fit(own, "pooled", options={"detection": GRANDE_RONDE}, columns=columns)
-        for own in (table, table.filter(pl.int_range(pl.len()) != 129))
-    )
-    assert (whole.status, without.status) == ("ok", "ok")
-    assert 130 in whole.flags["row"]
+    fits = [fit_grande_ronde(table, seed) for seed in (1, 2)]
+    assert [fit.status for fit in fits] == ["ok", "ok"]
+    assert 130 in fits[0].flags["row"]
+    for name in ("count_rate", "sigma_site", "sigma_count", "double_count", "N_train"):
+        one, other = (fit.raw.estimates[name].draws for fit in fits)
+        if name == "N_train":
+            one, other = np.log(one[:, 129]), np.log(other[:, 129])
+        assert abs(one.mean() - other.mean()) < 0.15 * one.std()
+        draws = np.append(one, other)
+        density = stats.gaussian_kde(draws, 0.3)(np.linspace(draws.min(), draws.max(), 200))
+        assert len(signal.find_peaks(np.pad(density, 1), prominence=0.03 * density.max())[0]) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="row 130 moves count_rate by 1.3 sd")
+def test_row_130_has_little_influence(reference):
+    table = pl.read_csv(reference / "field/grande_ronde.csv")
+    whole, without = map(fit_grande_ronde, (table, table.filter(pl.int_range(pl.len()) != 129)))
     for name in ("count_rate", "sigma_site", "sigma_count", "p_capture", "N_mean"):
         one, other = (fit.estimates.filter(quantity=name) for fit in (whole, without))
         assert ((one["mean"] - other["mean"]).abs() / one["sd"]).max() < 1
