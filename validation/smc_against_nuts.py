@@ -61,9 +61,10 @@ def _compare(case: str) -> bool:
     table = scenario.simulate(np.random.default_rng(data_seed)).survey
     name = "distance_removal" if "perception" in options else "time_to_detection"
     estimator = Registry().estimators.get(name, case)(engine="smc", **options)
+    length = DRAWS * (10 if case == "two modes" else 1)  # NUTS seldom crosses between them
     draws = kept(
-        lambda: plain_numpyro.run(plain_numpyro.model_of(table, options), DRAWS, 0.95),
-        *(table.write_csv(), options, DRAWS),
+        lambda: plain_numpyro.run(plain_numpyro.model_of(table, options), length, 0.95),
+        *(table.write_csv(), options, length),
     )
     ess = diagnose(np.stack(list(draws.values()))).ess
     quantity = "event" if case == "two modes" else "p_det"

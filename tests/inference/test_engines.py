@@ -108,7 +108,7 @@ def test_a_linear_predictor_keeps_its_priors_though_the_engine_sees_it_shifted(r
     y = 1 + x + rng.normal(size=6)[site] + rng.normal(size=24)
     design = inference.build_design("x + (1 | site)", Survey(pl.DataFrame({"x": x, "site": site})))
     predictor = inference.Predictor.of(design, np.arange(24), intercept=(2, 0.5), slope_sd=0.3)
-    draws = fit_model(mixed, {"predictor": predictor, "y": y}, rng, ess=4000).draws
+    draws = fit_model(mixed, {"predictor": predictor, "y": y}, rng, ess=40_000).draws
 
     sds, prior = np.arange(0.005, 15, 0.01), np.diag([0.5, 0.3]) ** 2
     fixed = design.matrix @ prior @ design.matrix.T + np.eye(24)

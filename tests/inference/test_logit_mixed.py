@@ -128,12 +128,33 @@ def test_the_fallback_weighs_modes_that_defeat_the_first_engine(rng):
     )
 
 
+def test_chains_that_all_settle_in_one_of_two_modes_do_not_pass():
+    fits = [two_modes(3, np.random.default_rng(seed), "gibbs") for seed in range(12)]
+    assert not any(fit.diagnostics.converged and (fit.beta > 0).all() for fit in fits)
+
+
 @pytest.mark.slow
 def test_a_posterior_that_defeats_both_is_reported(rng):
     heights = stats.binom.pmf(40, [50, 200], [0.8, 0.2])
     fit = two_modes(200, rng, "auto", masses=heights[::-1] / heights.sum())
     assert not fit.diagnostics.converged
     assert len(fit.notes) == 2
+
+
+def test_collinear_columns_mix_in_every_direction(rng):
+    year = np.arange(1995.0, 2025)
+    counts = UncertainBinomial.known(rng.binomial(40, 0.4, 30), np.full(30, 40))
+    flat = PRIORS._replace(scale=1e6)
+
+    def logits(formula):
+        design = build_design(formula, Survey(pl.DataFrame({"year": year})))
+        fit = fit_logit_mixed(design, counts, flat, rng, selection=False, ess=4000)
+        assert (fit.engine, fit.diagnostics.converged) == ("gibbs", True)
+        return fit.logit
+
+    raw, centred = logits("year + I(year**2)"), logits("scale(year) + I(scale(year)**2)")
+    assert (abs(raw.mean(axis=1) - centred.mean(axis=1)) / centred.std(axis=1)).max() < 0.1
+    np.testing.assert_allclose(raw.std(axis=1), centred.std(axis=1), rtol=0.07)
 
 
 def test_selection_among_more_terms_than_could_be_enumerated(rng):

@@ -133,7 +133,7 @@ def test_a_fits_page_and_its_draws(survey_table, in_browser):
 
     with xr.open_datatree("fit/posterior.nc") as saved:
         beta = saved.posterior["beta"]
-        assert beta.shape == (4, 1000, 3)
+        assert beta.shape == (4, len(fit.raw.estimates["beta"].draws) // 4, 3)
         assert beta.mean(["chain", "draw"]).values == pytest.approx(
             fit.estimates.filter(quantity="beta")["mean"]
         )

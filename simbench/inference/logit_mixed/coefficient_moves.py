@@ -28,14 +28,20 @@ _BOUND = 25.0  # sds; it brings a chain in quickly from a far start
 def move_coefficients(
     model: Arrays, guide: Guide, heat: float, at: Draws, s: Scratch, rng: np.random.Generator
 ) -> None:
-    """Update each coefficient in turn."""
+    """Update each coefficient in turn, while all the others give way.
+
+    With collinear columns those moves are nearly parallel. So each then first moves with only the
+    earlier ones giving way, which makes the directions independent under the guide.
+    """
     rung = _nearest_rung(guide.rungs, at.sigma)
     keep(guide.information[rung], s.swept)
     for j in range(len(at.beta)):
         if at.included[j]:
             _pivot(s.swept, j)
+            if model.is_collinear:
+                _move_coefficient(model, guide, heat, at, j, j + 1, rung, s, rng)
     for j in range(len(at.beta)):
-        _move_coefficient(model, guide, heat, at, j, rung, s, rng)
+        _move_coefficient(model, guide, heat, at, j, len(at.beta), rung, s, rng)
 
 
 @inner
@@ -45,17 +51,19 @@ def _move_coefficient(
     heat: float,
     at: Draws,
     j: int,
+    leading: int,
     rung: int,
     s: Scratch,
     rng: np.random.Generator,
 ) -> None:
-    """Update coefficient j and whether it is in, while the other unknowns give way.
+    """Update coefficient j, while the effects and the `leading` coefficients give way.
 
     The state moves along the line on which, under the guide, the other coefficients and the
     effects stay at a fixed distance from their conditional means. The line does not depend on
     whether j is in, so adding and dropping the term are each other's reverse, with unit Jacobian.
+    That is tried only when all the coefficients give way.
     """
-    log_odds = _log_odds_of_term(model, at.included, j)
+    log_odds = _log_odds_of_term(model, at.included, j) if leading == len(at.beta) else math.inf
     if log_odds == -math.inf:
         return
     df, spread = model.priors.df, model.priors.df * model.priors.scale**2
@@ -66,7 +74,8 @@ def _move_coefficient(
     add(effect_step, guide.effect_shift[rung, j], 0.0, at.effect)
     slope = 0.0
     for a in range(len(at.beta)):
-        step = -s.swept[a, j] * (curvature if was_in else 1.0) if at.included[a] else 0.0
+        gives_way = at.included[a] and a < leading
+        step = -s.swept[a, j] * (curvature if was_in else 1.0) if gives_way else 0.0
         s.beta_step[a] = step = 1.0 if a == j else step
         slope -= step * (df + 1) * at.beta[a] / (spread + at.beta[a] ** 2)
         if step != 0 and a != j:
@@ -81,7 +90,8 @@ def _move_coefficient(
 
     # A plain random walk now and then frees the chain from tails where Newton steps overshoot.
     luck = rng.random()
-    walk, stride = luck < 0.2, _BOUND if luck < 0.04 else WALK
+    walk, is_bound = luck < 0.2, luck < 0.04
+    stride = _BOUND if is_bound else WALK
     chance = _chance_in(log_odds, mean, curvature)
     is_in = was_in if walk else rng.random() < chance
     if not (was_in or is_in):
@@ -107,7 +117,7 @@ def _move_coefficient(
             was_in, old, _chance_in(log_odds, back, curvature), back, curvature
         )
         log_ratio -= _log_proposal(is_in, new, chance, mean, curvature)
-    if not accept(log_ratio, rng):
+    if (is_bound and log_ratio < s.least_gain[0]) or not accept(log_ratio, rng):
         return
 
     increase(at.beta, length, s.beta_step)

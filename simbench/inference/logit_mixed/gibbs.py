@@ -1,6 +1,7 @@
 """The `gibbs` and `tempered` engines: start, tune and lengthen chains until they are good."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,11 @@ _WARM_UP = (50, 50, 100)
 _FIRST_LENGTH = 0.7  # of each chain, over the effective size wanted, which is usually enough
 _MOST_THINNING = 64
 _HEATS = np.geomspace(1, 0.15, 8)
+# Untempered chains in rival modes must stay apart, or nothing would notice the modes. So they take
+# no long bound until they have settled, and then only for a gain in log density so vast that the
+# reverse would all but never be accepted.
+_VAST_GAIN = 12.0
+_DISTANT, _AS_WELL = 10.0, 6.0  # sds of the mean logit; log likelihood
 
 
 def gibbs(model: LogitMixedModel, rng: np.random.Generator, *, ess: int) -> Posterior:
@@ -29,7 +35,9 @@ def tempered(model: LogitMixedModel, rng: np.random.Generator, *, ess: int) -> P
 
 def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: Floats) -> Posterior:
     chains = _Chains(model, heats, rng)
-    for sweeps in _WARM_UP:
+    early = chains.advance(_WARM_UP[0], thin=1)
+    chains.tune(early)
+    for sweeps in _WARM_UP[1:]:
         chains.tune(chains.advance(sweeps, thin=1))
     thin = 1
     latest = chains.advance(round(_FIRST_LENGTH * ess), thin)
@@ -37,6 +45,8 @@ def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: F
     while True:
         diagnostics, length = model.diagnose(kept), kept.beta.shape[1]
         if diagnostics.reaches(ess) or thin >= _MOST_THINNING:
+            if len(heats) == 1 and _left_a_mode(model, early, kept):
+                diagnostics = replace(diagnostics, rhat=math.inf)
             return Posterior(kept, diagnostics)
         # Early draws go, or a chain that arrived late would be diluted until no check saw it.
         start = length // 10 if diagnostics.converged else length // 2
@@ -47,6 +57,19 @@ def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: F
         kept = Draws._make(
             np.concatenate([old, new[:, 0]], axis=1) for old, new in zip(kept, latest, strict=True)
         )
+
+
+def _left_a_mode(model: LogitMixedModel, early: Draws, kept: Draws) -> bool:
+    """Whether the chains, before they all settled here, met a distant place that fits as well."""
+    step = max(1, kept.beta.shape[1] // 25)
+    here = model.logits(Draws._make(part[:, ::step] for part in kept))
+    there = model.logits(Draws._make(part[:, 0] for part in early))
+    level = here.mean(axis=-1)
+    there = there[abs(there.mean(axis=-1) - level.mean()) > _DISTANT * level.std()]
+    if not len(there):
+        return False
+    heights = [model.curves.at(own)[0].sum(axis=-1) for own in (there, np.concatenate(here))]
+    return bool(heights[0].max() > np.median(heights[1]) - _AS_WELL)
 
 
 def _log_odds(priors: LogitMixedPriors) -> tuple[float, float]:
@@ -70,12 +93,13 @@ class _Chains:
             model.starts,
             model.selectable,
             np.ascontiguousarray(model.parents),
+            model.is_collinear,
             LogitMixedPriors._make(map(float, model.priors)),
             *_log_odds(model.priors),
         )
         units, columns = model.design.shape
         shapes = (3, units), (3, units), units, columns, (columns, columns), (4, model.starts[-1])
-        self.scratch = Scratch._make(map(np.zeros, shapes))
+        self.scratch = Scratch._make([*map(np.zeros, shapes), np.full(1, np.inf)])
 
     def advance(self, length: int, thin: int) -> Draws:
         """Return new draws shaped (chains, temperatures, length, ...)."""
@@ -91,6 +115,7 @@ class _Chains:
 
     def tune(self, draws: Draws) -> None:
         """Refit the guides to the second half of a stretch of draws."""
+        self.scratch.least_gain[0] = _VAST_GAIN if len(self.heats) == 1 else -np.inf
         half = draws.beta.shape[2] // 2
         self.guides = [
             tuned_guide(

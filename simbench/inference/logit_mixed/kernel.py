@@ -22,6 +22,7 @@ class Arrays(NamedTuple):
     starts: Ints
     selectable: Bools
     parents: Bools
+    is_collinear: bool
     priors: LogitMixedPriors
     log_odds: float  # that a term is in, with the constant of its Student t
     log_out: float  # the log chance that it is not
@@ -36,6 +37,7 @@ class Scratch(NamedTuple):
     beta_step: Floats  # (columns,)
     swept: Floats  # (columns, columns)
     by_effect: Floats  # (4, effects)
+    least_gain: Floats  # (1,): in log density, for a long bound to be taken
 
 
 @inner

@@ -10,6 +10,8 @@ from simbench.arrays import Bools, Floats, Ints
 from simbench.inference.diagnostics import Diagnostics, diagnose
 from simbench.inference.logit_mixed.curves import Curves
 
+_MOST_INFLATION = 15
+
 
 class LogitMixedPriors(NamedTuple):
     """Student t coefficients, Uniform(0, `sd_upper`) group sds, Bernoulli(`inclusion`) terms."""
@@ -55,6 +57,18 @@ class LogitMixedModel:
         """`levels`, as positions in that vector."""
         return np.ascontiguousarray(self.levels + self.starts[:-1, None])
 
+    @cached_property
+    def is_collinear(self) -> bool:
+        """Whether the other columns, the intercept among them, leave little of some column."""
+        inflation = (self._root**2).sum(axis=0) * (np.linalg.inv(self._root) ** 2).sum(axis=1)
+        return bool((inflation > _MOST_INFLATION).any())
+
+    @cached_property
+    def _root(self) -> Floats:
+        """The triangular root of the design's cross-products, with a ridge for the prior."""
+        ridge = np.eye(self.design.shape[1]) / self.priors.scale
+        return np.asarray(np.linalg.qr(np.concatenate([self.design, ridge]), mode="r"))
+
     def logits(self, draws: Draws) -> Floats:
         """The units' logits, shaped (..., units)."""
         effects = draws.effect[..., self.effect_index].sum(axis=-2)
@@ -69,6 +83,8 @@ class LogitMixedModel:
         watched = np.concatenate(
             [draws.beta[..., seen], draws.included[..., in_doubt], draws.sigma], -1
         )
+        if self.is_collinear:  # the logits then hang on contrasts that no one coefficient shows
+            watched = np.concatenate([watched, draws.beta @ self._root[seen].T], -1)
         if watched.size == 0:
             watched = draws.beta.sum(axis=-1, keepdims=True)
         main, effects = (

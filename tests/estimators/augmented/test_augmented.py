@@ -102,7 +102,7 @@ def test_regressions_agree_with_scipy_and_numpy(rng):
         + rng.normal(0, 0.01, (12, 400)) * x[:, None]
     )
     low, y, high = np.quantile(ratio, [0.025, 0.5, 0.975], axis=1)
-    found, plain = habitats.ratio_slopes(ratio, x), stats.linregress(x, y)
+    found, plain = habitats._ratio_slopes(ratio, x), stats.linregress(x, y)
     weighted = np.polyfit(x, y, 1, w=(high - low) ** -0.5)[0]
     assert found["ratio_slope"].estimate == pytest.approx(
         [plain.slope, plain.slope / abs(plain.rvalue), weighted]

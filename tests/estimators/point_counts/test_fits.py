@@ -213,7 +213,9 @@ def test_the_combined_model_weighs_two_modes_as_quadrature_does():
     mass = special.softmax(log_density).sum(axis=(0, 2))
     assert len(signal.find_peaks(mass, prominence=0.3 * mass.max())[0]) == 2
 
-    fit = simbench.fit(table, "distance_removal", options={"perception": "combined"})
-    draws = np.sort(fit.raw.estimates["event"].draws, axis=None)
+    options = {"perception": "combined"}
+    fits = [simbench.fit(table, "distance_removal", options=options, seed=k).raw for k in range(8)]
+    draws = np.sort([fit.estimates["event"].draws for fit in fits], axis=None)
+    ess = sum(fit.ess for fit in fits)
     below = draws.searchsorted(scale + 0.02) / len(draws)
-    assert abs(below - mass.cumsum()).max() < 1.95 / fit.raw.ess**0.5  # Kolmogorov's, at 0.001
+    assert abs(below - mass.cumsum()).max() < 1.95 / ess**0.5  # Kolmogorov's, at 0.001
