@@ -1,8 +1,8 @@
-"""`augmented` and `n_mixture` beside JAGS, for agreement and for speed; then two large fits.
+"""`augmented` and `n_mixture` beside JAGS, for agreement and for speed; then the costly fits.
 
 Speed is CPU time for each effective draw of the worst parameter. simbench's is that of a fit in
 a study, with its quantiles, once compiled. JAGS's is that of its process. The arguments
-`augmented`, `n_mixture`, `selection` and `trinity` run single parts.
+`augmented`, `n_mixture`, `selection`, `trinity` and `pooled` run single parts.
 """
 
 import sys
@@ -34,8 +34,10 @@ def main() -> None:
         "n_mixture": _n_mixture,
         "selection": _selection,
         "trinity": _trinity,
+        "pooled": _pooled,
     }
-    sys.exit(0 if all([parts[name]() for name in sys.argv[1:] or parts]) else 1)  # noqa: C419
+    passed = [parts[name]() for name in sys.argv[1:] or parts]
+    sys.exit(0 if all(passed) else 1)
 
 
 def _beside(
@@ -56,10 +58,12 @@ def _beside(
     ess = np.array([diagnose(own[None]).ess for own in draws])
     gap = abs(ours - draws.mean(axis=(1, 2))) / draws.std(axis=(1, 2))
     z = (gap / np.sqrt(1 / ess + 1 / fit.ess)).max()
+    spread = np.concatenate([np.ravel(fit.estimates[quantity].sd) for quantity in nodes])
+    spread /= draws.std(axis=(1, 2))
     theirs, each = run.cpu_seconds / ess.min(), np.mean(seconds[1:])
     print(
-        f"{name}: gap {gap.max():.2f} sd, z {z:.1f}; ms an effective draw: JAGS "
-        f"{1000 * theirs:.1f} "
+        f"{name}: gap {gap.max():.2f} sd, z {z:.1f}, sds {spread.min():.2f} to {spread.max():.2f} "
+        f"of JAGS's; ms an effective draw: JAGS {1000 * theirs:.1f} "
         f"(effective size {ess.min():.0f}), simbench {1000 * each:.3f}; ratio "
         f"{theirs / each:.0f} (target 50)",
         flush=True,
@@ -73,24 +77,18 @@ def _in_pairs(function: Callable[..., JagsRun], cases: list) -> list[JagsRun]:
 
 
 def _augmented() -> bool:
-    scenario = pool_riffle.PoolRiffle(n_reaches=2, n_pred_reaches=0, pool_abundance=20.0)
-    table, models = (
-        scenario.simulate(np.random.default_rng(1)).survey,
-        ["1", "2", "3", "1b", "2b", "3b", "4b"],
+    """With a node for every animal JAGS mixes slowly, so the survey is small."""
+    scenario = pool_riffle.PoolRiffle(
+        n_reaches=2, n_pred_reaches=0, fast_per_reach=2, pool_abundance=20.0
     )
-    runs = _in_pairs(lambda model: jags_peers.augmented(table, model, ADDED, 20_000), models)
-    return all(
-        [  # noqa: C419
-            _beside(
-                f"augmented {model}",
-                Augmented(model=model, augment=ADDED),
-                table,
-                run,
-                {"N_train": "N"},
-            )
-            for model, run in zip(models, runs, strict=True)
-        ]
-    )
+    table = scenario.simulate(np.random.default_rng(1)).survey
+    models = "1", "2", "3", "1b", "2b", "3b", "4b"
+    runs = _in_pairs(lambda model: jags_peers.augmented(table, model, ADDED, 30_000), models)
+    agree = True
+    for model, run in zip(models, runs, strict=True):
+        estimator = Augmented(model=model, augment=ADDED)
+        agree &= _beside(f"augmented {model}", estimator, table, run, {"N_train": "N"})
+    return agree
 
 
 def _n_mixture() -> bool:
@@ -101,12 +99,10 @@ def _n_mixture() -> bool:
         lambda own: jags_peers.n_mixture(own.select(r"^y\d$").to_numpy(), 60_000), tables
     )
     nodes = {"abundance": "log_lambda", "detection": "logit_p"}
-    return all(
-        [  # noqa: C419
-            _beside(f"n_mixture, {k} visits, p = {p}", NMixture(), table, run, nodes)
-            for (k, p), table, run in zip(cases, tables, runs, strict=True)
-        ]
-    )
+    agree = True
+    for (k, p), table, run in zip(cases, tables, runs, strict=True):
+        agree &= _beside(f"n_mixture, {k} visits, p = {p}", NMixture(), table, run, nodes)
+    return agree
 
 
 def _whole(name: str, *arguments: str) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -148,6 +144,13 @@ def _trinity() -> bool:
     )
     print(own.filter(~held).select("quantity", "unit", "truth", "estimate", "sd"))
     return fits["status"][0] == "ok"
+
+
+def _pooled() -> bool:
+    options = "--cells=s6,s12,s13,s21", "--estimators=pooled", "--replicates=10", "--workers=1"
+    fits, _ = _whole("pooled, in four cells", "run", "robust", *options)
+    print(f"  {fits['seconds'].mean():.2f} CPU s a fit, with any compiling (target 3)")
+    return set(fits["status"]) == {"ok"}
 
 
 if __name__ == "__main__":

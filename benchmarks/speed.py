@@ -55,19 +55,18 @@ CASES = {
         _removal("state", "event", "combined"),
     ),
 }
-ALONE = "ttdd_mixture"
+ALONE = "blockG"  # it runs first, so with either number of workers it starts from empty caches
 
 
 def main() -> None:
     print(f"simbench --help: {min(_help_seconds() for _ in range(5)):.2f} s")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(sys.argv[1] if sys.argv[1:] else scratch)
-        caches = {"NUMBA_CACHE_DIR": scratch, "XDG_CACHE_HOME": scratch}
         for name, case in CASES.items():
-            usage = _run(case, 2, folder / name, caches)
+            usage = _run(case, 2, folder / name, Path(scratch, "caches"))
             _beside_peers(name, case, usage, simbench.load(folder / name))
             if name == ALONE:
-                alone = _run(case, 1, Path(scratch, "alone"), caches).wall_seconds
+                alone = _run(case, 1, Path(scratch, "alone"), Path(scratch, "own")).wall_seconds
                 print(f"  1 worker: {alone:.0f} s; speed-up {alone / usage.wall_seconds:.2f}")
 
 
@@ -77,9 +76,10 @@ def _help_seconds() -> float:
     return time.monotonic() - start
 
 
-def _run(case: Case, workers: int, out: Path, caches: dict[str, str]) -> Usage:
+def _run(case: Case, workers: int, out: Path, caches: Path) -> Usage:
+    places = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(caches))
     cells = [] if case.is_whole else [f"--cells={case.cell}"]
-    return measure("run", case.study, f"--workers={workers}", *cells, out=out, environment=caches)
+    return measure("run", case.study, f"--workers={workers}", *cells, out=out, environment=places)
 
 
 def _beside_peers(name: str, case: Case, usage: Usage, results: simbench.Results) -> None:

@@ -15,11 +15,11 @@ from simbench.design.plan import load_design
 from simbench.study.plan import load_study
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
 
 
 def blocks(page):
-    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return re.findall(r"^```(python|sh|toml|csv)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.slow
@@ -36,14 +36,19 @@ def test_examples_run(page, project, cli):
             python = [sys.executable, "-"]
             runs = [subprocess.run(python, input=text, capture_output=True, text=True, check=False)]
         elif language == "sh":
-            runs = [cli(*shlex.split(line, comments=True)[1:]) for line in text.splitlines()]
+            lines = text.replace("\\\n", "").splitlines()
+            runs = [cli(*shlex.split(line, comments=True)[1:]) for line in lines]
         for done in runs:
             assert done.returncode == 0, (text, done.stdout, done.stderr)
-    if page.stem == "plugins":
+    if page.stem == "add-an-estimator":
         assert '"estimator": "chapman"' in Path("results/blockG/report.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [ROOT / "README.md", *ROOT.glob("results/published/*.md"), *PAGES],
+    ids=lambda page: page.stem,
+)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page

@@ -87,9 +87,8 @@ class Augmented(Estimator):
 
     def needs(self) -> dict[str, str]:
         formulas = {n: text for n in ("capture", "detection") if (text := getattr(self, n))}
-        return inference.columns_by_option(formulas) | (
-            {"year": "ratio_by"} if self.ratio_by == "year" else {}
-        )
+        year = {"year": "ratio_by"} if self.ratio_by == "year" else {}
+        return inference.columns_by_option(formulas) | year
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=False)
@@ -154,13 +153,14 @@ class Augmented(Estimator):
             curves.append(recapture_check(units, survey.rows, size, capture, rng))
 
         fit, pressed = posterior.to_fit(estimates), units.pressed(size)
-        return replace(
+        fit = replace(
             fit,
             notes=[*fit.notes, *[_COMPARE_ALIKE] * field],
             warnings=list(self._warnings(pressed)),
             flags=list(self._flags(survey, units, pressed)) if field else (),
             curves=curves,
-        ), seen_gamma and Calibration(seen_gamma, ratio_gamma)
+        )
+        return fit, seen_gamma and Calibration(seen_gamma, ratio_gamma)
 
     def _units(self, survey: Survey, data: DoubleSample) -> Units:
         units = Units.of(data, integrated=self.model.endswith("b"), augment=self.augment)

@@ -115,15 +115,15 @@ def _reaches(
             in_pools * (1 + share * rng.standard_gamma(ratio.shape, _DRAWS) / ratio.rate),
             not count.any(),
         )
-    notes = [
-        f"{unlisted} reaches list no fast water. N_reach takes one unit of it between each two "
-        "pools, and N_fast is that of a unit like the pool in its row. Add rows with "
-        "habitat = fast "
-        "to say how many there are."
-    ] * bool(unlisted)
-    notes += [f"{poolless} reaches have no new pool count, so have no N_fast or N_reach."] * bool(
-        poolless
-    )
+    notes = []
+    if unlisted:
+        notes.append(
+            f"{unlisted} reaches list no fast water. N_reach takes one unit of it between each two "
+            "pools, and N_fast is that of a unit like the pool in its row. Add rows with "
+            "habitat = fast to say how many there are."
+        )
+    if poolless:
+        notes.append(f"{poolless} reaches have no new pool count, so have no N_fast or N_reach.")
     return rows, counts, totals, notes
 
 

@@ -65,11 +65,9 @@ def select(data: Counts, optional: Bools, parents: Bools, full: Maximum) -> Sele
         raise NotApplicable(
             f"Selection can take {_MOST_TERMS} terms, not {optional.sum()}. Use fewer."
         )
-    rivals, order, rows = (
-        rivals_of(data.matrix, parents),
-        _order(optional, parents, full),
-        len(data.count),
-    )
+    rivals = rivals_of(data.matrix, parents)
+    order = _order(optional, parents, full)
+    rows = len(data.count)
     place = {column: i for i, column in enumerate(order)}
     found: list[tuple[float, Bools]] = []
     best, least, fits = full, np.inf, 0

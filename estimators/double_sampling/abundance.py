@@ -39,9 +39,8 @@ class Abundance:
         log_mass = np.empty(len(size))
         above = size > floor[unit]
         r, n = total[unit][above], size[above]
-        log_mass[above] = log_step[above] + self._log_integral(
-            unit[above], _logit_caught(r, n + 0.5), _logit_caught(r, n - 0.5)
-        )
+        low, high = _logit_caught(r, n + 0.5), _logit_caught(r, n - 0.5)
+        log_mass[above] = log_step[above] + self._log_integral(unit[above], low, high)
         log_mass[~above] = self._log_mass_up_to(floor)
         log_mass -= np.logaddexp.reduceat(log_mass, starts[:-1])[unit]
         return starts, size, log_mass

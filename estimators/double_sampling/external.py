@@ -40,10 +40,8 @@ class External(Calibration):
                     rng.random() < self.prior_inclusion * included[design.parents[j]].all()
                 )
         beta = self.prior_scale * rng.standard_t(self.prior_df, len(included)) * included
-        logit, sds = (
-            design.offset + design.matrix @ beta,
-            rng.uniform(0, self.prior_sd_upper, len(design.groups)),
-        )
+        logit = design.offset + design.matrix @ beta
+        sds = rng.uniform(0, self.prior_sd_upper, len(design.groups))
         for sd, levels in zip(sds, design.groups.values(), strict=True):
             logit += rng.normal(0, sd, levels.max() + 1)[levels]
         histories = DoubleSample.read(survey).histories
@@ -55,9 +53,10 @@ class External(Calibration):
         truth: dict[str, Truth | float] = {
             "beta": Truth(beta[always], np.array(design.names)[always])
         }
-        return truth | {"psi_train": Truth(psi)} | (
-            {"sigma_site": sds[0]} if len(sds) == 1 else {}
-        ), fit
+        truth["psi_train"] = Truth(psi)
+        if len(sds) == 1:
+            truth["sigma_site"] = sds[0]
+        return truth, fit
 
     def capture_probabilities(
         self,

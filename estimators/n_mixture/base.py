@@ -66,9 +66,8 @@ class CountModel(Estimator, RepeatedCountLayout):
 
     @property
     def formulas(self) -> dict[str, str]:
-        return {"abundance": self.abundance} | (
-            {"presence": self.presence} if self.presence else {}
-        )
+        presence = {"presence": self.presence} if self.presence else {}
+        return {"abundance": self.abundance} | presence
 
     @model_validator(mode="after")
     def _mle_has_no_random_effects(self) -> Self:

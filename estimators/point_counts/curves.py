@@ -49,10 +49,8 @@ def figures(
         )
         height = _draws(fitted, "by_distance", len(radii), rng) * radii
         rings = (height[:, 1:] + height[:, :-1]) * np.diff(radii)
-        reached, inside = (
-            np.pad(rings.cumsum(axis=1), ((0, 0), (1, 0))),
-            data.distance[:, 1] <= data.w,
-        )
+        reached = np.pad(rings.cumsum(axis=1), ((0, 0), (1, 0)))
+        inside = data.distance[:, 1] <= data.w
         own = data.distance[inside], data.count[inside]
         yield _check("Distances of detection", metres, *own, data.w * radii, reached, rng)
 

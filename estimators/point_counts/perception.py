@@ -103,9 +103,8 @@ class Perception:
         if not band_nodes:
             return at(outer)
         if "event" not in self.log_sigma:
-            return jnp.log(self._perceptible(pattern, inner, outer) + _TINY) + log_when(
-                records, 0.0
-            )
+            perceptible = self._perceptible(pattern, inner, outer)
+            return jnp.log(perceptible + _TINY) + log_when(records, 0.0)
         radius, weight = _rings(inner, outer, band_nodes)
         return jnp.log((weight * jnp.exp(at(radius))).sum(axis=0) + _TINY)
 

@@ -63,10 +63,8 @@ class Prospects:
 
     def log_predictive(self, rows: Ints, held_out: pl.DataFrame) -> Floats:
         """The log density of each held-out count, given its true N."""
-        own, some = (
-            rows.searchsorted(held_out["row"].to_numpy()),
-            slice(None, None, len(self.size) // _DENSITY_DRAWS),
-        )
+        own = rows.searchsorted(held_out["row"].to_numpy())
+        some = slice(None, None, len(self.size) // _DENSITY_DRAWS)
         count, size = (held_out[name].to_numpy().astype(np.int64) for name in ("count", "N"))
         parts = self.psi[own, some], self.mean[own, some], self.size[some], self.double[some]
         logs = _log_chances(count, size, *map(np.ascontiguousarray, parts))

@@ -49,9 +49,8 @@ def draw_from_prior(model: Model, rng: np.random.Generator) -> tuple[Floats, flo
         psi = special.expit(
             v[model.beta] @ model.detection + model.detection_offset + groups + v[SD_COUNT] * noise
         )
-        mean = np.exp(v[model.gamma] @ model.abundance + model.abundance_offset) * rng.gamma(
-            size, 1 / size, units
-        )
+        mean = np.exp(v[model.gamma] @ model.abundance + model.abundance_offset)
+        mean *= rng.gamma(size, 1 / size, units)
         abundance = rng.poisson(mean)
         marked = rng.binomial(abundance, p1)
         count = rng.binomial(abundance, psi) + rng.poisson(mean * psi * v[DOUBLE])

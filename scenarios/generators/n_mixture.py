@@ -144,9 +144,8 @@ class NMixture(Scenario):
         return own | dict(getattr(self, name))
 
     def sds(self, name: str) -> dict[str, float]:
-        return (_SDS[name] if self._has("random_effects") else {}) | dict(
-            getattr(self, f"{name}_sd")
-        )
+        published = _SDS[name] if self._has("random_effects") else {}
+        return published | dict(getattr(self, f"{name}_sd"))
 
     def columns(self) -> list[str]:
         numbered = (f"{stem}{k + 1}" for stem in ("y", "observer") for k in range(self.n_visits))
@@ -220,9 +219,8 @@ class NMixture(Scenario):
         for own in p:
             seen = rng.binomial(abundance, own)
             counts.append(seen + rng.binomial(seen, self.double_count_prob))
-            abundance = rng.binomial(abundance, 1 - self.turnover) + rng.poisson(
-                mean * self.turnover
-            )
+            stayed = rng.binomial(abundance, 1 - self.turnover)
+            abundance = stayed + rng.poisson(mean * self.turnover)
         return np.array(counts)
 
 

@@ -100,10 +100,8 @@ class PoolRiffle(Scenario):
         def around_one(sd: float, size: int) -> np.ndarray:
             return rng.lognormal(-(sd**2) / 2, sd, size)
 
-        typical, crowding = (
-            self.pool_abundance or preset.abundance,
-            around_one(self.reach_sd, reaches),
-        )
+        typical = self.pool_abundance or preset.abundance
+        crowding = around_one(self.reach_sd, reaches)
         ratio = (self.fast_pool_ratio or preset.ratio) * around_one(self.ratio_sd, reaches)
         ratio *= crowding**self.ratio_abundance
         expected = typical * crowding[reach] * np.where(fast, ratio[reach], 1)

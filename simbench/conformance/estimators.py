@@ -76,9 +76,8 @@ class EstimatorChecks:
                 + (f'Did you mean "{near[0]}"?' if near else f"It has: {', '.join(truth)}")
             )
         others = ", ".join(name for name in names if name not in truth)
-        return f"{self.scenario.name} scores {', '.join(scored)}" + f", but not {others}" * bool(
-            others
-        )
+        unscored = f", but not {others}" if others else ""
+        return f"{self.scenario.name} scores {', '.join(scored)}{unscored}"
 
     def _intervals(self) -> str:
         if all(np.isnan(own.columns[f"lower_{n}"]).all() for own in self._first for n in LEVELS):

@@ -30,11 +30,9 @@ class Basis:
     """The columns of a linear trend, then the leading eigenfunctions of the kernel."""
 
     def __init__(self, space: Space) -> None:
-        trend, smooth, sizes = (
-            [np.ones(len(space.indices))],
-            np.ones((len(space.indices), 1)),
-            [1.0],
-        )
+        trend = [np.ones(len(space.indices))]
+        smooth = np.ones((len(space.indices), 1))
+        sizes = [1.0]
         for axis, index in zip(space.axes, space.indices.T, strict=True):
             values, vectors = np.linalg.eigh(_kernel(axis))
             products = np.outer(sizes, values.clip(min=0))

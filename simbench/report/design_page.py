@@ -117,10 +117,8 @@ def _curves(design: DesignTables, name: str) -> Figure:
 
 
 def _where_it_looked(design: DesignTables) -> Iterator[Figure]:
-    tried, names = (
-        design.designs.unique("trial", maintain_order=True),
-        design.manifest["design"]["search"],
-    )
+    tried = design.designs.unique("trial", maintain_order=True)
+    names = design.manifest["design"]["search"]
     numeric = [name for name in names if tried[parameter_column(name)].dtype.is_numeric()]
     if len(numeric) < 2:
         return

@@ -35,10 +35,8 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
     some = f", from {len(cells)} of the {len(run.cells)} cells" * (len(cells) < len(run.cells))
     words = style.in_words(quantity, run.study.get("quantities", {}))
     if table["unit"].has_nulls():  # one number a replicate: its truth varies only between cells
-        chart, caption = (
-            _scatter(_sample(estimates, "estimator"), words),
-            f"{shown} from all cells.",
-        )
+        chart = _scatter(_sample(estimates, "estimator"), words)
+        caption = f"{shown} from all cells."
         chart = chart.facet(
             column=alt.Column("estimator:N", title=None, sort=run.estimators), title=words
         )

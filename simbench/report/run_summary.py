@@ -85,7 +85,6 @@ def troubles(run: RunView) -> Iterator[str]:
     if unreliable := (run.fits["pareto_k"] > MAX_PARETO_K).sum():
         yield f"{unreliable} fits have a Pareto k above {MAX_PARETO_K}, so ELPD is unreliable."
     if (goal := run.study.get("precision")) and goal["unmet"]:
-        cells = ", ".join(goal["unmet"][:_MOST_REASONS]) + ", ..." * (
-            len(goal["unmet"]) > _MOST_REASONS
-        )
+        more = ", ..." if len(goal["unmet"]) > _MOST_REASONS else ""
+        cells = ", ".join(goal["unmet"][:_MOST_REASONS]) + more
         yield f"The Monte Carlo error is still above {goal['mcse']:g} in {cells}. Raise max."

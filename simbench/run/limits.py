@@ -68,9 +68,8 @@ class Limits:
         before = resource.getrlimit(resource.RLIMIT_DATA)
         pages = int(Path("/proc/self/statm").read_text().split()[5])
         share = _SHARE_OF_MEMORY * _machine_bytes() / (self.sharing or os.cpu_count() or 1)
-        wanted = pages * resource.getpagesize() + int(
-            1e9 * self.gigabytes if self.gigabytes else max(share, 2e9)
-        )
+        allowed = int(1e9 * self.gigabytes if self.gigabytes else max(share, 2e9))
+        wanted = pages * resource.getpagesize() + allowed
         if before[0] == resource.RLIM_INFINITY or wanted < before[0]:
             stack.callback(resource.setrlimit, resource.RLIMIT_DATA, before)
             resource.setrlimit(resource.RLIMIT_DATA, (wanted, before[1]))

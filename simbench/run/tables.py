@@ -132,9 +132,8 @@ def _make_tables(records: Batches, baseline: str, sink: Sink) -> None:
         sink("scores", label, scores)
         used = pl.lit(next((each.method for each in own.elpds.values()), None), pl.String)
         method = pl.when(pl.col("quantity") == MODEL).then(used).alias("method")
-        measures = summarise(scores) + [
-            row for each in own.singles.items() for row in spread(*each)
-        ]
+        measures = summarise(scores)
+        measures += [row for each in own.singles.items() for row in spread(*each)]
         counts = {name: pl.lit(count, pl.Int64) for name, count in own.counts.items()}
         summary = pl.DataFrame(measures, _SUMMARY).sort("quantity", "metric")
         sink("summary", label, summary.with_columns(method, **counts))
@@ -142,9 +141,8 @@ def _make_tables(records: Batches, baseline: str, sink: Sink) -> None:
         differences = []
         if base := scored.get(baseline):
             if label != baseline:
-                differences += compare(own.scores, base.scores) + compare_elpd(
-                    own.elpds, base.elpds
-                )
+                differences += compare(own.scores, base.scores)
+                differences += compare_elpd(own.elpds, base.elpds)
             # As in rsimsum, the baseline has its row of zero.
             for quantity in sorted(own.singles.keys() & base.singles.keys()):
                 differences += relative_precision(

@@ -94,9 +94,8 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
         spread = group_sd_prior(predictor).expand([len(predictor.groups)])
         sd = numpyro.sample(f"{name}_sd", spread.to_event(1))
         for k, (levels, size) in enumerate(zip(predictor.groups, predictor.sizes, strict=True)):
-            effect = sd[k] * _standard_effects(
-                f"{name}_z{k}", size, sd[k], predictor.information[k]
-            )
+            standard = _standard_effects(f"{name}_z{k}", size, sd[k], predictor.information[k])
+            effect = sd[k] * standard
             total += effect[levels]
             moved += effect @ predictor.overlaps[k]
     prior = dist.Normal(predictor.prior_mean + moved, predictor.prior_sd).to_event(1)

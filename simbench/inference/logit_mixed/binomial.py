@@ -109,11 +109,9 @@ def _sum_out(
 ) -> None:
     """`out` gets the log of each sum, and its mean number of trials that missed."""
     for i in range(len(starts) - 1):
-        own, weight, length = (
-            missed[starts[i] :],
-            log_weight[starts[i] :],
-            starts[i + 1] - starts[i],
-        )
+        own = missed[starts[i] :]
+        weight = log_weight[starts[i] :]
+        length = starts[i + 1] - starts[i]
         for g in range(len(log_miss)):
             if length == 1:
                 out[0, i, g], out[1, i, g] = weight[0] + own[0] * log_miss[g], own[0]

@@ -31,12 +31,8 @@ def move_effects(
 ) -> None:
     """Update the effects of grouping k, each accepted by itself: a Newton step, then a jump."""
     index, levels = model.effect_index[k], _levels(model, k)
-    curvature, slope, step, log_ratio = (
-        s.by_effect[0],
-        s.by_effect[1],
-        s.by_effect[2],
-        s.by_effect[3],
-    )
+    curvature, slope = s.by_effect[0], s.by_effect[1]
+    step, log_ratio = s.by_effect[2], s.by_effect[3]
     prior = 1 / at.sigma[k] ** 2
     for q in levels:
         curvature[q], slope[q] = prior, -prior * at.effect[q]

@@ -65,11 +65,14 @@ def _left_a_mode(model: LogitMixedModel, early: Draws, kept: Draws) -> bool:
     here = model.logits(Draws._make(part[:, ::step] for part in kept))
     there = model.logits(Draws._make(part[:, 0] for part in early))
     level = here.mean(axis=-1)
-    there = there[abs(there.mean(axis=-1) - level.mean()) > _DISTANT * level.std()]
-    if not len(there):
+    is_distant = abs(there.mean(axis=-1) - level.mean()) > _DISTANT * level.std()
+    if not is_distant.any():
         return False
-    heights = [model.curves.at(own)[0].sum(axis=-1) for own in (there, np.concatenate(here))]
-    return bool(heights[0].max() > np.median(heights[1]) - _AS_WELL)
+    # Widely spread effects fit any data better, and pay for it in their prior.
+    wider = np.log(early.sigma[:, 0][is_distant] / kept.sigma.mean(axis=(0, 1))).clip(min=0)
+    height = model.curves.at(there[is_distant])[0].sum(axis=-1) - wider @ np.diff(model.starts)
+    usual = np.median(model.curves.at(np.concatenate(here))[0].sum(axis=-1))
+    return bool(height.max() > usual - _AS_WELL)
 
 
 def _log_odds(priors: LogitMixedPriors) -> tuple[float, float]:

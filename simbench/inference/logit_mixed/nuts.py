@@ -54,9 +54,8 @@ def nuts(
             mcmc.run(key, extra_fields=("diverging",))
             mcmc.post_warmup_state = mcmc.last_state
             got = {k: np.asarray(v) for k, v in mcmc.get_samples(group_by_chain=True).items()}
-            included = subsets[
-                (got["by_subset"] + rng.gumbel(size=got["by_subset"].shape)).argmax(-1)
-            ]
+            noisy = got["by_subset"] + rng.gumbel(size=got["by_subset"].shape)
+            included = subsets[noisy.argmax(-1)]
             stretches.append(Draws(got["slope"] * included, included, got["effect"], got["sigma"]))
             divergences += int(mcmc.get_extra_fields()["diverging"].sum())
             draws = Draws._make(

@@ -101,7 +101,6 @@ def _row_logits(
         seen = draws.effect[:, model.starts[k] : model.starts[k + 1]].T
         # A group with no fitted row takes its effect from the population of groups.
         unseen = rng.standard_normal((levels.max() + 1 - len(seen), seen.shape[1]))
-        logit += np.ascontiguousarray(
-            np.concatenate([seen, unseen * draws.sigma[:, k]]), np.float32
-        )[levels]
+        effects = np.concatenate([seen, unseen * draws.sigma[:, k]])
+        logit += np.ascontiguousarray(effects, np.float32)[levels]
     return np.asarray(logit)
