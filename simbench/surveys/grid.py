@@ -12,6 +12,7 @@ from simbench.errors import InputError
 Rows = list[list[str]]
 MOST_ROWS, MOST_COLUMNS = 1_000_000, 2000
 _MOST_TITLE_ROWS = 30
+_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -48,11 +49,23 @@ def table_of(source: str, rows: Rows) -> pl.DataFrame:
                 f"{source}, row {number}: it has {len(row)} cells but the header has {named}. "
                 "Give it one cell a column, with quotes around text that holds a separator."
             )
+    _refuse_totals(source, rows)
     header = clean_headers(source, header)
     columns = {name: [row[i] for row in rows] for i, name in enumerate(header) if name}
     if not columns:
         raise InputError(f"{source}: no column has a header. Add a row of them.")
     return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+
+
+def _refuse_totals(source: str, rows: Rows) -> None:
+    """A label that other rows have too, such as a quantity named total, is left alone."""
+    *others, last = rows
+    for i, cell in enumerate(last):
+        if others and _TOTAL.fullmatch(cell) and not any(cell in row[i : i + 1] for row in others):
+            raise InputError(
+                f'{source}, row {len(rows)}: "{cell}" looks like a row of totals, which would be '
+                "read as one more unit. Remove it, or give it another name."
+            )
 
 
 def _header_row(rows: Rows) -> int:

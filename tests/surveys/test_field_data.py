@@ -120,3 +120,9 @@ def test_mixed_encodings_are_refused(tmp_path):
     (path := tmp_path / "mixed.csv").write_bytes("site\né\n".encode() + "è\n".encode("cp1252"))
     with pytest.raises(InputError, match="line 3: this is neither"):
         read_survey(path, DOUBLE_SAMPLING, needs={}, columns={})
+
+
+def test_a_row_of_totals_is_not_taken_for_a_unit(read):
+    with pytest.raises(InputError, match='row 4: "Total" looks like a row of totals'):
+        read(CLEAN + "Total,2.5,17,11,6,20\n")
+    assert len(read(CLEAN + "Total,2.5,17,11,6,20\n" * 2)) == 5
