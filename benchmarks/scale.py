@@ -1,6 +1,7 @@
 """How a run grows: block G at ten times its replicates, and a million trivial fits.
 
-It needs 2 idle cores. The argument `tenfold` or `million` runs one part.
+It needs 2 idle cores. The argument `tenfold` or `million` runs one part, and any flags are passed
+to block G's runs.
 """
 
 import sys
@@ -12,15 +13,17 @@ from benchmarks.process_tree import measure
 
 
 def main() -> None:
-    for part in sys.argv[1:] or ["tenfold", "million"]:
+    flags = [word for word in sys.argv[1:] if word.startswith("-")]
+    parts = {"tenfold": lambda scratch: _tenfold(scratch, flags), "million": _million}
+    for part in [word for word in sys.argv[1:] if word not in flags] or parts:
         with tempfile.TemporaryDirectory() as scratch:
-            {"tenfold": _tenfold, "million": _million}[part](Path(scratch))
+            parts[part](Path(scratch))
 
 
-def _tenfold(scratch: Path) -> None:
+def _tenfold(scratch: Path, flags: list[str]) -> None:
     """A first small run fills the caches, so that compiling does not flatter the ratio."""
     usages = [
-        measure("run", "blockG", "--workers=2", f"--replicates={n}", out=scratch / str(n))
+        measure("run", "blockG", "--workers=2", f"--replicates={n}", *flags, out=scratch / str(n))
         for n in (1, 100, 1000)
     ]
     for n, usage in zip((100, 1000), usages[1:], strict=True):
