@@ -30,7 +30,7 @@ def run(study: str) -> simbench.Results:
 
 
 def _copy(results: simbench.Results) -> None:
-    """Numbers are cut to 7 digits, which halves the files."""
+    """To keep the files small, numbers have 7 digits, and the figure is half an export's width."""
     study, fits = results.manifest["study"], results.fits
     (folder := PUBLISHED / study["name"]).mkdir(parents=True, exist_ok=True)
     for name in ("summary", "comparisons"):

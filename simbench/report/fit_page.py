@@ -16,9 +16,7 @@ def fit_page(fit: FitTables) -> Page:
     about = fit.manifest["fit"]
     parts: list[Figure | Table | Facts] = []
     tables = [
-        Table(
-            headers[0].replace("by row", "Over the rows"), headers, rows, folded="2.5%" in headers
-        )
+        Table(headers[0], headers, rows, folded="2.5%" in headers)
         for headers, rows in estimate_tables(fit)
     ]
     for table in tables:

@@ -124,6 +124,7 @@ def test_row_130_does_not_split_the_grande_ronde_posterior(reference):
 def test_row_130_has_little_influence(reference):
     table = pl.read_csv(reference / "field/grande_ronde.csv")
     whole, without = map(fit_grande_ronde, (table, table.filter(pl.int_range(pl.len()) != 129)))
+    assert (whole.status, without.status) == ("ok", "ok")
     for name in ("count_rate", "sigma_site", "sigma_count", "p_capture", "N_mean"):
         one, other = (fit.estimates.filter(quantity=name) for fit in (whole, without))
         assert ((one["mean"] - other["mean"]).abs() / one["sd"]).max() < 1
