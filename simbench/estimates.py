@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from simbench.arrays import Floats
 
 LEVELS = (50, 80, 90, 95)
+_SHARES = np.array([100, *(100 + sign * level for level in LEVELS for sign in (-1, 1))]) / 200
 
 
 @dataclass(frozen=True)
@@ -43,20 +44,9 @@ class Estimate:
         size = ordered.shape[-1]
         if is_single and abs(ordered[..., [0, -1]]).max(initial=0) > 1e15:  # squares would overflow
             ordered = ordered.astype(float)
-
-        def quantile(share: float) -> Floats:
-            below, past = divmod(share * (size - 1), 1)
-            low, high = ordered[..., int(below) : int(below) + 2].T.astype(float)
-            return np.asarray(
-                np.where(low == high, low, (1 - past) * low + past * high) if past else low
-            )
-
         with np.errstate(invalid="ignore"):  # infinite draws have quantiles but no sd
-            median = quantile(0.5)
-            intervals = {
-                level: (quantile((100 - level) / 200), quantile((100 + level) / 200))
-                for level in LEVELS
-            }
+            median, *ends = _quantiles(ordered)
+            intervals = dict(zip(LEVELS, zip(ends[::2], ends[1::2], strict=True), strict=True))
             mean = ordered.mean(axis=-1)
             ordered -= mean[..., None]
             sd = np.sqrt(np.einsum("...i,...i", ordered, ordered) / (size - 1))
@@ -74,6 +64,14 @@ class Estimate:
         return cls(
             estimate, list(by_unit), mean, sd, {n: (e[:, 0], e[:, 1]) for n, e in ends.items()}
         )
+
+
+def _quantiles(ordered: Floats) -> list[Floats]:
+    """The median, and the ends of each interval, of draws that are sorted along their last axis."""
+    below, past = np.divmod(_SHARES * (ordered.shape[-1] - 1), 1)
+    low, high = (ordered[..., below.astype(int) + k].astype(float) for k in (0, 1))
+    between = np.where((low == high) | (past == 0), low, (1 - past) * low + past * high)
+    return [between[..., k] for k in range(len(_SHARES))]
 
 
 @dataclass(frozen=True)

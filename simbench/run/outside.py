@@ -16,7 +16,6 @@ from simbench.run.folder import write_manifest
 from simbench.run.records import Row, records
 from simbench.run.tables import Batches, write_tables
 from simbench.scoring.matching import ESTIMATE_COLUMNS, match
-from simbench.scoring.metrics import score
 from simbench.study.cells import ONLY_CELL
 from simbench.surveys.field_data import read_survey
 from simbench.surveys.files import Data
@@ -85,8 +84,7 @@ class OutsideEstimates:
         if not matched:
             message = f"Row {next(iter(quantities.values()))[0] + 1}:\nthe estimate is empty."
             return {"replicate": replicate, "status": "failed", "message": message}, ()
-        scores = [row for each in matched for row in score(each)]
-        return {"replicate": replicate, "status": "ok", "scores": scores}, matched
+        return {"replicate": replicate, "status": "ok"}, matched
 
     def _pair(self, rows: list[int]) -> tuple[Estimate, Truth]:
         labels = [self._units[row] or "" for row in rows]

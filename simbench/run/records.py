@@ -1,16 +1,18 @@
 """The stored form of a fit: one row, with its estimates and scores nested in it."""
 
 from collections.abc import Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from simbench.estimates import Fit
-from simbench.scoring.matching import ESTIMATE_COLUMNS, Matched
+from simbench.scoring.matching import COLUMNS, Matched
+from simbench.scoring.metrics import score
 
 Row = tuple[dict[str, Any], Sequence[Matched]]
-"""A fit's columns, and its quantities."""
+"""A fit's columns, with the `scores` of its model as a whole; and its quantities."""
 
 FIT_COLUMNS = pa.schema(
     {
@@ -27,8 +29,7 @@ FIT_COLUMNS = pa.schema(
 )
 _SCORE = pa.struct({"quantity": pa.string(), "metric": pa.string(), "value": pa.float64()})
 _ESTIMATE = pa.struct(
-    {"quantity": pa.string(), "unit": pa.string()}
-    | dict.fromkeys(("truth", *ESTIMATE_COLUMNS), pa.float64())
+    {"quantity": pa.string(), "unit": pa.string()} | dict.fromkeys(COLUMNS, pa.float64())
 )
 RECORD = pa.schema(
     [
@@ -57,17 +58,21 @@ def describe(fit: Fit) -> dict[str, Any]:
 
 
 def records(rows: Sequence[Row]) -> pa.Table:
-    """A table with a row for each fit. Columns that a fit lacks are null."""
-    table = pa.Table.from_pylist([row for row, _ in rows], schema=RECORD)
+    """A table with a row for each fit, which is scored here. Columns that it lacks are null."""
     quantities = [each for _, own in rows for each in own]
+    scores = iter(score(quantities))
+    scored = [
+        row | {"scores": [*chain(*islice(scores, len(own)), row.get("scores", ()))]}
+        for row, own in rows
+    ]
+    table = pa.Table.from_pylist(scored, schema=RECORD)
     if not quantities:
         return table
     columns = [
         pa.array([each.quantity for each in quantities for _ in each.units], pa.string()),
         pa.array([unit for each in quantities for unit in each.units], pa.string()),
     ]
-    for name in ("truth", *ESTIMATE_COLUMNS):
-        values = np.concatenate([each.columns[name] for each in quantities])
+    for values in np.concatenate([each.table for each in quantities], axis=1):
         columns.append(pa.array(values, mask=np.isnan(values)))
     ends = np.cumsum([0, *(sum(len(each.units) for each in own) for _, own in rows)])
     estimates = pa.StructArray.from_arrays(columns, fields=list(_ESTIMATE))

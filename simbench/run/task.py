@@ -3,9 +3,9 @@
 import os
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
@@ -20,7 +20,6 @@ from simbench.run.limits import Limits
 from simbench.run.records import Row, describe, records
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
-from simbench.scoring.metrics import score
 from simbench.surveys.survey import Survey
 
 _MALFORMED = pa.ArrowException, TypeError, ValueError  # as from a name that is not text
@@ -75,11 +74,12 @@ class Task:
         return as_fit(self.estimator.plugin.fit(Survey(simulation.survey), rng))
 
     def _attempt(self, replicate: int, clock: Callable[[bool], None]) -> Row:
-        start, matched = cpu_seconds(), list[Matched]()
+        start = cpu_seconds()
+        matched: Sequence[Matched] = ()
         try:
             try:
                 clock(True)
-                columns, matched = self._scored(replicate)
+                columns, matched = self._row(replicate)
             finally:
                 clock(False)
         except NotApplicable as reason:
@@ -91,16 +91,14 @@ class Task:
             columns = {"status": "failed", "message": traceback.format_exc() + advice}
         return {"replicate": replicate, "seconds": cpu_seconds() - start, **columns}, matched
 
-    def _scored(self, replicate: int) -> tuple[dict[str, Any], list[Matched]]:
+    def _row(self, replicate: int) -> Row:
         simulation = self.simulate(replicate)
         fit = self.fit(replicate, simulation)
         matched = [match(q, each, simulation.truth.get(q)) for q, each in fit.estimates.items()]
-        scores = [row for quantity in matched for row in score(quantity)]
         columns = describe(fit)
         if elpd := elpd_of(fit, simulation.held_out):
-            scores += elpd.scores()
-            columns |= elpd.columns()
-        return columns | {"scores": scores}, matched
+            columns |= elpd.columns() | {"scores": elpd.scores()}
+        return columns, matched
 
 
 def cpu_seconds() -> float:

@@ -1,13 +1,15 @@
-"""The metrics of one fit, over a quantity's units. docs/results.md prints the formulas."""
+"""The metrics of a fit, over a quantity's units. docs/results.md prints the formulas."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress, repeat
 
 import numpy as np
+from numpy.typing import NDArray
 
-from simbench.arrays import Bools, Floats
+from simbench.arrays import Bools, Floats, Ints
 from simbench.estimates import LEVELS
-from simbench.plugins.truth import TruthKind
-from simbench.scoring.matching import Matched
+from simbench.scoring.matching import COLUMNS, Matched
 
 MOST_NAMED_UNITS = 30
 METRICS = (
@@ -34,84 +36,103 @@ OF_ONE_NUMBER = (
 OF_MODELS = tuple(metric for metric in METRICS if "elpd" in metric)
 COMPARISONS = ("relative_precision", "elpd_wins", "delta_elpd", "delta_elpd_z")
 
+Score = tuple[str, str, float]
+"""A quantity, a metric and its value."""
+_Measured = tuple[Floats, Bools]
+"""A value for each part, and whether the part has one."""
 
-def score(matched: Matched) -> Iterator[tuple[str, str, float]]:
-    """Yield (quantity, metric, value). Named units are also scored singly, as `beta[x1]`."""
-    parts = {matched.quantity: matched.columns}
+
+@dataclass(frozen=True)
+class _Parts:
+    """Sets of units that are each given one score: `of_unit` says which each unit is in."""
+
+    of_unit: Ints
+    count: int
+
+    def mean(self, values: Floats | Bools, chosen: Bools) -> _Measured:
+        part = self.of_unit[chosen]
+        sizes = np.bincount(part, minlength=self.count)
+        return np.bincount(part, values[chosen], self.count) / sizes, sizes > 0
+
+    def median(self, values: Floats, chosen: Bools) -> _Measured:
+        part, values = self.of_unit[chosen], values[chosen]
+        ordered = np.append(values[np.lexsort((values, part))], np.nan)
+        sizes = np.bincount(part, minlength=self.count)
+        ends = sizes.cumsum()
+        middle = ordered[ends - sizes // 2 - 1] / 2 + ordered[ends - (sizes + 1) // 2] / 2
+        return np.where(np.isnan(ordered[ends - 1]), np.nan, middle), sizes > 0
+
+
+@np.errstate(all="ignore")  # infinite estimates score as such
+def score(quantities: Sequence[Matched]) -> list[list[Score]]:
+    """The scores of each quantity. Named units are also scored singly, as `beta[x1]`.
+
+    The quantities of many fits are best given together, since each metric is then one pass.
+    """
+    parts = [(i, *part) for i, each in enumerate(quantities) for part in _parts_of(each)]
+    scores: list[list[Score]] = [[] for _ in quantities]
+    if not parts:
+        return scores
+    owners, names, tables = zip(*parts, strict=True)
+    of_unit = np.repeat(np.arange(len(parts)), [table.shape[1] for table in tables])
+    kinds = np.array([quantities[i].kind for i in owners])[of_unit]
+    columns = dict(zip(COLUMNS, np.concatenate(tables, axis=1), strict=True))
+    metrics = dict(_metrics(_Parts(of_unit, len(parts)), columns, kinds))
+    values, given = (np.array(each).T for each in zip(*metrics.values(), strict=True))
+    for owner, name, own, kept in zip(owners, names, values.tolist(), given.tolist(), strict=True):
+        scores[owner] += compress(zip(repeat(name), metrics, own), kept)
+    return scores
+
+
+def _parts_of(matched: Matched) -> Iterator[tuple[str, Floats]]:
+    yield matched.quantity, matched.table
     if matched.named and len(matched.units) <= MOST_NAMED_UNITS:
         for i, unit in enumerate(matched.units):
-            own = {name: values[i : i + 1] for name, values in matched.columns.items()}
-            parts[f"{matched.quantity}[{unit}]"] = own
-    scores: list[tuple[str, float]] = []
-    for quantity, columns in parts.items():
-        if not scores or len(matched.units) > 1:  # a lone unit scores as the whole does
-            with np.errstate(invalid="ignore", over="ignore"):  # infinite estimates score as such
-                scores = list(_metrics(columns, matched.kind))
-        for metric, value in scores:
-            yield quantity, metric, float(value)
+            yield f"{matched.quantity}[{unit}]", matched.table[:, i : i + 1]
 
 
-def _metrics(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[str, float]]:
-    if len(columns["estimate"]) == 0:
-        return
-    yield "estimate", _mean(columns["estimate"])
-    known = ~np.isnan(columns["truth"])
-    if not known.any():
-        return
-    if not known.all():
-        columns = {name: values[known] for name, values in columns.items()}
+def _metrics(
+    parts: _Parts, columns: Mapping[str, Floats], kinds: NDArray[np.str_]
+) -> Iterator[tuple[str, _Measured]]:
     estimate, truth = columns["estimate"], columns["truth"]
-    yield "bias", _mean(estimate - truth)
-    yield "mse", (mse := _mean((estimate - truth) ** 2))
-    yield "rmse", np.sqrt(mse)
-    if kind == "indicator":
-        yield from _selection(estimate, truth)
-    else:
-        yield from _percent_errors(estimate[truth != 0], truth[truth != 0])
-        yield from _intervals(columns, kind)
-        if not np.isnan(variance := _mean(columns["sd"] ** 2)):
-            yield "model_variance", variance
+    known = ~np.isnan(truth)
+    yield "estimate", parts.mean(estimate, np.ones_like(known))
+    yield "bias", parts.mean(estimate - truth, known)
+    mse, given = parts.mean((estimate - truth) ** 2, known)
+    yield "mse", (mse, given)
+    yield "rmse", (np.sqrt(mse), given)
+
+    indicator, value = known & (kinds == "indicator"), known & (kinds != "indicator")
+    yield "effects_kept", parts.mean(estimate >= 0.5, indicator & (truth != 0))
+    yield "nulls_dropped", parts.mean(estimate < 0.5, indicator & (truth == 0))
+    yield from _percent_errors(parts, estimate, truth, value & (truth != 0))
+    yield from _intervals(parts, columns, value, kinds == "effect")
+    variance, _ = parts.mean(columns["sd"] ** 2, value)
+    yield "model_variance", (variance, ~np.isnan(variance))
 
 
-def _selection(probability: Floats, truth: Floats) -> Iterator[tuple[str, float]]:
-    if (truth != 0).any():
-        yield "effects_kept", (probability[truth != 0] >= 0.5).mean()
-    if (truth == 0).any():
-        yield "nulls_dropped", (probability[truth == 0] < 0.5).mean()
+def _percent_errors(
+    parts: _Parts, estimate: Floats, truth: Floats, chosen: Bools
+) -> Iterator[tuple[str, _Measured]]:
+    percent, ratio = 100 * (estimate - truth) / truth, estimate / truth
+    yield "relative_bias", parts.mean(percent, chosen)
+    yield "mpe", parts.median(percent, chosen)
+    yield "mape", parts.median(np.abs(percent), chosen)
+    yield "mean_ape", parts.mean(np.abs(percent), chosen)
+    log_ratio, given = parts.mean(np.log(ratio), chosen & (ratio > 0))
+    yield "geometric_bias", (100 * np.expm1(log_ratio), given)
 
 
-def _percent_errors(estimate: Floats, truth: Floats) -> Iterator[tuple[str, float]]:
-    if len(truth) == 0:
-        return
-    percent = 100 * (estimate - truth) / truth
-    yield "relative_bias", _mean(percent)
-    yield "mpe", _median(percent)
-    yield "mape", _median(np.abs(percent))
-    yield "mean_ape", _mean(np.abs(percent))
-    ratio = estimate / truth
-    if (ratio > 0).any():
-        yield "geometric_bias", 100 * np.expm1(_mean(np.log(ratio[ratio > 0])))
-
-
-def _mean(values: Floats | Bools) -> float:
-    return float(values[0] if len(values) == 1 else values.mean())
-
-
-def _median(values: Floats) -> float:
-    return float(values[0] if len(values) == 1 else np.median(values))  # NumPy's is slow to start
-
-
-def _intervals(columns: Mapping[str, Floats], kind: TruthKind) -> Iterator[tuple[str, float]]:
+def _intervals(
+    parts: _Parts, columns: Mapping[str, Floats], chosen: Bools, is_effect: Bools
+) -> Iterator[tuple[str, _Measured]]:
+    truth = columns["truth"]
     for level in LEVELS:
         lower, upper = columns[f"lower_{level}"], columns[f"upper_{level}"]
-        given = ~(np.isnan(lower) | np.isnan(upper))
-        if not given.any():
-            continue
-        lower, upper, truth = lower[given], upper[given], columns["truth"][given]
-        yield f"coverage_{level}", _mean((lower <= truth) & (truth <= upper))
+        given = chosen & ~(np.isnan(lower) | np.isnan(upper))
+        yield f"coverage_{level}", parts.mean((lower <= truth) & (truth <= upper), given)
         if level == 95:
             miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
-            yield "width_95", _mean(upper - lower)
-            yield "interval_score_95", _mean(upper - lower + 2 / 0.05 * miss)
-            if kind == "effect":
-                yield "power", _mean((lower > 0) | (upper < 0))
+            yield "width_95", parts.mean(upper - lower, given)
+            yield "interval_score_95", parts.mean(upper - lower + 2 / 0.05 * miss, given)
+            yield "power", parts.mean((lower > 0) | (upper < 0), given & is_effect)

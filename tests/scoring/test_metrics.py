@@ -7,7 +7,7 @@ from simbench.scoring.metrics import score
 
 
 def scores(estimate, truth, quantity="q"):
-    rows = score(match("q", estimate, truth))
+    (rows,) = score([match("q", estimate, truth)])
     return {metric: value for name, metric, value in rows if name == quantity}
 
 
@@ -51,6 +51,21 @@ def test_units_are_matched_by_name_and_scored_singly():
     assert scores(estimate, truth)["bias"] == (2 - 1) / 2
     assert scores(estimate, truth, "q[b:a]")["bias"] == 2
     assert scores(estimate, truth, "q[extra]") == {"estimate": 7}
+
+
+def test_a_quantity_scores_the_same_alone_as_among_others(rng):
+    quantities = [
+        match(
+            "q", Estimate.from_draws(rng.gamma(2, size=(50, n))), Truth(rng.poisson(1, n), kind=k)
+        )
+        for n in (1, 0, 4, 7, 2)
+        for k in ("value", "indicator", "effect")
+    ]
+    together = score(quantities)
+    assert together == [score([each])[0] for each in quantities]
+    truth, estimate = quantities[9].table[:2, quantities[9].table[0] != 0]
+    mpe = {metric: value for _, metric, value in together[9]}["mpe"]
+    assert mpe == pytest.approx(np.median(100 * (estimate / truth - 1)))
 
 
 @pytest.mark.parametrize(
