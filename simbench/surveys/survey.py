@@ -93,6 +93,18 @@ class Survey:
                 self.refuse(column, np.array(labels) == label, reason)
         return labels
 
+    def groups(self, columns: Iterable[str]) -> Ints:
+        """Number the rows from 0, in order of appearance. Those with equal labels share one."""
+        numbers = np.zeros(len(self), dtype=np.int64)
+        for column in columns:
+            cells = (self.table if self.text is None else self.text)[column]
+            is_plain = cells.dtype.is_integer() and not cells.has_nulls()  # no need to spell out
+            labels = cells.to_numpy() if is_plain else np.array(self.labels(column))
+            pairs = numbers * len(self) + np.unique(labels, return_inverse=True)[1]
+            _, first, same = np.unique(pairs, return_index=True, return_inverse=True)
+            numbers = first.argsort().argsort()[same]
+        return numbers
+
     def refuse(self, column: str, wrong: Bools, reason: str) -> None:
         """Raise for the first row marked `wrong`, quoting its cell before the reason."""
         if wrong.any():

@@ -11,6 +11,8 @@ from scipy import stats
 from simbench import Survey, inference
 from simbench.inference import Diagnostics, fit_model
 from simbench.inference.engines import fitting
+from simbench.inference.engines.normal_mixture import normal_mixture
+from simbench.inference.engines.weights import levelled
 
 TRACES = []
 COUNTS, KINDS = np.array([3, 0, 5, 2, 1, 4]), np.array([7, 2, 11])
@@ -123,3 +125,27 @@ def test_a_linear_predictor_keeps_its_priors_though_the_engine_sees_it_shifted(r
 def test_a_discrete_unknown_is_refused(rng):
     with pytest.raises(ValueError, match='"n" is discrete: sum it out'):
         fit_model(lambda: numpyro.sample("n", dist.Poisson(3.0)), {}, rng)
+
+
+def test_levelled_weights_are_capped_at_the_tenth_largest(rng):
+    log_weights = np.append(rng.normal(0, 5, 200), [-np.inf, -1e300])
+    for own in (log_weights, log_weights[-7:]):
+        finite = np.sort(own[np.isfinite(own)])
+        plain = np.exp(np.minimum(own - finite[-10:][0], 0))
+        expected = plain * plain.sum() / (plain @ plain)
+        np.testing.assert_allclose(levelled(own), expected, rtol=1e-9)
+
+
+def test_em_recovers_two_weighted_normals(rng):
+    points = rng.uniform(-3, 3, (2, 40_000))
+    parts = [(0.7, [-1.5, 0], [[0.1, 0.05], [0.05, 0.2]]), (0.3, [1.5, 1], np.eye(2) / 20)]
+    weights = sum(w * stats.multivariate_normal.pdf(points.T, *own) for w, *own in parts)
+    shares, means, roots = normal_mixture(points, weights / weights.sum(), 8, rng)
+    for (share, mean, covariance), near in zip(
+        parts, (means[:, 0] < 0, means[:, 0] > 0), strict=True
+    ):
+        own, apart = shares[near] / shares[near].sum(), means[near] - mean
+        spread = np.einsum("k,kij,klj->il", own, roots[near], roots[near]) + apart.T * own @ apart
+        assert shares[near].sum() == pytest.approx(share, abs=0.03)
+        np.testing.assert_allclose(own @ apart, 0, atol=0.04)
+        np.testing.assert_allclose(spread, covariance, atol=0.02)

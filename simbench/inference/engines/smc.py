@@ -16,10 +16,10 @@ from simbench.arrays import Floats, Ints
 from simbench.inference.diagnostics import Diagnostics
 from simbench.inference.engines.mixture import Mixture
 from simbench.inference.engines.program import Target
+from simbench.inference.engines.weights import kish, levelled, next_power
 from simbench.inference.psis import pareto_k
 
 _PARTICLES = 500
-_KEPT_SHARE = 0.4  # of the effective size, at each rise in the power
 _REMEMBERED = 3  # populations, so that one poor proposal cannot lose a mode
 _FLATTENING = 0.8  # proposals aim at this power of their target, which covers its tails
 _MOST_STEPS = 100
@@ -28,7 +28,7 @@ _ATTEMPTS = 5
 
 
 class _Population(NamedTuple):
-    """Points, and their log densities."""
+    """Points, as columns, and their log densities."""
 
     points: Floats
     proposal: Floats
@@ -38,7 +38,7 @@ class _Population(NamedTuple):
     @classmethod
     def draw(cls, target: Target, mixture: Mixture, size: int, rng: np.random.Generator) -> Self:
         points, proposal = mixture.draw(size, rng)
-        return cls(points, proposal, *target.log_densities(points))
+        return cls(points, proposal, *target.log_densities(points.T))
 
     def log_weights(self, power: float = 1, flattening: float = 1) -> Floats:
         return flattening * (self.prior + power * self.likelihood) - self.proposal
@@ -60,16 +60,16 @@ def smc(
             achieved = _ess_of(sample.points, chosen)
             diagnostics = Diagnostics(achieved, None, pareto_k=pareto_k(log_weights))
             if diagnostics.reaches(ess):
-                return sample.points[chosen], diagnostics
+                return sample.points.T[chosen], diagnostics
             # Draw more if that is likely to be enough, and otherwise fit a better proposal.
             wanted = len(log_weights) * 1.3 * ess / achieved
             if achieved >= ess or wanted > 6 * ess * effort * attempt:
                 break
             size = _PARTICLES * math.ceil((wanted - len(log_weights)) / _PARTICLES)
             more = _Population.draw(target, mixture, size, rng)
-            sample = _Population._make(map(np.concatenate, zip(sample, more, strict=True)))
+            sample = _Population._make(map(np.hstack, zip(sample, more, strict=True)))
         past.append(sample)
-    return sample.points[chosen], diagnostics
+    return sample.points.T[chosen], diagnostics
 
 
 def _temper(
@@ -80,9 +80,9 @@ def _temper(
     prior, likelihood = target.log_densities(points)
     if np.isfinite(prior).sum() < 2 * target.program.size + 2:
         raise ValueError("the likelihood is zero, or not a number, nearly everywhere in the prior")
-    past, power = [_Population(points, np.nan_to_num(prior, neginf=0), prior, likelihood)], 0.0
+    past, power = [_Population(points.T, np.nan_to_num(prior, neginf=0), prior, likelihood)], 0.0
     for _ in range(_MOST_STEPS):
-        power = _next_power(past[-1], power)
+        power = next_power(levelled(past[-1].log_weights(power)), past[-1].likelihood, power)
         mixture = _proposal(past, power, components, rng)
         past.append(_Population.draw(target, mixture, size if power < 1 else 2 * size, rng))
         past = past[-_REMEMBERED:]
@@ -91,44 +91,14 @@ def _temper(
     return past
 
 
-def _next_power(population: _Population, power: float) -> float:
-    """The highest power of the likelihood, up to 1, that keeps enough of the effective size."""
-    now = _levelled(population.log_weights(power))
-    floor = _KEPT_SHARE * _kish(now)
-    gap = population.likelihood - population.likelihood[now > 1e-3].max()
-
-    def keeps(rise: float) -> bool:
-        return _kish(now * np.exp((rise * gap).clip(-100, 0))) >= floor
-
-    if keeps(1 - power):
-        return 1.0
-    low, high = (1 - power) * 1e-12, 1 - power
-    for _ in range(8):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if keeps(middle) else (low, middle)
-    return power + low
-
-
 def _proposal(
     past: Sequence[_Population], power: float, most: int, rng: np.random.Generator
 ) -> Mixture:
     """Each population counts in proportion to its effective size."""
-    parts = [_levelled(each.log_weights(power, _FLATTENING)) for each in past]
-    weights = np.concatenate([own * _kish(own) / own.sum() for own in parts])
-    points = np.concatenate([each.points for each in past])
-    components = int(_kish(weights) / (4 * (points.shape[1] + 1)))
+    weights = np.concatenate([levelled(each.log_weights(power, _FLATTENING)) for each in past])
+    points = np.concatenate([each.points for each in past], axis=1)
+    components = int(kish(weights) / (4 * (len(points) + 1)))
     return Mixture.fit(points, weights, min(max(components, 1), most), rng)
-
-
-def _levelled(log_weights: Floats) -> Floats:
-    """Weights with the largest few made equal, so that no one point can collapse a proposal."""
-    levelled = min(10, int(np.isfinite(log_weights).sum()))
-    ceiling = np.partition(log_weights, -levelled)[-levelled]
-    return np.asarray(np.exp((log_weights - ceiling).clip(max=0)))
-
-
-def _kish(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _resample(log_weights: Floats, size: int, rng: np.random.Generator) -> Ints:
@@ -143,6 +113,7 @@ def _ess_of(points: Floats, chosen: Ints) -> float:
     times = np.bincount(chosen)
     distinct = np.flatnonzero(times)
     weights = times[distinct] / len(chosen)
-    squares = (points[distinct] - weights @ points[distinct]) ** 2
-    for_means = (weights @ squares) / (weights**2 @ squares + 1e-300)
-    return max(1.0, min(_kish(weights), for_means.min()))
+    points = points.take(distinct, axis=1)
+    squares = (points - (points @ weights)[:, None]) ** 2
+    for_means = (squares @ weights) / (squares @ weights**2 + 1e-300)
+    return max(1.0, min(kish(weights), for_means.min()))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -35,7 +36,7 @@ class PointCount:
     is_cut: bool = False
     left_out: int = 0
 
-    @property
+    @cached_property
     def first_rows(self) -> Ints:
         """The first row of each survey."""
         return np.unique(self.survey_of_row, return_index=True)[1]
@@ -104,9 +105,7 @@ def _by_detection(survey: Survey, layout: PointCountLayout, axes: list[Axis]) ->
             "column with --column survey=HEADER. If a row is a whole survey, name its count "
             """columns with --set 'counts=["A", "B"]', and set time_breaks."""
         )
-    number: dict[tuple[str, ...], int] = {}
-    keys = zip(*map(survey.labels, names), strict=True)
-    survey_of_row = np.array([number.setdefault(key, len(number)) for key in keys])
+    survey_of_row = survey.groups(names)
 
     ends = [axis.read(survey) for axis in axes]
     given = np.array([~np.isnan(own[:, 1]) for own in ends])
