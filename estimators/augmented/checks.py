@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from simbench import Curve, Estimate, Floats, Ints
+from simbench import Curve, Estimate, Floats, Ints, inference
 
 from .posterior import Units
 
@@ -23,11 +23,9 @@ def model_checks(
     parts = [(twice, 2 * np.log(p)), (once, np.log(2 * p * (1 - p)))]
     if units.informs.any():
         count, own = units.count[units.informs, None], size[units.informs]
-        log_choose = -np.log1p(own) - special.betaln(count + 1, own - count + 1)
         chance = seen.clip(1e-12, 1 - 1e-12)
-        parts.append(
-            (count * 0 + 1, log_choose + count * np.log(chance) + (own - count) * np.log1p(-chance))
-        )
+        log_density = inference.log_choose(own, count) + count * np.log(chance)
+        parts.append((np.ones_like(count), log_density + (own - count) * np.log1p(-chance)))
 
     deviance, waic = -2 * (missed * log_never).sum(axis=0), 0.0
     for times, log_density in parts:

@@ -36,7 +36,6 @@ from .posterior import Posterior, Units
 _COHO = Gamma(12.0917, 19.13105), Gamma(14.00224, 47.79727)  # the paper's appendix A
 _ONLY_COUNTS = replace(DOUBLE_SAMPLING, columns={"count": "animals counted"}, check=pool_counts)
 _COVARIATES = ("clarity", "cover")
-_FIELD_ESS = 5000
 _NOTHING_COUNTED = "No calibration pool has a count above 0, so new counts cannot be expanded."
 _COMPARE_ALIKE = "waic and dic of the b models include the counts: compare like with like."
 _ZERO_COUNT = (
@@ -178,7 +177,7 @@ class Augmented(Estimator):
         self, survey: Survey, units: Units, rng: np.random.Generator, *, field: bool
     ) -> tuple[Posterior, dict[str, Estimate], list[Curve]]:
         """The model's draws and, if it is a regression, its coefficients and their curves."""
-        ess = self.ess or (_FIELD_ESS if field else inference.TARGET_ESS)
+        ess = self.ess or (inference.FIELD_ESS if field else inference.TARGET_ESS)
         if self.model[0] in "12":
             draw = models.by_unit if self.model[0] == "1" else models.by_habitat
             return draw(units, 2 * ess, rng), {}, []
@@ -205,8 +204,8 @@ class Augmented(Estimator):
     def _warnings(self, pressed: Bools) -> Iterator[str]:
         if pressed.any() and self.augment is not None:
             yield (
-                f"In {pressed.sum()} units the posterior of N presses on augment = {self.augment}, "
-                "which cuts it short. Raise augment, or leave it out."
+                f"In {pressed.sum()} of the units the posterior of N presses on augment = "
+                f"{self.augment}, which cuts it short. Raise augment, or leave it out."
             )
 
     def _flags(self, survey: Survey, units: Units, pressed: Bools) -> Iterator[tuple[int, str]]:

@@ -118,12 +118,12 @@ def _reaches(
     notes = []
     if unlisted:
         notes.append(
-            f"{unlisted} reaches list no fast water. N_reach takes one unit of it between each two "
-            "pools, and N_fast is that of a unit like the pool in its row. Add rows with "
-            "habitat = fast to say how many there are."
+            f"No fast water is listed in {unlisted} of the reaches. N_reach takes one unit of it "
+            "between each two pools, and N_fast is that of a unit like the pool in its row. Add "
+            "rows with habitat = fast to say how many there are."
         )
     if poolless:
-        notes.append(f"{poolless} reaches have no new pool count, so have no N_fast or N_reach.")
+        notes.append(f"Reaches with no new pool count ({poolless}) have no N_fast or N_reach.")
     return rows, counts, totals, notes
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from simbench import LEVELS, Bools, Estimate, Floats, Survey
+from simbench import LEVELS, Bools, Estimate, Floats, Survey, inference
 
 
 def compare(
@@ -81,8 +81,7 @@ def slope(x: Floats, y: Floats, weights: Floats | None = None) -> Estimate:
     x, y = x - np.average(x, weights=w), y - np.average(y, weights=w)
     value = (w * x) @ y / (w @ x**2)
     error = np.sqrt(w @ (y - value * x) ** 2 / (len(x) - 2) / (w @ x**2))
-    half = {level: error * _t(level, len(x)) for level in LEVELS}
-    return Estimate(value, sd=error, intervals={n: (value - h, value + h) for n, h in half.items()})
+    return inference.student(value, error, len(x) - 2)
 
 
 def _standard_major_axis(x: Floats, y: Floats) -> Estimate:

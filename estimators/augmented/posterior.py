@@ -34,8 +34,7 @@ class Posterior:
     def to_fit(self, estimates: Mapping[str, Estimate]) -> Fit:
         if self.regression is None:
             return Fit(estimates, "exact", ess=self.size.shape[1])
-        own, checks = self.regression, self.regression.diagnostics
-        return Fit(estimates, own.engine, checks.ess, checks.rhat, checks.converged, own.notes)
+        return self.regression.to_fit(estimates)
 
 
 @dataclass(frozen=True)
@@ -69,14 +68,9 @@ class Units:
     def support(self) -> tuple[Ints, Ints, Floats, Floats]:
         """Where each unit's values start; their unit, N, and log N! / (N - r)! with its step."""
         least = np.maximum(self.caught, self.count * self.informs)
-        grids = [
-            inference.size_grid(int(a), int(b), 4) for a, b in zip(least, self.most, strict=True)
-        ]
-        lengths = [len(size) for size, _ in grids]
-        unit = np.repeat(np.arange(len(grids)), lengths)
-        size, log_step = map(np.concatenate, zip(*grids, strict=True))
+        starts, unit, size, log_step = inference.size_grids(least, self.most, 4)
         falling = special.gammaln(size + 1) - special.gammaln(size - self.caught[unit] + 1)
-        return np.cumsum([0, *lengths]), unit, size, log_step + falling
+        return starts, unit, size, log_step + falling
 
     def likelihood(self, *, own_capture: bool, own_seen: bool) -> tuple[Ints, Floats, Floats]:
         """Starts, N and log mass, with each unit's own uniform chances integrated out.

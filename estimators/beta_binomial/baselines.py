@@ -79,7 +79,7 @@ class Calibrated:
             "the baseline is in doubt": len({row for row, _ in self.baseline.flags}),
             "no fish was caught or counted, which says nothing of efficiency": empty.sum(),
         }
-        return [f"In {number} rows {what}." for what, number in rows.items() if number]
+        return [f"In {number} of the rows {what}." for what, number in rows.items() if number]
 
 
 def adjusted(catches: Ints, survey: Survey, taxon: published.Taxon) -> Baseline:

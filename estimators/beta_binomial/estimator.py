@@ -194,8 +194,8 @@ class BetaBinomial(Estimator):
         if optional.any():
             estimates["importance"] = Estimate(chosen.importance[optional], names[optional])
         notes = [
-            f"The confidence set holds {len(kept)} models. Estimates are from the best, and their "
-            "errors leave out the doubt over which that is."
+            f"The confidence set holds {len(kept)} of the models. Estimates are from the best, and "
+            "their errors leave out the doubt over which that is."
         ]
         if rivals := subsets.rivals_of(data.matrix, parents):
             pairs = "; ".join(f"{names[j]} and {names[k]}" for j, k in rivals)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from simbench import LEVELS, Curve, Estimate, Floats, Survey, inference
+from simbench import Curve, Estimate, Floats, Survey, inference
 
 from . import prediction
 from .baselines import Calibrated
@@ -45,14 +45,12 @@ class Line:
         """With the paper's Student intervals, on one degree of freedom fewer than the rows."""
         best, terms = self.best, np.array(self.design.names)[self.best.columns]
         value, error = self.beta[best.columns], self._error(np.eye(len(self.beta))[best.columns])
-        half = {n: error * special.stdtrit(max(rows - 1, 1), 0.5 + n / 200) for n in LEVELS}
-        intervals = {level: (value - own, value + own) for level, own in half.items()}
         dispersion = Estimate(0.0)
         if best.dispersion > 0:
             sd = np.sqrt(max(best.covariance[-1, -1], 0))
             dispersion = inference.wald(np.array(best.dispersion), np.array(sd), link="log")
         return {
-            "beta": Estimate(value, terms, sd=error, intervals=intervals),
+            "beta": inference.student(value, error, max(rows - 1, 1), terms),
             "dispersion": dispersion,
             "aicc": Estimate(best.aicc(rows)),
         }

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from simbench import Floats, Ints, inference
 
@@ -34,8 +34,7 @@ class Counts:
 
     @cached_property
     def constant(self) -> float:
-        missed = self.trials - self.count
-        return float(-(np.log1p(self.trials) + special.betaln(self.count + 1, missed + 1)).sum())
+        return float(inference.log_choose(self.trials, self.count).sum())
 
 
 @dataclass(frozen=True)

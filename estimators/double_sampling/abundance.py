@@ -29,12 +29,8 @@ class Abundance:
         """
         total = self.histories.sum(axis=1)
         floor = np.maximum(total, self.count)
-        ends = zip(floor.tolist(), np.where(total > 0, _REACH * floor, floor).tolist(), strict=True)
-        grids = [inference.size_grid(least, most, 2) for least, most in ends]
-        lengths = [len(size) for size, _ in grids]
-        starts = np.concatenate([[0], np.cumsum(lengths)])
-        unit = np.repeat(np.arange(len(total)), lengths)
-        size, log_step = map(np.concatenate, zip(*grids, strict=True))
+        most = np.where(total > 0, _REACH * floor, floor)
+        starts, unit, size, log_step = inference.size_grids(floor, most, 2)
 
         log_mass = np.empty(len(size))
         above = size > floor[unit]

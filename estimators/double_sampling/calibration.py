@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -12,7 +13,6 @@ from scipy import special
 
 from simbench import (
     DOUBLE_SAMPLING,
-    Curve,
     DoubleSample,
     Estimate,
     Estimator,
@@ -26,8 +26,6 @@ from simbench import (
 from . import curves, quantities
 from .captures import CAPTURE_MODELS, CaptureModel
 from .flags import doubtful_rows
-
-_FIELD_ESS = 5000
 
 
 class Calibration(Estimator):
@@ -103,7 +101,7 @@ class Calibration(Estimator):
             rng,
             selection=self.selection,
             engine=self.engine,
-            ess=self.ess or (_FIELD_ESS if field else inference.TARGET_ESS),
+            ess=self.ess or (inference.FIELD_ESS if field else inference.TARGET_ESS),
         )
         size = counts.draw_sizes(posterior.logit[data.train], rng)
 
@@ -111,35 +109,29 @@ class Calibration(Estimator):
         estimates |= quantities.by_unit(data, posterior.logit, size) | choice
         drawn = [np.asarray(estimates[q].draws) for q in ("N_train", "N_pred") if q in estimates]
         estimates |= quantities.mean_abundance(drawn, rng)
-        figures: list[Curve] = []
-        if field:
-            figures += inference.effect_curves(
-                self.detection,
-                survey,
-                design,
-                posterior.beta,
-                special.expit,
-                "Chance of being counted",
-            )
-            if self.selection:
-                estimates |= quantities.model_probabilities(design, posterior)
-            rows = data.rows[data.train]
-            p1, p2, c = self.capture_probabilities(model, count, histories, size, rng)
-            chances = {"p1": p1, "p2": p2} | ({"c": c} if model.name == "Mb" else {})
-            estimates |= {name: replace(each, units=rows) for name, each in chances.items()}
-            notes += quantities.caveats(data)
-            figures.append(curves.count_check(data, posterior.logit, size, rng))
-        return Fit(
-            estimates,
-            engine=posterior.engine,
-            ess=posterior.diagnostics.ess,
-            rhat=posterior.diagnostics.rhat,
-            converged=posterior.diagnostics.converged,
+        fit = replace(
+            posterior.to_fit(estimates),
             notes=[*posterior.notes, *notes],
-            flags=doubtful_rows(data, model, np.median(size, axis=1)) if field else (),
-            predictive=lambda held_out: quantities.log_predictive(data, posterior.logit, held_out),
-            curves=figures,
-            chains=posterior.chains,
+            predictive=partial(quantities.log_predictive, data, posterior.logit),
+        )
+        if not field:
+            return fit
+
+        if self.selection:
+            estimates |= quantities.model_probabilities(design, posterior)
+        p1, p2, c = self.capture_probabilities(model, count, histories, size, rng)
+        chances = {"p1": p1, "p2": p2} | ({"c": c} if model.name == "Mb" else {})
+        estimates |= {n: replace(own, units=data.rows[data.train]) for n, own in chances.items()}
+        effects = inference.effect_curves(
+            self.detection, survey, design, posterior.beta, special.expit, curves.COUNTED
+        )
+        counted = rng.binomial(size.astype(np.int64), special.expit(posterior.logit[data.train]))
+        return replace(
+            fit,
+            estimates=estimates,
+            notes=[*fit.notes, *quantities.caveats(data)],
+            flags=doubtful_rows(data, model, np.median(size, axis=1)),
+            curves=[*effects, curves.count_check(data, counted.T)],
         )
 
     def choose_capture_model(

@@ -1,18 +1,12 @@
-"""The model check of a double-sampling fit."""
+"""What the figures of double-sampling fits share."""
 
-from __future__ import annotations
+from simbench import Curve, DoubleSample, Estimate, Ints
 
-import numpy as np
-from scipy import special
-
-from simbench import Curve, DoubleSample, Estimate, Floats, Singles
+COUNTED = "Chance of being counted"
 
 
-def count_check(
-    data: DoubleSample, logit: Singles, size: Floats, rng: np.random.Generator
-) -> Curve:
-    """The counts of the calibration units, beside new ones drawn from the fitted model."""
-    counts = rng.binomial(size.astype(np.int64), special.expit(logit[data.train]))
-    fitted, rows = Estimate.from_draws(counts.T), data.rows[data.train]
-    title = "Counts in calibration units"
-    return Curve(title, "Row of the data", "Count (animals)", rows, fitted, data.count[data.train])
+def count_check(data: DoubleSample, counts: Ints) -> Curve:
+    """The counts of the calibration units, beside new ones shaped (draws, units)."""
+    labels = "Counts in calibration units", "Row of the data", "Count (animals)"
+    fitted = Estimate.from_draws(counts)
+    return Curve(*labels, data.rows[data.train], fitted, data.count[data.train])

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
-from scipy import special
 
 from simbench import DoubleSample, Estimate, Floats, Singles, inference
 
@@ -87,10 +86,8 @@ def log_predictive(data: DoubleSample, logit: Singles, held_out: pl.DataFrame) -
     kernel -= (size - count)[:, None].astype(np.float32) * np.maximum(own, -300)
     top = kernel.max(axis=1)
     kernel -= top[:, None]
-    log_choose = -np.log1p(size) - special.betaln(count + 1, size - count + 1)
-    return np.asarray(
-        log_choose + top + np.log(np.exp(np.maximum(kernel, -60, out=kernel)).mean(axis=1))
-    )
+    mean = np.exp(np.maximum(kernel, -60, out=kernel)).mean(axis=1)
+    return np.asarray(inference.log_choose(size, count) + top + np.log(mean))
 
 
 def caveats(data: DoubleSample) -> list[str]:
@@ -103,6 +100,7 @@ def caveats(data: DoubleSample) -> list[str]:
     ]
     if zeros := int((counts == 0).sum()):
         notes.append(
-            f"N_pred is exactly 0 in the {zeros} rows that counted none; fish may have been missed."
+            f"N_pred is exactly 0 where none was counted ({zeros} of the rows), though fish may "
+            "have been missed."
         )
     return notes

@@ -42,6 +42,7 @@ _WORDS = {
     "presence": "Chance of presence",
 }
 _FIELD_ESS, _MOST_FIELD_COLUMNS = 4000, 12
+_MOST_LOO_DRAWS = 4000
 _WIDEST_GAP = 50
 _DRAWS, _MOST_VALUES = 1000, 20_000_000
 
@@ -152,7 +153,7 @@ class CountModel(Estimator, RepeatedCountLayout):
         # Leaving a sample out is too great a change for PSIS if it has an effect of its own.
         if pointwise is not None and not problem.has_own_effects:
             pointwise = (
-                pointwise[:: -(-len(pointwise) // _FIELD_ESS), kind] / np.bincount(kind)[kind]
+                inference.thin(pointwise, _MOST_LOO_DRAWS)[:, kind] / np.bincount(kind)[kind]
             )
         return replace(
             fit,
@@ -182,7 +183,7 @@ def _mixed_units(problem: Problem) -> Iterator[str]:
     if len(order) > 1 and (gaps := np.diff(offset[order])).max() > np.log(_WIDEST_GAP):
         fewer = min(np.split(order, [gaps.argmax() + 1]), key=len)
         yield (
-            f"The offset in {len(fewer)} rows, such as row "
+            f"The offset in {len(fewer)} of the rows, such as row "
             f"{problem.data.samples.rows[fewer.min()]}, is over {_WIDEST_GAP} times apart from "
             "the rest. Check that square metres and hectares are not mixed."
         )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from simbench import Floats
+from simbench import Floats, inference
 
 
 class Terms(NamedTuple):
@@ -28,7 +28,7 @@ def terms_of(counts: tuple[int, ...], bound: int | None) -> Terms:
     first = counts[0]
     if bound is not None:
         size = np.arange(first, bound + 1.0)
-        ways = sum(_log_choose(size, count) for count in counts)
+        ways = sum(inference.log_choose(size, count) for count in counts)
         return Terms(first, np.asarray(ways - special.gammaln(size + 1)))
     log_factorial = special.gammaln(np.arange(sum(counts) + 1.0) + 1)
     log_weight = -log_factorial[[first]]
@@ -41,7 +41,3 @@ def terms_of(counts: tuple[int, ...], bound: int | None) -> Terms:
             np.logaddexp(part, log_weight + ways - log_factorial[new], out=part)
         log_weight = grown
     return Terms(first, log_weight)
-
-
-def _log_choose(size: Floats, count: int) -> Floats:
-    return np.asarray(-np.log1p(size) - special.betaln(count + 1, size - count + 1))

@@ -17,7 +17,7 @@ def warnings(data: PointCount, *, mixture: bool, has_shape: bool) -> Iterator[st
     total = int(data.count.sum())
     if total < _FEW_DETECTIONS:
         yield (
-            f"{'There are no' if total == 0 else f'There are only {total}'} detections, so the "
+            f"There are {f'too few detections ({total})' if total else 'no detections'}, so the "
             "priors, not the data, decide detection and abundance."
         )
         return
@@ -66,7 +66,7 @@ def notes(
         f"{int(totals.sum())} detections."
     )
     if data.left_out:
-        yield f"Truncation left out {data.left_out} detections."
+        yield f"Truncation left out {data.left_out} of the detections."
     if by_detection and totals.min() > 0 and np.exp(-totals.mean()) * len(totals) > 3:
         yield "Every survey has a detection. If any had none, give each a row with no time."
     if data.is_open:

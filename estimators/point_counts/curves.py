@@ -100,7 +100,7 @@ def _draws(fitted: inference.ModelFit, site: str, width: int, rng: np.random.Gen
     """Posterior draws, thinned to bound memory; for maximum likelihood, draws of the estimate."""
     most = max(_MOST_VALUES // width, 200)
     if isinstance(fitted, inference.PosteriorFit):
-        return fitted.draws[site][:: -(-len(fitted.draws[site]) // most)]
+        return inference.thin(fitted.draws[site], most)
     assert isinstance(fitted, inference.LikelihoodFit)
     value, root = fitted.values[site], fitted.roots[site]
     noise = rng.standard_normal((min(most, 2000), root.shape[-1])) @ root.T

@@ -30,7 +30,6 @@ from .tally import Tally
 Sd = Annotated[float, Field(ge=1e-3, le=1e3)]
 MeanAndSd = tuple[Annotated[float, Field(ge=-50, le=50)], Sd]
 
-_FIELD_ESS = 5000
 _TRIAL_SURVEYS = 50
 _CHANCES = "p_det", "availability", "perceptibility"  # these can tie at 1, and then have no rank
 _MOST_LOO_DRAWS = 4000
@@ -110,7 +109,9 @@ class PointCountEstimator(Estimator, PointCountLayout):
         arguments["observed"], to_surveys = tally.for_model()
         arguments["view"] = curves.view(data) if field else None
         model, options = self.model(data)
-        ess = self.ess or (_FIELD_ESS if field and tally.is_uniform else inference.TARGET_ESS)
+        ess = self.ess or (
+            inference.FIELD_ESS if field and tally.is_uniform else inference.TARGET_ESS
+        )
         fitted = inference.fit_model(model, arguments | options, rng, engine=self.engine, ess=ess)
 
         estimates = quantities.overall(fitted, data, rng) | quantities.terms(fitted, designs)
@@ -121,8 +122,7 @@ class PointCountEstimator(Estimator, PointCountLayout):
             estimates = quantities.untouched_by_truncation(estimates)
         fit = fitted.to_fit(estimates)
         if isinstance(fitted, inference.PosteriorFit):
-            terms = fitted.draws["terms"]
-            terms = terms[:: -(-len(terms) // _MOST_LOO_DRAWS)]
+            terms = inference.thin(fitted.draws["terms"], _MOST_LOO_DRAWS)
             fit = replace(fit, log_likelihood=to_surveys(terms))
         notes = cautions.notes(data, designs, by_detection=not self.counts) if field else ()
         return replace(

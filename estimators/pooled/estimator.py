@@ -24,6 +24,7 @@ from simbench import (
     inference,
 )
 
+from ..double_sampling.curves import COUNTED, count_check
 from . import model as layout
 from .model import Model
 from .trial import draw_from_prior
@@ -107,16 +108,12 @@ class Pooled(Estimator):
         units = draw_units(model, posterior, (designs[0][0], designs[1][0]), data, rng)
         estimates = dict(self._parameters(model, designs, posterior.values, posterior.size))
         estimates["count_rate"] = Estimate.from_draws(posterior.psi.mean(axis=1) * (1 + double))
-        fit = Fit(
-            estimates | units.estimates,
-            engine="hmc",
-            ess=posterior.diagnostics.ess,
-            rhat=posterior.diagnostics.rhat,
-            converged=posterior.diagnostics.converged,
-            notes=posterior.notes,
+        fit = replace(
+            posterior.diagnostics.to_fit(
+                estimates | units.estimates, "hmc", posterior.notes, CHAINS
+            ),
             warnings=list(_warnings(data, double)),
             predictive=units.predictive,
-            chains=CHAINS,
         )
         if not field:
             return fit
@@ -156,16 +153,13 @@ class Pooled(Estimator):
         rng: np.random.Generator,
     ) -> Iterator[Curve]:
         design, back = detection
-        beta, words = posterior.values[:, model.beta] @ back.T, "Chance of being counted"
+        beta = posterior.values[:, model.beta] @ back.T
         yield from inference.effect_curves(
-            self.detection, survey, design, beta, special.expit, words
+            self.detection, survey, design, beta, special.expit, COUNTED
         )
         seen = rng.binomial(posterior.abundance, posterior.psi)
-        counts = Estimate.from_draws(
-            seen + rng.poisson(seen * posterior.values[posterior.kept, layout.DOUBLE, None])
-        )
-        labels = "Counts in calibration units", "Row of the data", "Count (animals)"
-        yield Curve(*labels, data.rows[data.train], counts, model.counts)
+        again = rng.poisson(seen * posterior.values[posterior.kept, layout.DOUBLE, None])
+        yield count_check(data, seen + again)
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator

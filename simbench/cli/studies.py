@@ -102,7 +102,7 @@ def simulate(
     ] = None,
 ) -> None:
     """Write one of a study's data sets, and beside it the truth."""
-    from simbench.run.replay import save_simulation
+    from simbench.run.data_set import save_simulation
 
     made = simbench.simulate(study, cell=cell, replicate=replicate, seed=seed)
     label = "".join(c if c.isalnum() or c in "=.-" else "_" for c in cell or "survey")

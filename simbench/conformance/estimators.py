@@ -88,7 +88,7 @@ class EstimatorChecks:
     def _seeded(self) -> str:
         first, _, again = self._first, self._fit(self.simulate(2)), self._fit(self.simulate())
         for one, other in itertools.zip_longest(first, again):
-            if one is None or other is None or not _equal(one.columns, other.columns):
+            if one is None or other is None or not _equal(one, other):
                 name = (one or other).quantity
                 raise Failure(f"{name} changed. Use no randomness but rng, and keep no state")
         return "with another fit in between"
@@ -144,5 +144,5 @@ def _refuse_disorder(quantities: list[Matched]) -> None:
                 raise Failure(f"in {own.quantity}, {low} is above {high}")
 
 
-def _equal(one: Mapping[str, np.ndarray], other: Mapping[str, np.ndarray]) -> bool:
-    return all(np.array_equal(one[name], other[name], equal_nan=True) for name in one)
+def _equal(one: Matched, other: Matched) -> bool:
+    return np.array_equal(one.table, other.table, equal_nan=True)

@@ -9,7 +9,7 @@ from simbench.conformance.outcome import Failure, Outcome, attempt
 from simbench.errors import NotApplicable
 from simbench.plugins.protocols import Scenario
 from simbench.plugins.truth import Simulation
-from simbench.run.replay import truth_table
+from simbench.run.data_set import truth_table
 from simbench.surveys.survey import Survey
 
 

@@ -14,7 +14,7 @@ from simbench.design.search import Outcome
 from simbench.design.space import Space, is_number
 from simbench.design.targets import ANSWERED, Measured, Target
 from simbench.design.trials import Trial
-from simbench.scoring.metrics import BIASES
+from simbench.scoring.names import BIASES
 from simbench.study.cells import ONLY_CELL
 
 _ENDS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]

@@ -9,7 +9,7 @@ import numpy as np
 from simbench.arrays import Bools, Floats, Ints
 from simbench.design.surrogate import Surrogate
 from simbench.design.targets import Target
-from simbench.scoring.metrics import BIASES
+from simbench.scoring.names import BIASES
 
 LEVEL = 0.95
 _ASSURANCE = 0.8  # the chance of meeting every requirement that a recommendation should have

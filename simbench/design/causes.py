@@ -8,7 +8,7 @@ import numpy as np
 from simbench.design.search import Outcome, refuted
 from simbench.design.targets import ANSWERED, Measured, Target
 from simbench.design.trials import Trial, look_up
-from simbench.scoring.metrics import BIASES, SIZES
+from simbench.scoring.names import BIASES, SIZES
 
 _LARGE_SHARE = 0.5  # of the typical error; at that, a 95% interval already covers only 91%
 _LEAST_POWER = 0.2  # of the cost, at which an error counts as falling; pure noise falls at 0.5

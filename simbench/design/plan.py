@@ -17,7 +17,7 @@ from simbench.design.targets import ANSWERED, Target, check_aim
 from simbench.errors import InputError, suggest
 from simbench.plugins.registry import Given, Registry
 from simbench.plugins.settings import validate
-from simbench.scoring.metrics import COMPARISONS
+from simbench.scoring.names import COMPARISONS
 from simbench.study.cells import Cell, check_cell_names, expand_cells, scenario_of
 from simbench.study.files import Source, projects_of, read
 from simbench.study.plan import Pairing, pair

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, Field, model_validator
 
 from simbench.errors import suggest_and_list
-from simbench.scoring.metrics import METRICS, SHARES, SIZES
+from simbench.scoring.names import METRICS, SHARES, SIZES
 from simbench.study.schema import MOST_REPLICATES, Setup
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]

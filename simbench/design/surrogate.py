@@ -15,7 +15,7 @@ from scipy import linalg, special
 from simbench.arrays import Floats, Ints
 from simbench.design.space import Axis, Space
 from simbench.design.targets import ANSWERED, Measured, Target
-from simbench.scoring.metrics import SHARES, SIZES
+from simbench.scoring.names import SHARES, SIZES
 
 _FEATURES = 150
 _LENGTH = 0.7  # of the Matern 3/2 kernel, as a share of an axis

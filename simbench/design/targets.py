@@ -11,7 +11,7 @@ from simbench.design.schema import Aim
 from simbench.errors import InputError, suggest_and_list
 from simbench.plugins.truth import Truth
 from simbench.scoring.matching import unit_labels
-from simbench.scoring.metrics import MOST_NAMED_UNITS, OF_MODELS, OF_ONE_NUMBER
+from simbench.scoring.names import MOST_NAMED_UNITS, OF_MODELS, OF_ONE_NUMBER
 from simbench.scoring.pooling import MODEL
 
 ANSWERED = "answered"

@@ -18,7 +18,7 @@ from simbench.run.store import Store
 from simbench.run.tables import cell_measures
 from simbench.run.task import Task
 from simbench.scoring.change import change_found
-from simbench.scoring.metrics import COMPARISONS
+from simbench.scoring.names import COMPARISONS
 from simbench.scoring.pooling import measure
 from simbench.study.plan import Pairing
 
@@ -144,10 +144,10 @@ class Trials:
         if all(fits["status"].is_in(_SCORED).all() for fits in answered):
             summary = trials[-1].summary.filter(cell=target.cell, quantity=target.quantity)
             others = ", ".join(summary["metric"])
+            advice = f"Its metrics for {target.quantity} are {others}."
             raise InputError(
                 f"{self._design.setting.source}: {self._label} gives no {target.name}. "
-                + (f"Its metrics for {target.quantity} are {others}." if others else "")
-                + ("" if others else f"It does not estimate {target.quantity}: choose another.")
+                + (advice if others else f"It does not estimate {target.quantity}: choose another.")
             )
 
 

@@ -4,6 +4,7 @@ The estimators are those of Vehtari, Gelman, Simpson, Carpenter and Buerkner (20
 rank-normalised. They are vectorised over parameters because every fit of a study is diagnosed.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -11,8 +12,10 @@ import numpy as np
 from scipy import fft, special
 
 from simbench.arrays import Bools, Floats
+from simbench.estimates import Estimate, Fit
 
 TARGET_ESS = 1000
+FIELD_ESS = 5000  # one fit to a user's own data can afford more
 MIN_ESS = 400
 MAX_RHAT = 1.01
 MAX_PARETO_K = 0.7
@@ -38,6 +41,12 @@ class Diagnostics:
         mixed = self.rhat is None or self.rhat <= MAX_RHAT
         light_tailed = self.pareto_k is None or self.pareto_k <= MAX_PARETO_K
         return self.ess >= ess and mixed and light_tailed
+
+    def to_fit(
+        self, estimates: Mapping[str, Estimate], engine: str, notes: Sequence[str], chains: int
+    ) -> Fit:
+        """A sampler's fit, which is converged if these checks pass."""
+        return Fit(estimates, engine, self.ess, self.rhat, self.converged, notes, chains=chains)
 
     def __str__(self) -> str:
         facts = [f"effective size {self.ess:.0f}"]

@@ -16,7 +16,7 @@ from simbench.report.run_page import settings_text, versions_text
 from simbench.report.run_summary import fit_troubles
 from simbench.report.style import Figure
 from simbench.report.terminal import decimals_for, with_error
-from simbench.scoring.metrics import SIZES
+from simbench.scoring.names import SIZES
 from simbench.study.cells import ONLY_CELL
 
 _MOST_PANELS = 12

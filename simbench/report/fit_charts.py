@@ -48,16 +48,16 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
 def _forest(own: pl.DataFrame, quantity: str, words: str) -> Any:
     y = alt.Y("unit:N", title=None).scale(domain=own["unit"].to_list()).axis(labelLimit=220)
     base = alt.Chart(data(own.select("unit", "estimate", *_ENDS))).encode(y)
-    title = style.lines(words, 48)
+    axis = alt.Axis(title=style.lines(words, 48), tickCount=5, labelSeparation=6)
     layers = [
         base.mark_rule(color=style.BLUE, strokeWidth=width).encode(
-            alt.X(f"lower_{n}:Q", title=title), x2=f"upper_{n}:Q"
+            alt.X(f"lower_{n}:Q", axis=axis), x2=f"upper_{n}:Q"
         )
         for n, width in ((95, 1), (50, 3.5))
         if own[f"lower_{n}"].is_finite().any()
     ]
     points = base.mark_circle(color=style.BLUE, size=70, opacity=1)
-    layers.append(points.encode(alt.X("estimate:Q", title=title), tooltip=["unit:N", *_TIP]))
+    layers.append(points.encode(alt.X("estimate:Q", axis=axis), tooltip=["unit:N", *_TIP]))
     return style.layer(
         style.reference_line("x", 0), *layers, width=300, height=alt.Step(22), title=quantity
     )

@@ -73,17 +73,17 @@ def fit_troubles(fits: pl.DataFrame) -> Iterator[str]:
         for (label, reason), times in reasons.most_common(_MOST_REASONS):
             yield f"{times} {status} for {label}: {reason}"
         if reasons:
-            yield f"{reasons.total()} fits {status} in all; fits.parquet has each one's message."
+            yield f"{reasons.total()} {status} in all; fits.parquet has each one's message."
     if unconverged := tally("unconverged").total():
-        yield f"{unconverged} fits did not converge. They are scored, and marked in fits.parquet."
+        yield f"{unconverged} of the fits did not converge. All are scored; see fits.parquet."
     if flagged := fits["flagged"].sum():
-        yield f"{flagged} fits carry a warning. They are scored, and flagged in fits.parquet."
+        yield f"{flagged} of the fits gave a warning. All are scored; see fits.parquet."
 
 
 def troubles(run: RunView) -> Iterator[str]:
     yield from fit_troubles(run.fits)
     if unreliable := (run.fits["pareto_k"] > MAX_PARETO_K).sum():
-        yield f"{unreliable} fits have a Pareto k above {MAX_PARETO_K}, so ELPD is unreliable."
+        yield f"ELPD is unreliable: Pareto k is above {MAX_PARETO_K} in {unreliable} of the fits."
     if (goal := run.study.get("precision")) and goal["unmet"]:
         more = ", ..." if len(goal["unmet"]) > _MOST_REASONS else ""
         cells = ", ".join(goal["unmet"][:_MOST_REASONS]) + more

@@ -87,12 +87,20 @@ def reference_line(axis: str, value: float) -> Any:
 
 
 def scale_for(values: pl.Series) -> alt.Scale:
-    """Linear, unless a few wild values would squeeze the rest into a line."""
-    sizes = values.filter(values.is_finite()).abs().to_numpy()
-    typical = float(pl.Series(sizes).quantile(0.75) or 0)
-    if typical and sizes.max() > 30 * typical:
+    """Linear, unless a few large values would squeeze the rest into a line."""
+    typical = _typical(values)
+    if typical and (values.filter(values.is_finite()).abs() > 30 * typical).any():
         return alt.Scale(type="symlog", constant=typical, zero=False)
     return alt.Scale(zero=False, padding=8)
+
+
+def reach(values: pl.Series) -> float:
+    """The size beyond which a value would flatten the others on any scale."""
+    return 1000 * _typical(values) or math.inf
+
+
+def _typical(values: pl.Series) -> float:
+    return float(values.filter(values.is_finite()).abs().quantile(0.75) or 0)
 
 
 def in_words(quantity: str, descriptions: Mapping[str, str]) -> str:

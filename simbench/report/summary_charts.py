@@ -189,6 +189,17 @@ def _rows(run: RunView, *, first: bool) -> dict[str, Any]:
     }
 
 
+def _scale(table: pl.DataFrame, ends: Sequence[str]) -> alt.Scale:
+    """A bar that is out of all proportion runs off the edge."""
+    scale = style.scale_for(table["value"])
+    drawn = pl.concat(table.select("value", *ends).cast(pl.Float64)).drop_nulls().drop_nans()
+    shown = drawn.filter(drawn.abs() <= style.reach(drawn) / 30)
+    if len(shown) < len(drawn):
+        shown = pl.concat([shown, table["value"]])
+        scale.domain = [shown.min(), shown.max()]
+    return scale
+
+
 def _dots(
     run: RunView,
     table: pl.DataFrame,
@@ -200,14 +211,14 @@ def _dots(
     """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
     looks = style.by_estimator(run.estimators)
     axis = alt.Axis(orient="top", tickCount=4, labelOverlap=True, title=style.lines(measure.words))
-    scale = (
-        style.scale_for(table["value"])
-        if measure is not COVERAGE
-        else alt.Scale(zero=False, padding=8)
-    )
+    is_wild = pl.col("value").abs() > style.reach(table["value"])
+    wild, table = table.filter(is_wild), table.filter(~is_wild)
+    scale = alt.Scale(zero=False, padding=8)
+    if measure is not COVERAGE:
+        scale = _scale(table, [end for bar in bars for end in bar[:2]])
     base = alt.Chart(data(table)).encode(color=looks["color"], **_rows(run, first=first))
     layers = [
-        base.mark_rule(strokeWidth=width).encode(
+        base.mark_rule(strokeWidth=width, clip=True).encode(
             alt.X(f"{low}:Q", axis=axis, scale=scale), x2=f"{high}:Q"
         )
         for low, high, width in bars
@@ -221,6 +232,15 @@ def _dots(
             color=alt.value("white")
         )
         layers.append(hole.transform_filter("datum.noise"))
+    if len(wild):
+        words = wild.select(
+            "cell", "estimator", text=pl.Series([f"off scale: {v:.2g}" for v in wild["value"]])
+        )
+        label = alt.Chart(data(words)).mark_text(align="right", fontSize=10, dx=-3)
+        rows = _rows(run, first=first)
+        layers.append(
+            label.encode(x=alt.value("width"), text="text:N", color=looks["color"], **rows)
+        )
     if measure.ideal is not None:
         layers.insert(0, style.reference_line("x", measure.ideal))
     return style.layer(

@@ -17,6 +17,7 @@ FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 PARTS = "parts"
 REPORT = "report.html"
+TABLES = {name: f"{name}.parquet" for name in ("summary", "scores", "comparisons", "fits", "cells")}
 _LOCK = ".lock"
 
 
@@ -65,9 +66,6 @@ def check_ours(folder: Path, kind: str) -> None:
         raise InputError(
             f"{folder} holds the results of a {found}, not a {kind}. Use another --out."
         )
-
-
-TABLES = {name: f"{name}.parquet" for name in ("summary", "scores", "comparisons", "fits", "cells")}
 
 
 @contextmanager

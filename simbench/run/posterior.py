@@ -8,7 +8,7 @@ import polars as pl
 from simbench.arrays import Floats
 from simbench.errors import InputError
 from simbench.estimates import Fit
-from simbench.scoring.metrics import MOST_NAMED_UNITS
+from simbench.scoring.names import MOST_NAMED_UNITS
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -50,7 +50,8 @@ class Elpd:
         k = np.zeros(1) if self.pareto_k is None else self.pareto_k
         if high := int((k > MAX_PARETO_K).sum()):
             return (
-                f"elpd_loo is unreliable: {high} observations have Pareto k above {MAX_PARETO_K}."
+                f"elpd_loo is unreliable: Pareto k is above {MAX_PARETO_K} for {high} of the "
+                "observations."
             )
         return f"elpd_loo is PSIS-LOO; the largest Pareto k is {k.max():.2f}."
 

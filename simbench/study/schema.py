@@ -5,7 +5,7 @@ from typing import Any, Self
 from pydantic import BaseModel, Field, model_validator
 
 from simbench.errors import suggest
-from simbench.scoring.metrics import METRICS
+from simbench.scoring.names import METRICS
 
 MOST_REPLICATES = 10_000_000
 MOST_CELLS = 10_000

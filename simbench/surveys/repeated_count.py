@@ -91,9 +91,9 @@ class RepeatedCount:
         count[owner, place], visit[owner, place] = values, np.arange(len(owner))
         notes = []
         if missing := (whole.size or len(survey)) - len(values):
-            notes.append(f"{missing} counts are empty, and are read as visits that were not made.")
+            notes.append(f"Empty counts ({missing}) are read as visits that were not made.")
         if total > len(first):
-            notes.append(f"{total - len(first)} samples have no count at all, and are left out.")
+            notes.append(f"Samples with no count at all ({total - len(first)}) are left out.")
         return cls(visits.take(first), visits, count, visit, tuple(notes))
 
 
@@ -107,9 +107,7 @@ def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, In
             "with --column count=HEADER and --column site=HEADER."
         )
     made = ~np.isnan(survey.counts("count", most=MOST_ANIMALS, allow_empty=True))
-    names = list(zip(*map(survey.labels, unit), strict=True))
-    known = {name: i for i, name in enumerate(dict.fromkeys(names))}
-    owner = np.array([known[name] for name in names], dtype=np.int64)
+    owner = survey.groups(unit)
     number = pl.DataFrame({"own": owner}).select(pl.int_range(pl.len()).over("own"))
     if "visit" in survey.table:
         pairs = pl.DataFrame({"own": owner, "visit": survey.table["visit"]})
@@ -119,7 +117,8 @@ def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, In
         )
         if "observer" not in survey.table:
             survey.refuse("visit", again & made, reason)
-    return survey.take(made), owner[made], number.to_series().to_numpy()[made], len(known)
+    samples = len(np.unique(owner))
+    return survey.take(made), owner[made], number.to_series().to_numpy()[made], samples
 
 
 def _lengthened(survey: Survey, owner: Ints, number: Ints, size: int, stems: list[str]) -> Survey:

@@ -9,12 +9,13 @@ from numpyro.distributions import constraints
 
 from simbench.inference.diagnostics import TARGET_ESS
 from simbench.inference.engines.mle import mle
-from simbench.inference.engines.model_fit import LikelihoodFit, Link, ModelFit, PosteriorFit
+from simbench.inference.engines.model_fit import LikelihoodFit, ModelFit, PosteriorFit
 from simbench.inference.engines.names import Engine
 from simbench.inference.engines.nuts import CHAINS, nuts
 from simbench.inference.engines.program import Model, Target, bind
 from simbench.inference.engines.runtime import jax_settings
 from simbench.inference.engines.smc import smc
+from simbench.inference.intervals import Link
 
 _MOST_FOR_SMC = 12  # parameters
 _SAMPLERS = {"smc": smc, "nuts": nuts}

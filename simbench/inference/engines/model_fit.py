@@ -2,18 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from simbench.arrays import Floats
-from simbench.estimates import LEVELS, Estimate, Fit
+from simbench.estimates import Estimate, Fit
 from simbench.inference.diagnostics import Diagnostics
-
-Link = Literal["identity", "log", "logit"]
+from simbench.inference.intervals import Link, wald
+from simbench.inference.rows import thin
 
 
 class ModelFit(ABC):
@@ -76,19 +74,11 @@ class PosteriorFit(ModelFit):
     def sample(
         self, sites: Iterable[str], most: int, rng: np.random.Generator
     ) -> dict[str, Floats]:
-        return {n: self.draws[n][:: -(-len(self.draws[n]) // most)] for n in sites}
+        return {n: thin(self.draws[n], most) for n in sites}
 
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:
-        return Fit(
-            estimates,
-            engine=self.engine,
-            ess=self.diagnostics.ess,
-            rhat=self.diagnostics.rhat,
-            converged=self.diagnostics.converged,
-            notes=self.notes,
-            log_likelihood=self.log_likelihood,
-            chains=self.chains,
-        )
+        fit = self.diagnostics.to_fit(estimates, self.engine, self.notes, self.chains)
+        return replace(fit, log_likelihood=self.log_likelihood)
 
 
 @dataclass(frozen=True)
@@ -138,21 +128,3 @@ class LikelihoodFit(ModelFit):
             converged=self.is_peak,
             warnings=() if self.is_peak else (warning,),
         )
-
-
-@np.errstate(all="ignore")
-def wald(
-    value: Floats, error: Floats, units: ArrayLike | None = None, *, link: Link = "identity"
-) -> Estimate:
-    """Intervals that are symmetric on the link's scale."""
-
-    def end(z: float) -> Floats:
-        if link == "log":
-            return np.asarray(value * np.exp(z * error / value))
-        if link == "logit":
-            return np.asarray(special.expit(special.logit(value) + z * error / (value - value**2)))
-        return value + z * error
-
-    quantiles = {level: float(special.ndtri(0.5 + level / 200)) for level in LEVELS}
-    intervals = {level: (end(-z), end(z)) for level, z in quantiles.items()}
-    return Estimate(value, units, sd=error, intervals=intervals)

@@ -166,7 +166,6 @@ def _indicators(
 
 def _levels(term: Term, survey: Survey, fitted: Bools) -> Ints:
     """Number levels by first appearance, so that renaming them cannot change a seeded fit."""
-    cells = list(zip(*(survey.labels(variable.columns[0]) for variable in term), strict=True))
-    order = dict.fromkeys([*itertools.compress(cells, fitted), *cells])
-    number = {cell: i for i, cell in enumerate(order)}
-    return np.array([number[cell] for cell in cells], dtype=np.int64)
+    same = survey.groups(variable.columns[0] for variable in term)
+    first = np.unique(np.append(same[fitted], same), return_index=True)[1]
+    return first.argsort().argsort()[same]

@@ -11,6 +11,7 @@ from scipy import special
 from simbench.arrays import Floats, Ints, Singles
 from simbench.inference.compiled import entry, inner_finite
 from simbench.inference.logit_mixed.curves import LOGITS, Curves
+from simbench.inference.logit_mixed.sizes import log_choose
 from simbench.inference.vector_math import exp
 
 # Terms this far below the largest, in logs, change a sum by less than one part in a million.
@@ -80,8 +81,7 @@ class UncertainBinomial:
         """The trials that missed, and the part of each term that does not depend on the logit."""
         count = np.repeat(self.count, np.diff(self.starts))
         missed = self.passes * self.size - count
-        log_choose = -np.log1p(count + missed) - special.betaln(count + 1, missed + 1)
-        return missed, self.log_mass + log_choose
+        return missed, self.log_mass + log_choose(count + missed, count)
 
 
 @inner_finite

@@ -1,11 +1,13 @@
 """Fitting a logit mixed model from a formula's design: the engines in turn, then every row."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from simbench.arrays import Bools, Floats, Singles
+from simbench.estimates import Estimate, Fit
 from simbench.inference.diagnostics import TARGET_ESS, Diagnostics
 from simbench.inference.formula.design import INTERCEPT, Design
 from simbench.inference.logit_mixed.binomial import UncertainBinomial
@@ -37,7 +39,9 @@ class LogitMixedFit:
     engine: str
     diagnostics: Diagnostics
     notes: tuple[str, ...]
-    chains: int = CHAINS
+
+    def to_fit(self, estimates: Mapping[str, Estimate]) -> Fit:
+        return self.diagnostics.to_fit(estimates, self.engine, self.notes, CHAINS)
 
 
 def fit_logit_mixed(

@@ -117,7 +117,7 @@ def test_mallards_give_the_published_results(reference, options, estimates, erro
     rows = fit.estimates.filter(pl.col("quantity").is_in(["abundance", "detection", "log_size"]))
     assert rows["estimate"].to_list() == pytest.approx(estimates, abs=0.005)
     assert rows["sd"].to_list() == pytest.approx(errors, abs=0.005)
-    assert "58 counts are empty" in fit.notes[0]
+    assert "Empty counts (58)" in fit.notes[0]
 
 
 def test_both_layouts_give_one_answer(rng):

@@ -1,4 +1,4 @@
-"""Giving ragged data a few short lengths, so that a model is compiled only a few times."""
+"""Padding, thinning and merging the rows of arrays."""
 
 import math
 from typing import Any
@@ -12,14 +12,19 @@ from simbench.arrays import Floats, Ints
 def pad(values: NDArray[Any], *, fill: float | None = None, growth: float = 1 / 12) -> NDArray[Any]:
     """Lengthen the first axis to the next of 0, 1, 10, 20, 30, ..., and later by `growth`.
 
-    New rows hold `fill`, or repeat the first row, which is safe in any formula. Give them a weight
-    of zero.
+    With so few lengths, a model is compiled only a few times. New rows hold `fill`, or repeat the
+    first row, which is safe in any formula. Give them a weight of zero.
     """
     length = min(len(values), 1)
     while length < len(values):
         length += 10 * math.ceil(length * growth / 10 - 1e-9) if length > 1 else 9
     extra = np.repeat(values[:1], length - len(values), axis=0)
     return np.concatenate([values, extra if fill is None else np.full_like(extra, fill)])
+
+
+def thin(draws: NDArray[Any], most: int) -> NDArray[Any]:
+    """Evenly spaced rows, no more than `most` of them."""
+    return draws[:: math.ceil(len(draws) / most) or 1]
 
 
 def unique_rows(table: Floats) -> tuple[Ints, Ints]:
