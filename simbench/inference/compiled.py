@@ -55,9 +55,11 @@ def inner(function: Callable[P, R], *, finite: bool = False) -> Callable[P, R]:
     """Compile a function that only compiled code calls, and that allocates nothing.
 
     It runs without reference counts, which every array passed to it would otherwise pay for.
+    It is always inlined: or else a process that had compiled it would call another copy than one
+    that had loaded it from disk, and the two can round differently.
     """
     fastmath = set(_FAST_MATH | ({"nnan"} if finite else set()))
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
     compiled = numba.njit(error_model="numpy", fastmath=fastmath, **options)(function)
     return cast(Callable[P, R], compiled)
 

@@ -128,3 +128,11 @@ def test_row_130_has_little_influence(reference):
     for name in ("count_rate", "sigma_site", "sigma_count", "p_capture", "N_mean"):
         one, other = (fit.estimates.filter(quantity=name) for fit in (whole, without))
         assert ((one["mean"] - other["mean"]).abs() / one["sd"]).max() < 1
+
+
+@pytest.mark.slow
+def test_a_process_that_compiles_gives_the_draws_of_one_that_loads(cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
+    for out in ("compiles", "loads"):
+        cli("run", "robust", "--cells=s1", "--replicates=1", "--workers=1", f"--out={out}")
+    assert simbench.load("compiles").estimates.equals(simbench.load("loads").estimates)
