@@ -39,6 +39,7 @@ def _removal(*estimators: str) -> dict[str, tuple[str, ...]]:
 _BOTH = ("integrated", "external")
 CASES = {
     "blockG": Case("blockG", "s21", {"JAGS": (*_BOTH, "integrated_2022"), "NumPyro": _BOTH[:1]}),
+    "blockH": Case("blockH", "s24", {}),
     "s12": Case("blockD", "s12", {"JAGS": _BOTH}, is_whole=False),
     "s13": Case("blockE", "s13", {"JAGS": _BOTH}, is_whole=False),
     "ttdd_family": Case(
@@ -55,7 +56,10 @@ CASES = {
         _removal("state", "event", "combined"),
     ),
 }
-ALONE = "blockG"  # it runs first, so with either number of workers it starts from empty caches
+ALONE = (
+    "blockG",
+    "blockH",
+)  # the first starts from empty caches, and the second from those it left
 
 
 def main() -> None:
@@ -65,9 +69,8 @@ def main() -> None:
         for name, case in CASES.items():
             usage = _run(case, 2, folder / name, Path(scratch, "caches"))
             _beside_peers(name, case, usage, simbench.load(folder / name))
-            if name == ALONE:
-                alone = _run(case, 1, Path(scratch, "alone"), Path(scratch, "own")).wall_seconds
-                print(f"  1 worker: {alone:.0f} s; speed-up {alone / usage.wall_seconds:.2f}")
+            if name in ALONE:
+                _beside_one_worker(case, usage, simbench.load(folder / name), Path(scratch))
 
 
 def _help_seconds() -> float:
@@ -80,6 +83,18 @@ def _run(case: Case, workers: int, out: Path, caches: Path) -> Usage:
     places = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(caches))
     cells = [] if case.is_whole else [f"--cells={case.cell}"]
     return measure("run", case.study, f"--workers={workers}", *cells, out=out, environment=places)
+
+
+def _beside_one_worker(case: Case, usage: Usage, results: simbench.Results, scratch: Path) -> None:
+    """Where two busy cores slow each other, the same fits take more CPU time on two workers."""
+    out = scratch / "alone" / case.study
+    alone = _run(case, 1, out, scratch / "own").wall_seconds
+    slower = results.fits["seconds"].sum() / simbench.load(out).fits["seconds"].sum()
+    print(
+        f"  1 worker: {alone:.0f} s; speed-up {alone / usage.wall_seconds:.2f}; "
+        f"on 2, the fits took {slower:.2f} times the CPU time",
+        flush=True,
+    )
 
 
 def _beside_peers(name: str, case: Case, usage: Usage, results: simbench.Results) -> None:

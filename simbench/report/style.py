@@ -90,8 +90,16 @@ def scale_for(values: pl.Series) -> alt.Scale:
     """Linear, unless a few large values would squeeze the rest into a line."""
     typical = _typical(values)
     if typical and (values.filter(values.is_finite()).abs() > 30 * typical).any():
-        return alt.Scale(type="symlog", constant=typical, zero=False)
+        return alt.Scale(type="symlog", constant=typical, zero=False, padding=8)
     return alt.Scale(zero=False, padding=8)
+
+
+def ticks_for(scale: alt.Scale) -> Any:
+    """Powers of ten for a symlog scale, on which Vega's own ticks crowd at one end."""
+    if (settings := scale.to_dict(validate=False)).get("type") != "symlog":
+        return alt.Undefined
+    least = math.ceil(math.log10(settings["constant"]))
+    return sorted([0, *(sign * 10.0**k for k in range(least, least + 4) for sign in (-1, 1))])
 
 
 def reach(values: pl.Series) -> float:

@@ -210,12 +210,19 @@ def _dots(
 ) -> Any:
     """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
     looks = style.by_estimator(run.estimators)
-    axis = alt.Axis(orient="top", tickCount=4, labelOverlap=True, title=style.lines(measure.words))
+    axis = alt.Axis(
+        orient="top",
+        tickCount=4,
+        labelOverlap=True,
+        labelSeparation=4,
+        title=style.lines(measure.words),
+    )
     is_wild = pl.col("value").abs() > style.reach(table["value"])
     wild, table = table.filter(is_wild), table.filter(~is_wild)
     scale = alt.Scale(zero=False, padding=8)
     if measure is not COVERAGE:
         scale = _scale(table, [end for bar in bars for end in bar[:2]])
+        axis.values = style.ticks_for(scale)
     base = alt.Chart(data(table)).encode(color=looks["color"], **_rows(run, first=first))
     layers = [
         base.mark_rule(strokeWidth=width, clip=True).encode(

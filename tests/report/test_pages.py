@@ -138,3 +138,17 @@ def test_a_fits_page_and_its_draws(survey_table, in_browser):
             fit.estimates.filter(quantity="beta")["mean"]
         )
         assert array_stats.rhat(beta.values, chain_axis=0, draw_axis=1).max() < 1.02
+
+
+def test_a_runaway_estimator_is_labelled_and_leaves_the_axis_to_the_others(rng):
+    rows = [
+        {"cell": f"c{cell}", "estimator": name, "replicate": n, "estimate": rng.normal(11, 1)}
+        for cell in range(4)
+        for name in ("steady", "runaway")
+        for n in range(20)
+    ]
+    rows[-1]["estimate"] = 2e12
+    results = simbench.score(pl.DataFrame(rows), truth=10)
+    points, *_, label = results.charts()["comparison"].concat[0].layer[2:]
+    assert [row["text"] for row in label.data["values"]] == ["off scale: 1e+12"]
+    assert len(points.data["values"]) == 7
