@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -27,8 +28,8 @@ class Case(NamedTuple):
     """A study, or only one `cell` of it; and for each peer the estimators that it fits there."""
 
     study: str
-    cell: str
-    peers: dict[str, tuple[str, ...]]
+    cell: str = ""
+    peers: Mapping[str, tuple[str, ...]] = {}
     is_whole: bool = True
 
 
@@ -39,7 +40,7 @@ def _removal(*estimators: str) -> dict[str, tuple[str, ...]]:
 _BOTH = ("integrated", "external")
 CASES = {
     "blockG": Case("blockG", "s21", {"JAGS": (*_BOTH, "integrated_2022"), "NumPyro": _BOTH[:1]}),
-    "blockH": Case("blockH", "s24", {}),
+    **{f"block{letter}": Case(f"block{letter}") for letter in "HABCDEF"},
     "s12": Case("blockD", "s12", {"JAGS": _BOTH}, is_whole=False),
     "s13": Case("blockE", "s13", {"JAGS": _BOTH}, is_whole=False),
     "ttdd_family": Case(
@@ -56,21 +57,25 @@ CASES = {
         _removal("state", "event", "combined"),
     ),
 }
-ALONE = (
-    "blockG",
-    "blockH",
-)  # the first starts from empty caches, and the second from those it left
+# Also run on one worker: the first from empty caches, and the second from those it left.
+ALONE = ("blockG", "blockH")
 
 
 def main() -> None:
     print(f"simbench --help: {min(_help_seconds() for _ in range(5)):.2f} s")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(sys.argv[1] if sys.argv[1:] else scratch)
+        total = 0.0
         for name, case in CASES.items():
             usage = _run(case, 2, folder / name, Path(scratch, "caches"))
-            _beside_peers(name, case, usage, simbench.load(folder / name))
+            results = simbench.load(folder / name)
+            total += usage.wall_seconds if case.is_whole else 0
+            each, ess = _cost(name, usage, results)
+            if case.peers:
+                _beside_peers(case, each, ess)
             if name in ALONE:
-                _beside_one_worker(case, usage, simbench.load(folder / name), Path(scratch))
+                _beside_one_worker(case, usage, results, Path(scratch))
+        print(f"\nAll the whole studies, one after another: {total / 60:.1f} minutes")
 
 
 def _help_seconds() -> float:
@@ -97,7 +102,8 @@ def _beside_one_worker(case: Case, usage: Usage, results: simbench.Results, scra
     )
 
 
-def _beside_peers(name: str, case: Case, usage: Usage, results: simbench.Results) -> None:
+def _cost(name: str, usage: Usage, results: simbench.Results) -> tuple[float, float]:
+    """Print a run's costs. Return the CPU seconds of a fit, and its median effective size."""
     fits = results.fits
     each, ess = usage.cpu_seconds / len(fits), float(np.median(fits["ess"]))
     print(
@@ -108,6 +114,10 @@ def _beside_peers(name: str, case: Case, usage: Usage, results: simbench.Results
         f"{1000 * each / ess:.3f} ms an effective draw",
         flush=True,
     )
+    return each, ess
+
+
+def _beside_peers(case: Case, each: float, ess: float) -> None:
     table = simbench.simulate(case.study, cell=case.cell).survey
     plugins = {p.label: p.estimator for p in load_study(case.study, cells=[case.cell]).pairings}
     spawn = multiprocessing.get_context("spawn")
