@@ -1,7 +1,7 @@
 """Cutting the fits that a run lacks into tasks."""
 
+import heapq
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,21 +15,26 @@ _MOST_FITS_IN_A_TASK = 2000
 
 
 class Queue:
-    """Deals out tasks of a second or two, to the pairings in turn so that progress is even."""
+    """Deals out tasks of a second or two, each to the pairing that has the largest share left.
+
+    So slow and quick pairings advance together, and the count of fits foretells the time left.
+    """
 
     def __init__(self, tasks: dict[str, Task], missing: dict[str, Ints], workers: int) -> None:
-        self._tasks, self._workers = tasks, workers
-        self._waiting = deque((key, own) for key, own in missing.items() if len(own))
+        self._tasks, self._missing, self._workers = tasks, missing, workers
         self._size = dict.fromkeys(tasks, 1)
 
     def __iter__(self) -> Iterator[Task]:
-        while self._waiting:
-            key, waiting = self._waiting.popleft()
-            sharing = math.ceil(self._workers / (len(self._waiting) + 1))
-            size = min(self._size[key], math.ceil(len(waiting) / sharing))
-            if size < len(waiting):
-                self._waiting.append((key, waiting[size:]))
-            yield replace(self._tasks[key], replicates=tuple(waiting[:size].tolist()))
+        pairings = enumerate(self._missing.items())
+        waiting = [(0.0, place, key, own) for place, (key, own) in pairings if len(own)]
+        while waiting:
+            _, place, key, left = heapq.heappop(waiting)
+            sharing = math.ceil(self._workers / (len(waiting) + 1))
+            size = min(self._size[key], math.ceil(len(left) / sharing))
+            if size < len(left):
+                dealt = 1 - (len(left) - size) / len(self._missing[key])
+                heapq.heappush(waiting, (dealt, place, key, left[size:]))
+            yield replace(self._tasks[key], replicates=tuple(left[:size].tolist()))
 
     def learn(self, key: str, records: pa.Table) -> None:
         seconds = sum(each or _TASK_SECONDS for each in records["seconds"].to_pylist())
