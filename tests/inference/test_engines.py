@@ -105,6 +105,22 @@ def mixed(predictor, y):
     numpyro.sample("y", dist.Normal(mean, 1), obs=y)
 
 
+def cliff():
+    first, second = numpyro.sample("x", dist.Normal(jnp.zeros(2), 1).to_event(1))
+    numpyro.factor("cliff", -jnp.exp(100 * (first + second)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_nuts_recovers_chains_that_start_on_a_cliff(seed):
+    fitted = fit_model(cliff, {}, np.random.default_rng(seed), engine="nuts")
+    total = np.linspace(-8, 0.1, 100_001)
+    density = stats.norm.pdf(total, scale=np.sqrt(2)) * np.exp(-np.exp(100 * total))
+    drawn = fitted.draws["x"].sum(axis=1)
+    assert fitted.diagnostics.ess >= 400
+    error = drawn.std() / np.sqrt(fitted.diagnostics.ess)
+    assert drawn.mean() == pytest.approx(np.average(total, weights=density), abs=4 * error)
+
+
 def test_a_linear_predictor_keeps_its_priors_though_the_engine_sees_it_shifted(rng):
     x, site = rng.normal(size=24), np.arange(24) // 4
     y = 1 + x + rng.normal(size=6)[site] + rng.normal(size=24)

@@ -77,7 +77,8 @@ def _mass(points: Floats, gradients: Floats, leading: int) -> tuple[Floats, Floa
         return np.eye(0), np.eye(0), scales
     scale, ridge = scales[:leading], 0.01 * leading / len(points) * np.eye(leading)
     spread = np.atleast_2d(np.cov(points[:, :leading] / scale, rowvar=False)) + ridge
-    pull = np.atleast_2d(np.cov(gradients[:, :leading] * scale, rowvar=False)) + ridge
+    pull = np.atleast_2d(np.cov(gradients[:, :leading] * scale, rowvar=False))
+    pull += np.maximum(ridge, 1e-10 * np.diag(pull.diagonal()))  # huge gradients swamp the ridge
     root = np.linalg.cholesky(pull)
     values, vectors = np.linalg.eigh(root.T @ spread @ root)
     momentum_root = root @ vectors / values.clip(min=1e-12) ** 0.25 / scale[:, None]

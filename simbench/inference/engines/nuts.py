@@ -24,6 +24,10 @@ _WINDOWS = (1, 1, 1, 2, 4, 8)  # stretches between fits of the metric
 _DEPTH, _FIRST_DEPTH = 10, 6
 _MOST_DRAWS = 20  # times the effective size wanted
 _MOST_ROUNDING = 0.02  # the sd of the error in the log density that 32-bit floats may cause
+# A chain can start on a slope too steep to leave, where its gradients would ruin the metric. If its
+# log density trails the best chain's by this much for each parameter (counting at least 50), there
+# is no mass where it is, and it restarts from that chain.
+_STRANDED = 20
 
 
 class _Settings(NamedTuple):
@@ -68,10 +72,13 @@ def nuts(
         if is_single and stretches > 2:
             is_single = _rounding(target, points, potentials) < _MOST_ROUNDING
         settled = slice(points.shape[1] // 3 if window < 2 else 0, None)
-        pooled = [np.concatenate(own[:, settled], dtype=float) for own in (points, gradients)]
+        worst = potentials[:, settled].max(axis=1)
+        near = potentials <= worst.min() + _STRANDED * max(target.program.size, 50)
+        pooled = [own[:, settled][near[:, settled]].astype(float) for own in (points, gradients)]
         metric = Metric.fit(pooled[0], pooled[1], leading, bend=stretches > 2)
         settings = _Settings(metric, 0.8, min(_FIRST_DEPTH + window + 1, _DEPTH))
-        chains = [_adapting(chain, float(chain.log_step)) for chain in chains]
+        kept = (chains[i] for i in np.where(near[:, -1], range(CHAINS), worst.argmin()))
+        chains = [_adapting(chain, float(chain.log_step)) for chain in kept]
     run(settings._replace(acceptance=0.99 if sturdy else 0.9), 8 if sturdy else 2)
     log_step = np.median([chain.averaging[1] for chain in chains])
     chains = [_adapting(chain, float(log_step)) for chain in chains]
