@@ -94,12 +94,16 @@ def scale_for(values: pl.Series) -> alt.Scale:
     return alt.Scale(zero=False, padding=8)
 
 
-def ticks_for(scale: alt.Scale) -> Any:
-    """Powers of ten for a symlog scale, on which Vega's own ticks crowd at one end."""
+def axis_for(scale: alt.Scale, values: pl.Series, words: str, width: int = 30) -> dict[str, Any]:
+    """A title and ticks. A symlog axis says that it is one, and Vega's ticks would crowd on it."""
     if (settings := scale.to_dict(validate=False)).get("type") != "symlog":
-        return alt.Undefined
-    least = math.ceil(math.log10(settings["constant"]))
-    return sorted([0, *(sign * 10.0**k for k in range(least, least + 4) for sign in (-1, 1))])
+        return {"title": lines(words, width)}
+    typical = settings["constant"]
+    leads = (1,) if (values.abs() > 100 * typical).any() else (1, 3)
+    least = math.floor(math.log10(typical))
+    sizes = [float(f"{lead}e{k}") for k in range(least, least + 5) for lead in leads]
+    ticks = [sign * size for size in sizes if size >= typical for sign in (-1, 1)]
+    return {"title": [*lines(words, width), "Log scale away from 0"], "values": sorted([0, *ticks])}
 
 
 def reach(values: pl.Series) -> float:

@@ -138,16 +138,14 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
         "cell", "estimator", "value", "mcse", "n", "seconds"
     )
     if len(table):
+        scale = style.scale_for(table["value"])
+        axis = style.axis_for(scale, table["value"], measure.words, 40)
         chart = alt.Chart(data(table), width=460, height=260, title=_words(run, quantity))
         chart = chart.mark_point(size=60, filled=True).encode(
             alt.X("seconds:Q", title="Median time a fit (CPU seconds)").scale(
                 type="log", padding=15
             ),
-            alt.Y(
-                "value:Q",
-                title=style.lines(measure.words, 40),
-                scale=style.scale_for(table["value"]),
-            ),
+            alt.Y("value:Q", scale=scale).axis(**axis),
             tooltip=[*_TIP, "seconds:Q"],
             **style.by_estimator(run.estimators),
         )
@@ -210,19 +208,13 @@ def _dots(
 ) -> Any:
     """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
     looks = style.by_estimator(run.estimators)
-    axis = alt.Axis(
-        orient="top",
-        tickCount=4,
-        labelOverlap=True,
-        labelSeparation=4,
-        title=style.lines(measure.words),
-    )
     is_wild = pl.col("value").abs() > style.reach(table["value"])
     wild, table = table.filter(is_wild), table.filter(~is_wild)
     scale = alt.Scale(zero=False, padding=8)
     if measure is not COVERAGE:
         scale = _scale(table, [end for bar in bars for end in bar[:2]])
-        axis.values = style.ticks_for(scale)
+    labels = style.axis_for(scale, table["value"], measure.words)
+    axis = alt.Axis(orient="top", tickCount=4, labelOverlap=True, labelSeparation=4, **labels)
     base = alt.Chart(data(table)).encode(color=looks["color"], **_rows(run, first=first))
     layers = [
         base.mark_rule(strokeWidth=width, clip=True).encode(

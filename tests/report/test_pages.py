@@ -152,3 +152,16 @@ def test_a_runaway_estimator_is_labelled_and_leaves_the_axis_to_the_others(rng):
     points, *_, label = results.charts()["comparison"].concat[0].layer[2:]
     assert [row["text"] for row in label.data["values"]] == ["off scale: 1e+12"]
     assert len(points.data["values"]) == 7
+
+
+@pytest.mark.parametrize(("worst", "is_log"), [(104, False), (144, True)])
+def test_an_axis_that_is_not_linear_says_so_and_has_ticks_near_its_end(worst, is_log):
+    rows = [
+        {"cell": f"c{cell}", "estimator": "only", "replicate": n, "estimate": estimate + error}
+        for cell, estimate in enumerate([101.2] * 9 + [worst])
+        for n, error in enumerate((-0.1, 0, 0.1))
+    ]
+    chart = simbench.score(pl.DataFrame(rows), truth=100).charts()["comparison"]
+    axis = chart.to_dict()["concat"][0]["layer"][-1]["encoding"]["x"]["axis"]
+    assert ("Log scale away from 0" in axis["title"]) == is_log
+    assert ({-30, 0, 3, 10, 30} <= set(axis.get("values", []))) == is_log
