@@ -51,6 +51,8 @@ def comparison(run: RunView, quantity: str) -> Figure:
         f"Mean of {run.replicates}, with 95% Monte Carlo intervals. Hollow: the difference from "
         f"{run.study['baseline']} is within noise."
     )
+    if run.fits["replicate"].n_unique() == 1:
+        subtitle = "One replicate: no Monte Carlo errors, so any difference may be noise."
     title = alt.Title(_words(run, quantity), subtitle=subtitle)
     caption = "Dashed lines are the ideal. Differences are judged in pairs, on the same data sets."
     if len(run.cells) > MOST_CELLS:

@@ -165,3 +165,10 @@ def test_an_axis_that_is_not_linear_says_so_and_has_ticks_near_its_end(worst, is
     axis = chart.to_dict()["concat"][0]["layer"][-1]["encoding"]["x"]["axis"]
     assert ("Log scale away from 0" in axis["title"]) == is_log
     assert ({-30, 0, 3, 10, 30} <= set(axis.get("values", []))) == is_log
+
+
+@pytest.mark.parametrize(("replicates", "start"), [(1, "One replicate"), (2, "Mean of 2")])
+def test_intervals_are_promised_only_if_there_are_some(replicates, start):
+    rows = [{"estimator": "only", "replicate": n, "estimate": 9.0 + n} for n in range(replicates)]
+    chart = simbench.score(pl.DataFrame(rows), truth=10).charts()["comparison"]
+    assert chart.title.subtitle.startswith(start)
