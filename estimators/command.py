@@ -2,11 +2,13 @@
 
 import io
 import os
+import re
 import shutil
 import signal
 import subprocess
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,14 @@ import numpy as np
 import polars as pl
 from pydantic import Field, PrivateAttr
 
-from simbench import ANY_SURVEY, LEVELS, Estimate, Estimator, Fit, NotApplicable, Survey
+from simbench import ANY_SURVEY, Estimate, Estimator, Fit, Floats, NotApplicable, Survey, inference
 
 _DOES_NOT_APPLY = 3
 _MOST_CHARACTERS = 4000
+_WARNING = re.compile(
+    r"(?im)^.*?\b\w*warning(?:s| messages?)?\b(?::| in | \(use).*"  # as R and Python begin one
+    r"(?:\n(?:[ \t]|In |\d+: ).*|(?<=:)\n.*)*"  # and the lines that go on with it
+)
 
 
 class Command(Estimator):
@@ -54,23 +60,26 @@ class Command(Estimator):
         }
 
     def files(self) -> list[Path]:
-        paths = (self._folder / part for part in self.command)
+        program = shutil.which(self.command[0]) or self.command[0]
+        paths = (self._folder / part for part in dict.fromkeys([program, *self.command]))
         return [path for path in paths if os.path.isfile(path)]  # noqa: PTH113 (never raises)
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         with tempfile.TemporaryDirectory() as scratch:
             given, written = Path(scratch, "survey.csv"), Path(scratch, "estimates.csv")
-            survey.table.write_csv(given)
+            survey.write_csv(given)
             blanks = {"{survey}": given, "{estimates}": written, "{seed}": rng.integers(2**31 - 1)}
             arguments = list(self.command)
             for blank, value in blanks.items():
                 arguments = [part.replace(blank, str(value)) for part in arguments]
-            printed = self._run(arguments, given, Path(scratch))
+            printed, said = self._run(arguments, given, Path(scratch))
             if not any("{estimates}" in part for part in self.command):
                 written = printed
             if not written.exists() or not written.stat().st_size:
                 raise RuntimeError(f"{self.command[0]} finished without writing any estimates")
-            return Fit(read_estimates(written.read_bytes()), engine="command")
+            fit = read_fit(written.read_bytes())
+        warnings = (" ".join(text.split())[:500] for text in _WARNING.findall(said))
+        return replace(fit, warnings=list(dict.fromkeys(warnings)))
 
     def _home(self, scratch: Path) -> Path:
         """The study's folder or, if that is missing or changed, copies of the command's files."""
@@ -86,8 +95,8 @@ class Command(Estimator):
             (home / name).chmod(mode)
         return home
 
-    def _run(self, arguments: list[str], survey: Path, scratch: Path) -> Path:
-        """Return the file that holds its standard output."""
+    def _run(self, arguments: list[str], survey: Path, scratch: Path) -> tuple[Path, str]:
+        """Return the file that holds its standard output, and its standard error."""
         out, log = scratch / "out", scratch / "log"
         with survey.open("rb") as stdin, out.open("wb") as stdout, log.open("wb") as stderr:
             process = subprocess.Popen(
@@ -108,46 +117,105 @@ class Command(Estimator):
                 with suppress(ProcessLookupError, PermissionError):
                     os.killpg(process.pid, signal.SIGKILL)  # and whatever it started
                 process.wait()
-        said = log.read_text(errors="replace")[-_MOST_CHARACTERS:].strip()
+        whole = log.read_text(errors="replace")
+        said = whole[-_MOST_CHARACTERS:].strip()
         if status == _DOES_NOT_APPLY:
             raise NotApplicable(said or "the command says that it does not apply")
         if status:
-            raise RuntimeError(f"{self.command[0]} ended with status {status}: {said}")
-        return out
+            error = RuntimeError(f"{self.command[0]} ended with status {status}: {_cause(said)}")
+            error.add_note(said)
+            raise error
+        return out, whole
+
+
+def _cause(said: str) -> str:
+    """R's error is followed by its calls and by "Execution halted", and Python's comes last."""
+    errors = [found.start() for found in re.finditer(r"(?m)^Error\b", said)]
+    if errors:
+        return said[errors[-1] :]
+    if places := re.findall(r'File "(.*)", line (\d+)', said):
+        return f"{said.splitlines()[-1]} ({places[-1][0]}, line {places[-1][1]})"
+    return said[-500:]
+
+
+def read_fit(csv: bytes) -> Fit:
+    """Draws are diagnosed as those of simbench's own samplers are."""
+    table = _table(csv)
+    fit = Fit(_estimates(table), engine="command")
+    if "draw" not in table.columns or table["draw"].null_count() == len(table):
+        return fit
+    return inference.diagnosed(replace(fit, chains=table.drop_nulls("draw")["chain"].n_unique()))
 
 
 def read_estimates(csv: bytes) -> dict[str, Estimate]:
     """A row for each estimate, or with a `draw` column a row for each draw of each."""
+    return _estimates(_table(csv))
+
+
+def _table(csv: bytes) -> pl.DataFrame:
     table = pl.read_csv(io.BytesIO(csv), infer_schema=False, null_values=["NA", "NaN", ""])
     table = table.rename(lambda name: name.strip().lower())
     if not {"quantity", "estimate"} <= set(table.columns):
         raise ValueError(
             f"the estimates need the columns quantity and estimate, not {table.columns}"
         )
+    for usual, other in (("sd", "se"), ("p_value", "p.value"), ("p_value", "pvalue")):
+        if usual not in table.columns and other in table.columns:
+            table = table.rename({other: usual})
     if "unit" not in table.columns:
         table = table.with_columns(unit=pl.lit(None, pl.String))
-    return {
-        str(quantity): _estimate(own)
-        for (quantity,), own in table.group_by("quantity", maintain_order=True)
-    }
+    if "draw" in table.columns and "chain" not in table.columns:  # each chain may count from 1
+        table = table.with_columns(chain=pl.int_range(pl.len()).over("quantity", "unit", "draw"))
+    return table
 
 
-def _estimate(rows: pl.DataFrame) -> Estimate:
-    labels = rows["unit"].unique(maintain_order=True) if "draw" in rows.columns else rows["unit"]
+def _estimates(table: pl.DataFrame) -> dict[str, Estimate]:
+    estimates = {}
+    for (quantity,), rows in table.group_by("quantity", maintain_order=True):
+        has_draws = "draw" in rows.columns and not rows["draw"].has_nulls()
+        estimates[str(quantity)] = _from_draws(rows) if has_draws else _from_summaries(rows)
+    return estimates
+
+
+def _units(labels: pl.Series) -> list[Any] | None:
     units = None if labels.has_nulls() else labels.to_list()
     if units and all(label.isdecimal() for label in units):
-        units = [int(label) for label in units]
+        return [int(label) for label in units]
+    return units
+
+
+def _from_draws(rows: pl.DataFrame) -> Estimate:
+    """Chain by chain, each in the order of its `draw` numbers."""
+    units = _units(rows["unit"].unique(maintain_order=True))
+    order = "chain", pl.col("draw").cast(pl.Float64, strict=False)
+    parts = [part.sort(order, maintain_order=True) for part in rows.partition_by("unit")]
+    if len(set(map(len, parts))) > 1:
+        raise ValueError(f"the units of {rows['quantity'][0]} need the same number of draws")
+    draws = np.column_stack([_numbers(part["estimate"]) for part in parts])
+    return Estimate.from_draws(draws if units else draws[:, 0], units)
+
+
+def _from_summaries(rows: pl.DataFrame) -> Estimate:
+    units = _units(rows["unit"])
 
     def column(name: str) -> Any:
         if name not in rows.columns or rows[name].null_count() == len(rows):
             return None if name != "estimate" else np.nan
-        values = rows[name].cast(pl.Float64).to_numpy()
+        values = _numbers(rows[name])
         return values[0] if units is None and len(values) == 1 else values
 
-    if "draw" in rows.columns:
-        parts = rows.partition_by("unit", maintain_order=True)
-        draws = np.column_stack([own["estimate"].cast(pl.Float64).to_numpy() for own in parts])
-        return Estimate.from_draws(draws if units else draws[:, 0], units)
-    ends = {level: (column(f"lower_{level}"), column(f"upper_{level}")) for level in LEVELS}
-    intervals = {n: own for n, own in ends.items() if all(end is not None for end in own)}
-    return Estimate(column("estimate"), units, column("mean"), column("sd"), intervals)
+    levels = [
+        name.removeprefix("lower_")
+        for name in rows.columns
+        if re.fullmatch(r"lower_\d+(\.\d+)?", name)
+    ]
+    ends = {float(n): (column(f"lower_{n}"), column(f"upper_{n}")) for n in levels}
+    intervals = {n: both for n, both in ends.items() if all(end is not None for end in both)}
+    mean, sd, p_value = map(column, ("mean", "sd", "p_value"))
+    return Estimate(column("estimate"), units, mean, sd, intervals, p_value=p_value)
+
+
+def _numbers(cells: pl.Series) -> Floats:
+    """R writes a test's verdict as TRUE or FALSE."""
+    words = {"TRUE": "1", "FALSE": "0", "True": "1", "False": "0"}
+    return cells.str.strip_chars().replace(words).cast(pl.Float64).to_numpy()

@@ -22,6 +22,7 @@ from .estimates import LEVELS as LEVELS
 from .estimates import Curve as Curve
 from .estimates import Estimate as Estimate
 from .estimates import Fit as Fit
+from .estimates import interval_levels as interval_levels
 from .plugins.functions import estimator as estimator
 from .plugins.functions import scenario as scenario
 from .plugins.numpyro_model import numpyro_model as numpyro_model

@@ -1,6 +1,8 @@
 """What an estimator returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,7 +13,29 @@ from numpy.typing import ArrayLike
 from simbench.arrays import Floats
 
 LEVELS = (50, 80, 90, 95)
-_SHARES = np.array([100, *(100 + sign * level for level in LEVELS for sign in (-1, 1))]) / 200
+_levels: ContextVar[tuple[float, ...]] = ContextVar("levels", default=LEVELS)
+
+
+def interval_levels() -> tuple[float, ...]:
+    """The levels at which the study in hand wants intervals: `LEVELS`, and any of its own."""
+    return _levels.get()
+
+
+@contextmanager
+def further_levels(levels: Iterable[float]) -> Iterator[None]:
+    token = _levels.set(tuple(dict.fromkeys([*LEVELS, *levels])))
+    try:
+        yield
+    finally:
+        _levels.reset(token)
+
+
+def as_level(given: float) -> float:
+    """A percentage. A number below 1 is taken as a share."""
+    percent = float(f"{100 * given if given < 1 else given:g}")
+    if not 0 < percent < 100:
+        raise ValueError(f"an interval's level cannot be {given:g}. Use a percentage, such as 99")
+    return int(percent) if percent.is_integer() else percent
 
 
 @dataclass(frozen=True)
@@ -19,15 +43,17 @@ class Estimate:
     """One quantity: a number, or one for each unit, with whatever is known of its uncertainty.
 
     Units are names, such as terms, or 1-based rows of the survey (the default). `intervals` maps
-    any of 50, 80, 90 and 95 to a lower and an upper end. `draws` are kept only to be saved.
+    a level, such as 95, to a lower and an upper end. `draws` are kept only to be saved. `p_value`
+    is that of the estimator's own test.
     """
 
     estimate: ArrayLike
     units: ArrayLike | None = None
     mean: ArrayLike | None = None
     sd: ArrayLike | None = None
-    intervals: Mapping[int, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)
+    intervals: Mapping[Any, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)
     draws: ArrayLike | None = field(default=None, repr=False)
+    p_value: ArrayLike | None = None
 
     @classmethod
     def from_draws(cls, draws: ArrayLike, units: ArrayLike | None = None) -> Self:
@@ -45,8 +71,8 @@ class Estimate:
         if is_single and abs(ordered[..., [0, -1]]).max(initial=0) > 1e15:  # squares would overflow
             ordered = ordered.astype(float)
         with np.errstate(invalid="ignore"):  # infinite draws have quantiles but no sd
-            median, *ends = _quantiles(ordered)
-            intervals = dict(zip(LEVELS, zip(ends[::2], ends[1::2], strict=True), strict=True))
+            median, *ends = _quantiles(ordered, levels := interval_levels())
+            intervals = dict(zip(levels, zip(ends[::2], ends[1::2], strict=True), strict=True))
             mean = ordered.mean(axis=-1)
             ordered -= mean[..., None]
             sd = np.sqrt(np.einsum("...i,...i", ordered, ordered) / (size - 1))
@@ -61,17 +87,19 @@ class Estimate:
             for name in ("estimate", "mean", "sd")
         )
         ends = {n: np.array([part.intervals[n] for part in parts]) for n in parts[0].intervals}
-        return cls(
-            estimate, list(by_unit), mean, sd, {n: (e[:, 0], e[:, 1]) for n, e in ends.items()}
-        )
+        intervals = {n: (both[:, 0], both[:, 1]) for n, both in ends.items()}
+        p_values = np.array([part.p_value for part in parts], dtype=float)
+        tested = None if np.isnan(p_values).all() else p_values
+        return cls(estimate, list(by_unit), mean, sd, intervals, p_value=tested)
 
 
-def _quantiles(ordered: Floats) -> list[Floats]:
+def _quantiles(ordered: Floats, levels: Sequence[float]) -> list[Floats]:
     """The median, and the ends of each interval, of draws that are sorted along their last axis."""
-    below, past = np.divmod(_SHARES * (ordered.shape[-1] - 1), 1)
+    shares = np.array([100, *(100 + sign * level for level in levels for sign in (-1, 1))]) / 200
+    below, past = np.divmod(shares * (ordered.shape[-1] - 1), 1)
     low, high = (ordered[..., below.astype(int) + k].astype(float) for k in (0, 1))
     between = np.where((low == high) | (past == 0), low, (1 - past) * low + past * high)
-    return [between[..., k] for k in range(len(_SHARES))]
+    return [between[..., k] for k in range(len(shares))]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from simbench import LEVELS, Bools, Estimate, Floats, Ints
+from simbench import Bools, Estimate, Floats, Ints, interval_levels
 
 Quantile = Callable[[Floats], Floats]
 _DRAWS = 4000
@@ -129,7 +129,7 @@ def _reaches(
 
 def _scaled(count: Floats, units: Ints, quantile: Quantile, *, shortest: bool) -> Estimate:
     times, intervals = np.where(count > 0, count, 1), {}
-    for level in LEVELS:
+    for level in interval_levels():
         tail = 1 - level / 100
         below = tail * (np.linspace(0, 1, 20_001)[1:-1] if shortest else np.array([0.5]))
         low, high = quantile(below), quantile(below + level / 100)

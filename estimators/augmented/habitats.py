@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from simbench import LEVELS, Bools, Estimate, Floats, Survey, inference
+from simbench import Bools, Estimate, Floats, Survey, inference, interval_levels
 
 
 def compare(
@@ -89,7 +89,7 @@ def _standard_major_axis(x: Floats, y: Floats) -> Estimate:
     r = np.asarray(np.corrcoef(x, y))[0, 1]
     value, unexplained = np.copysign(y.std() / x.std(), r), max(1 - r**2, 0) / (len(x) - 2)
     intervals = {}
-    for level in LEVELS:
+    for level in interval_levels():
         b = _t(level, len(x)) ** 2 * unexplained
         low, high = sorted(value * (np.sqrt(b + 1) + sign * np.sqrt(b)) for sign in (-1, 1))
         intervals[level] = low, high
@@ -100,7 +100,7 @@ def _can_regress(x: Floats, y: Floats) -> bool:
     return bool(len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0)
 
 
-def _t(level: int, points: int) -> float:
+def _t(level: float, points: int) -> float:
     return float(special.stdtrit(points - 2, 0.5 + level / 200))
 
 

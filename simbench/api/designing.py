@@ -20,11 +20,12 @@ def design(
     workers: int | None = None,
     address: str | None = None,
     progress: Callable[[str], None] | None = None,
+    force: bool = False,
 ) -> SurveyDesign:
     """Search a design file, a bundled design by name, or a dict with a design file's keys.
 
     `plugins` makes files, classes or functions known by name. Fits that `out` already holds are
-    not repeated. `progress` is called with a line of text after each round.
+    not repeated, unless by `force`. `progress` is called with a line of text after each round.
     """
     machines = Machines.of(workers, address)
     plan = load_design(design, seed=seed, plugins=plugins)
@@ -32,7 +33,7 @@ def design(
 
     folder = Path("results", plan.setting.path.stem) if out is None else Path(out)
     with claimed(folder, "design"):
-        run_design(plan, folder, machines, progress or (lambda line: None))
+        run_design(plan, folder, machines, progress or (lambda line: None), force=force)
         result = SurveyDesign(folder, read_manifest(folder))
         result.save_report(folder / REPORT)
     return result

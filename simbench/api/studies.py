@@ -4,23 +4,21 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import polars as pl
 from threadpoolctl import threadpool_limits
 
 from simbench.api.results import FieldFit, Results
 from simbench.errors import InputError
 from simbench.plugins.registry import Given
 from simbench.plugins.truth import Simulation
+from simbench.run.external_estimates import ExternalEstimates
 from simbench.run.field import finished, tables_of
 from simbench.run.filler import Progress
 from simbench.run.folder import REPORT, claimed, read_manifest
-from simbench.run.identity import storage_key
-from simbench.run.outside import OutsideEstimates
-from simbench.run.replay import find_task
+from simbench.run.replay import changes_since, find_task, verdict
 from simbench.run.runner import run_study
-from simbench.run.store import Store
-from simbench.run.task import Task
 from simbench.run.workers import Machines
+from simbench.scoring.plan import Scoring, checked_alphas, checked_levels
+from simbench.scoring.user_metrics import GivenMetrics, load_metrics
 from simbench.study.plan import load_study
 from simbench.surveys.files import Data
 
@@ -39,13 +37,18 @@ def run(
     address: str | None = None,
     time_limit: float | None = None,
     progress: Progress | None = None,
+    force: bool = False,
+    alpha: float | Sequence[float] | None = None,
+    levels: float | Sequence[float] | None = None,
+    metrics: GivenMetrics = (),
 ) -> Results:
     """Run a study file, a bundled study by name, or a dict with a study file's keys.
 
     `add` brings further estimators, with their defaults: names, files, classes or functions.
     `plugins` makes such plugins known by name to the study. Fits that `out` already holds are not
-    repeated. `progress` is called with the number of fits done and the number in all. `address`
-    is that of a Ray cluster.
+    repeated, unless by `force`. `progress` is called with the number of fits done and the number
+    in all. `address` is that of a Ray cluster. `alpha` and `levels` replace the study's, and
+    `metrics` adds functions, or files of them, to its own.
     """
     machines = Machines.of(workers, address)
     plan = load_study(
@@ -57,10 +60,13 @@ def run(
         estimators=estimators,
         add=add,
         plugins=plugins,
+        alpha=alpha,
+        levels=levels,
+        metrics=metrics,
     )
     folder = Path("results", plan.name) if out is None else Path(out)
     with claimed(folder, "run"):
-        run_study(plan, folder, machines, progress or (lambda done, total: None))
+        run_study(plan, folder, machines, progress or (lambda done, total: None), force=force)
         return _reported(folder)
 
 
@@ -68,13 +74,24 @@ def score(
     data: Data,
     *,
     truth: float | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
     baseline: str | None = None,
     sheet: str | None = None,
     out: str | Path | None = None,
+    alpha: float | Sequence[float] | None = None,
+    levels: float | Sequence[float] | None = None,
+    metrics: GivenMetrics = (),
 ) -> Results:
-    """Score a file or table with a row for each estimate. `columns` maps roles to its headers."""
-    estimates = OutsideEstimates(data, truth, columns or {}, baseline, sheet)
+    """Score a file or table with a row for each estimate.
+
+    `columns` maps roles to its headers; `cell` may have a list, with one for each design factor.
+    `alpha`, `levels` and `metrics` are as in a study.
+    """
+    scoring = Scoring(
+        baseline or "", checked_alphas(alpha, "--alpha"), load_metrics(metrics, Path(), "--metric")
+    )
+    further = checked_levels(levels, "--level")
+    estimates = ExternalEstimates(data, truth, columns or {}, sheet, further, scoring)
     name = Path(data).stem if isinstance(data, str | Path) else "estimates"
     folder = Path("results", name) if out is None else Path(out)
     with claimed(folder, "score"):
@@ -105,6 +122,7 @@ def replay(
 ) -> FieldFit:
     """Redo one fit of a study, or of a results folder, in this process. Its errors are raised."""
     task = find_task(study, cell, estimator, seed, fits=True)
+    changed = changes_since(task, Path(study)) if task.key else []
     with threadpool_limits(1):
         made = task.simulate(_checked(replicate))
         fit, matched, row = finished(task.fit(replicate, made), made.truth.get)
@@ -113,7 +131,7 @@ def replay(
     tables = tables_of(fit, matched, row | {"replicate": replicate}, task.estimator, label, about)
     if task.key:
         tables.manifest["fit"]["notes"].append(
-            _verdict(task, Path(study), replicate, tables.estimates)
+            verdict(task, Path(study), replicate, tables.estimates, changed)
         )
     return FieldFit.of(tables)
 
@@ -122,16 +140,3 @@ def _checked(replicate: int) -> int:
     if replicate < 1:
         raise InputError(f"--replicate cannot be {replicate}. Replicates count from 1.")
     return replicate
-
-
-def _verdict(task: Task, folder: Path, replicate: int, estimates: pl.DataFrame) -> str:
-    batches = Store(folder).batches(task.key, replicate)
-    stored = pl.concat(own.filter(replicate=replicate) for own in batches)
-    if not len(stored):
-        return "The folder holds no such replicate to compare this with."
-    before = stored["estimates"].explode().drop_nulls().struct.unnest()
-    if before.equals(estimates.filter(pl.col("quantity") != "elpd_loo")):
-        return "The estimates are exactly the stored ones."
-    if task.key != storage_key(task.seed, task.scenario, task.estimator):
-        return "The estimates differ from the stored ones: the code has changed since the run."
-    return "The estimates differ from the stored ones: a plugin has randomness besides rng."

@@ -17,6 +17,19 @@ Workers = Annotated[
     int | None, typer.Option(help="One for each core if omitted; 1 runs without Ray.")
 ]
 Address = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Of a Ray cluster to use.")]
+Force = Annotated[bool, typer.Option("--force", help="Make every fit again, and reuse none.")]
+Alphas = Annotated[
+    list[float] | None,
+    typer.Option("--alpha", help="A significance level for p-values; 0.05 if omitted. Repeatable."),
+]
+Levels = Annotated[
+    list[float] | None,
+    typer.Option("--level", help="A further level of interval, such as 99. Repeatable."),
+]
+Metrics = Annotated[
+    list[str] | None,
+    typer.Option("--metric", metavar="FILE[:NAME]", help="Your own metric functions. Repeatable."),
+]
 Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold such data.")]
 Settings = Annotated[
     list[str] | None,
@@ -32,16 +45,22 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
-    found: dict[str, str] = {}
+def repeated_pairs(flag: str, given: list[str] | None) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
     for text in given or []:
         key, equals, value = (part.strip() for part in text.partition("="))
         if not (key and equals):
             raise InputError(f"{flag} {text}: write it as {flag} NAME=VALUE.")
-        if key in found:
-            raise InputError(f"{flag} {text}: {key} is given twice. Keep one.")
-        found[key] = value
+        found.setdefault(key, []).append(value)
     return found
+
+
+def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    found = repeated_pairs(flag, given)
+    for key, values in found.items():
+        if len(values) > 1:
+            raise InputError(f"{flag} {key}={values[1]}: {key} is given twice. Keep one.")
+    return {key: values[0] for key, values in found.items()}
 
 
 def settings(given: list[str] | None) -> dict[str, Any]:

@@ -6,7 +6,19 @@ from typing import Annotated
 import typer
 
 import simbench
-from simbench.cli.arguments import Columns, Out, Settings, Sheet, names, pairs, settings
+from simbench.cli.arguments import (
+    Alphas,
+    Columns,
+    Levels,
+    Metrics,
+    Out,
+    Settings,
+    Sheet,
+    names,
+    pairs,
+    repeated_pairs,
+    settings,
+)
 
 
 def fit(
@@ -46,19 +58,30 @@ def score(
     sheet: Sheet = None,
     baseline: Annotated[str | None, typer.Option(help="The first estimator if omitted.")] = None,
     out: Out = None,
+    alpha: Alphas = None,
+    levels: Levels = None,
+    metrics: Metrics = None,
 ) -> None:
     """Score estimates that were made elsewhere.
 
     The roles are estimate and replicate and, if there are any, estimator, cell, quantity, unit,
-    truth, se, and interval ends such as lower_95 and upper_95.
+    truth, se, df, p_value, and interval ends such as lower_95 and upper_95. Repeat --column
+    cell=HEADER for each factor of a design. --column ROLE=none leaves a role without a column.
     """
     from simbench.report.run_summary import print_run
     from simbench.report.run_view import RunView
     from simbench.report.terminal import console
 
-    mapping = pairs("--column", columns)
     results = simbench.score(
-        data, truth=truth, columns=mapping, baseline=baseline, sheet=sheet, out=out
+        data,
+        truth=truth,
+        columns=repeated_pairs("--column", columns),
+        baseline=baseline,
+        sheet=sheet,
+        out=out,
+        alpha=alpha,
+        levels=levels,
+        metrics=metrics or (),
     )
     print_run(console(), RunView(results))
     raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)

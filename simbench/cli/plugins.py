@@ -26,12 +26,18 @@ def new(
     kind: Annotated[str, typer.Argument(help="estimator or scenario.")],
     name: Annotated[str, typer.Argument(help="The name of the plugin, and of its file.")],
     style: Annotated[
-        str, typer.Option(help="For an estimator: function, numpyro or r.")
+        str,
+        typer.Option(
+            help="function; plain, with no ecology in it; for an estimator, numpyro or r."
+        ),
     ] = "function",
 ) -> None:
     """Write a working plugin under this folder, and a study that runs it."""
     plugin, study = simbench.new(kind, name, style=style)
-    print(f"Wrote {plugin} and {study}. Edit them, and then:")
+    from simbench.plugins.scaffold import partner_of
+
+    plugins = f"{plugin}, {partner_of(kind, name)[1]}" if style == "plain" else plugin
+    print(f"Wrote {plugins} and {study}. Edit them, and then:")
     if plugin.suffix == ".py":
         print(f"  simbench check {plugin}")
     print(f"  simbench run {study}")

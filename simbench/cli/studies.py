@@ -10,7 +10,17 @@ from typing import Annotated
 import typer
 
 import simbench
-from simbench.cli.arguments import Address, Out, Seed, Workers, names
+from simbench.cli.arguments import (
+    Address,
+    Alphas,
+    Force,
+    Levels,
+    Metrics,
+    Out,
+    Seed,
+    Workers,
+    names,
+)
 from simbench.errors import InputError, NotApplicable
 
 Source = Annotated[str, typer.Argument(help="A study, or the results folder of a run.")]
@@ -33,6 +43,10 @@ def run(
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="For each fit.")
     ] = None,
+    force: Force = False,
+    alpha: Alphas = None,
+    levels: Levels = None,
+    metrics: Metrics = None,
 ) -> None:
     """Run a simulation study and score its estimators."""
     from simbench.cli.progress import RunProgress
@@ -53,6 +67,10 @@ def run(
             address=address,
             time_limit=time_limit,
             progress=progress,
+            force=force,
+            alpha=alpha,
+            levels=levels,
+            metrics=metrics or (),
         )
     print_run(console(), RunView(results))
     raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
@@ -64,6 +82,7 @@ def design(
     seed: Seed = None,
     workers: Workers = None,
     address: Address = None,
+    force: Force = False,
 ) -> None:
     """Find the cheapest sample sizes that meet a target, or the best within a budget."""
     with _resumable():
@@ -74,6 +93,7 @@ def design(
             workers=workers,
             address=address,
             progress=lambda line: print(line, file=sys.stderr),
+            force=force,
         )
     from simbench.report.design_summary import print_design
     from simbench.report.terminal import console

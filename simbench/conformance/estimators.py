@@ -11,12 +11,15 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from simbench.conformance.outcome import Failure, Outcome, attempt, located
+from simbench.conformance.outcome import Failure, Outcome, attempt
+from simbench.dependencies.scope import within
 from simbench.errors import InputError, NotApplicable
 from simbench.estimates import LEVELS, as_fit
+from simbench.faults import located
 from simbench.plugins.protocols import Estimator, Scenario
 from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
+from simbench.scoring.cautions import stray_units
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
 from simbench.surveys.survey import Survey
@@ -42,7 +45,8 @@ class EstimatorChecks:
             yield attempt("empty surveys", self._empty)
 
     def simulate(self, seed: int = 1) -> Simulation:
-        return self.scenario.plugin.simulate(np.random.default_rng(seed))
+        with within(self.scenario.scope):
+            return self.scenario.plugin.simulate(np.random.default_rng(seed))
 
     @cached_property
     def _first(self) -> list[Matched]:
@@ -56,17 +60,13 @@ class EstimatorChecks:
 
     def _shapes(self) -> str:
         made = self.simulate()
+        if cautions := self.estimator.inspect_survey(Survey(made.survey)):
+            raise Failure(cautions[0].rstrip("."))
         truth, names = made.truth, [own.quantity for own in self._first]
         lacking = [name for name in truth if name not in names]
         for own in self._first:
-            unknown = np.isnan(own.columns["truth"])
-            # An estimate for every row, or for every term of a larger formula, is no mistake.
-            is_broad = (own.named or len(unknown) == len(made.survey)) and not unknown.all()
-            if own.quantity in truth and unknown.any() and not is_broad:
-                raise Failure(
-                    f"{own.quantity} has the unit {own.units[unknown.argmax()]}, which the truth "
-                    "lacks. Rows count from 1"
-                )
+            if own.quantity in truth and (stray := stray_units(own, len(made.survey))):
+                raise Failure(stray.rstrip("."))
         if not (scored := [name for name in names if name in truth]):
             near = [
                 found for name in names for found in difflib.get_close_matches(name, lacking, 1)

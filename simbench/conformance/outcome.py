@@ -1,13 +1,10 @@
 """What a check finds."""
 
-import traceback
 from collections.abc import Callable
-from pathlib import Path
 from typing import Literal, NamedTuple
 
 from simbench.errors import NotApplicable
-
-_HARNESS = Path(__file__).parents[1]
+from simbench.faults import located
 
 
 class Outcome(NamedTuple):
@@ -30,15 +27,3 @@ def attempt(name: str, check: Callable[[], str]) -> Outcome:
         return Outcome(name, "failed", str(failure))
     except (Exception, SystemExit) as error:
         return Outcome(name, "failed", located(error))
-
-
-def located(error: BaseException) -> str:
-    """An error, with the last line of the plugin's own that led to it."""
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not Path(frame.filename).is_relative_to(_HARNESS)
-    ]
-    own = [frame for frame in frames if "site-packages" not in frame.filename] or frames[:1]
-    place = f"{own[-1].filename}, line {own[-1].lineno}: " if own else ""
-    return f"{place}{type(error).__name__}: {error}"

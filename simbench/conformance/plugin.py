@@ -10,9 +10,11 @@ from simbench.conformance.calibration import calibrate
 from simbench.conformance.estimators import EstimatorChecks
 from simbench.conformance.outcome import Failure, Outcome, attempt
 from simbench.conformance.scenarios import check_scenario
+from simbench.dependencies.scope import within
 from simbench.errors import InputError, suggest
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.registry import Catalogue, Given, Registry
+from simbench.plugins.scopes import scope_of
 from simbench.plugins.settings import Configured, validate
 from simbench.surveys.survey import Survey
 
@@ -48,12 +50,12 @@ def check_plugin(
             findings = Findings(catalogue.noun, name)
             own = options if catalogue is holding[-1] else {}
             plugin = _load(catalogue, findings, own)
-            if isinstance(plugin, Scenario):
-                findings.outcomes += check_scenario(plugin)
-            elif isinstance(plugin, Estimator):
-                _check_estimator(
-                    plugin, _scenarios(plugin, name, registry, scenario), findings, trials
-                )
+            with within(None if plugin is None else scope_of(type(plugin))):
+                if isinstance(plugin, Scenario):
+                    findings.outcomes += check_scenario(plugin)
+                elif isinstance(plugin, Estimator):
+                    scenarios = _scenarios(plugin, name, registry, scenario)
+                    _check_estimator(plugin, scenarios, findings, trials)
             yield findings
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from simbench.design.schema import PilotKeys
 from simbench.errors import InputError, suggest
+from simbench.plugins.objects import written_form
 from simbench.plugins.protocols import Scenario
 from simbench.plugins.settings import Configured, validate
 from simbench.plugins.truth import Simulation
@@ -58,10 +59,15 @@ def pilot_parameters(
 def with_parameters(
     scenario: Configured[Scenario], values: Parameters, place: str
 ) -> Configured[Scenario]:
-    given = scenario.plugin.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    given = scenario.plugin.model_dump(
+        mode="json", by_alias=True, exclude_unset=True, fallback=written_form
+    )
     plugin = type(scenario.plugin)
+    for name, info in plugin.model_fields.items():
+        if callable(value := getattr(scenario.plugin, name)):
+            given[info.alias or name] = value
     built = validate(plugin, given | dict(values), noun="parameter", place=lambda _: place)
-    return Configured(scenario.name, built)
+    return replace(scenario, plugin=built)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from simbench.arrays import Floats
 from simbench.design.costs import Costs
 from simbench.design.pilot import pilot_parameters, with_parameters
@@ -19,6 +17,7 @@ from simbench.plugins.registry import Given, Registry
 from simbench.plugins.settings import validate
 from simbench.scoring.names import COMPARISONS
 from simbench.study.cells import Cell, check_cell_names, expand_cells, scenario_of
+from simbench.study.estimator_grids import expand_estimator_grids
 from simbench.study.files import Source, projects_of, read
 from simbench.study.plan import Pairing, pair
 
@@ -38,7 +37,8 @@ class Setting:
 
     def cells(self, point: Mapping[str, Any]) -> list[Cell]:
         further = {"[pilot]": self.draws[0] if self.draws else {}, "[search]": point}
-        return list(expand_cells(self.file, self.registry.scenarios, self.source, further))
+        scenarios, folder = self.registry.scenarios, self.path.parent
+        return list(expand_cells(self.file, scenarios, self.source, folder, further))
 
     def pairings(self, point: Mapping[str, Any]) -> list[Pairing]:
         cells, folder = self.cells(point), self.path.parent
@@ -89,6 +89,7 @@ def load_design(
     cells = setting.cells(space.point(0))
     if len(cells) > _MOST_CELLS:
         raise InputError(f"{source}: a design can have {_MOST_CELLS} cells. Keep the hardest.")
+    expand_estimator_grids(file, setting.registry.estimators, source, path.parent)
     for corner in space.corners():
         setting.pairings(space.point(corner))
     first, *others = (cell.scenario.settings for cell in cells)
@@ -126,7 +127,7 @@ def _check(aim: Aim, cells: Sequence[Cell], place: str) -> None:
     check_cell_names(aim.cells or [], cells, place)
     for cell in cells:
         if aim.cells is None or cell.is_among(aim.cells):
-            check_aim(aim, cell.scenario.plugin.simulate(np.random.default_rng(0)).truth, place)
+            check_aim(aim, cell.specimen_truth(), place)
             settings = cell.scenario.settings
             for name in aim.change:
                 if name not in settings:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,34 +17,40 @@ from simbench.design.results import ANSWER
 from simbench.design.search import Question, Search
 from simbench.design.tables import design_tables
 from simbench.design.trials import Trials
+from simbench.plugins.objects import written_form
 from simbench.run.filler import Filler
 from simbench.run.fingerprint import fingerprints_of
 from simbench.run.folder import MANIFEST, atomic, write_manifest
 from simbench.run.limits import Limits
+from simbench.run.preflight import preflight
 from simbench.run.store import Store
 from simbench.run.workers import Machines, Workers
 
 
 def run_design(
-    design: Design, folder: Path, machines: Machines, progress: Callable[[str], None]
+    design: Design,
+    folder: Path,
+    machines: Machines,
+    progress: Callable[[str], None],
+    *,
+    force: bool = False,
 ) -> None:
     """Search for each estimator in turn. Repeating it retraces the same steps from the store."""
-    file, store, fixed = design.setting.file, Store(folder), design.costs.fixed
+    file, store, fixed = design.setting.file, Store(folder, force=force), design.costs.fixed
     affordable = np.inf if file.budget is None else file.budget - fixed + 1e-9
 
     def report(label: str, replicates: int, belief: Belief) -> None:
         state = ranges_text(ranges_of(design.space, belief)) if belief.is_feasible else "none works"
         progress(f"{label}: after {replicates:,} replicates, {state}")
 
-    about = {"design": {"name": design.setting.path.stem, **file.model_dump(mode="json")}}
-    about |= fingerprints_of(design.setting.pairings(design.space.point(0)))
+    keys = file.model_dump(mode="json", fallback=written_form)
+    pairings = design.setting.pairings(design.space.point(0))
+    about = {"design": {"name": design.setting.path.stem, **keys}} | fingerprints_of(pairings)
+    limits = Limits(file.time_limit, file.memory_limit)
+    design = replace(design, notes=[*preflight(pairings, file.seed, limits), *design.notes])
     outcomes = {}
     with ExitStack() as stack, threadpool_limits(1):
-        filler = Filler(
-            store,
-            Workers(machines, Limits(file.time_limit, file.memory_limit), stack),
-            lambda done, total: None,
-        )
+        filler = Filler(store, Workers(machines, limits, stack), lambda done, total: None)
         for label, targets in design.targets.items():
             progress(f"{label}: trying a first spread of designs")
             question = Question(

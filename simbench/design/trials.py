@@ -19,6 +19,7 @@ from simbench.run.tables import cell_measures
 from simbench.run.task import Task
 from simbench.scoring.change import change_found
 from simbench.scoring.names import COMPARISONS
+from simbench.scoring.plan import Scoring
 from simbench.scoring.pooling import measure
 from simbench.study.plan import Pairing
 
@@ -99,7 +100,7 @@ class Trials:
         tables = []
         for cell in dict.fromkeys(target.cell for target in self._targets):
             own = {label: [table] for (*at, label), table in records.items() if at == [cell, ()]}
-            made = cell_measures(cell, own, self._design.setting.baseline)
+            made = cell_measures(cell, own, Scoring(self._design.setting.baseline))
             for table in (
                 made["summary"],
                 made["comparisons"].filter(pl.col("metric").is_in(COMPARISONS)),

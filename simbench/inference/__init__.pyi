@@ -16,6 +16,12 @@ from .engines.model_fit import PosteriorFit as PosteriorFit
 from .engines.names import Engine as Engine
 from .engines.prior_draws import draw_sites as draw_sites
 from .engines.prior_draws import fit_prior_draw as fit_prior_draw
+from .engines.program import NoDensity as NoDensity
+from .engines.review import impossible_data as impossible_data
+from .engines.review import review_model as review_model
+from .engines.review import unfilled_observations as unfilled_observations
+from .external_draws import diagnose_if_correlated as diagnose_if_correlated
+from .external_draws import diagnosed as diagnosed
 from .formula.contrasts import column_profile as column_profile
 from .formula.contrasts import level_contrasts as level_contrasts
 from .formula.design import Design as Design

@@ -2,13 +2,17 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from filelock import FileLock
+
+from simbench.cache import cache_folder, can_write_to
+from simbench.dependencies.values import contents_of, is_users
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -18,23 +22,44 @@ _FAST_MATH = frozenset({"reassoc", "contract", "arcp", "nsz"})
 
 
 def entry(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a function that Python calls, and keep it on disk.
+    """Compile a function that Python calls, and keep it on disk if there is anywhere to write.
 
     Numba's cache notices a change only in the function's own file, and fails on types that an
     upgrade has renamed, so each version of its package's source gets a folder of its own.
     """
-    here = Path(inspect.getfile(function)).parent
-    files = [Path(__file__), Path(__file__).with_name("vector_math.py"), *sorted(here.glob("*.py"))]
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in files))
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": set(_FAST_MATH)}
     settings = vars(numba.config)
     before = settings["CACHE_DIR"]
-    settings["CACHE_DIR"] = str(Path(before or here / "__pycache__", source.hexdigest()[:16]))
+    if (folder := _cache_for(function, before)) is None:
+        return cast(Callable[P, R], numba.njit(**options)(function))
+    settings["CACHE_DIR"] = str(folder)
     try:
-        compiled = numba.njit(cache=True, error_model="numpy", fastmath=set(_FAST_MATH))(function)
+        compiled = numba.njit(cache=True, **options)(function)
     finally:
         settings["CACHE_DIR"] = before
     _take_turns(compiled)
-    return compiled
+    return cast(Callable[P, R], compiled)
+
+
+def _cache_for(function: Callable[..., Any], chosen: str) -> Path | None:
+    """It must be writable, or Numba would turn to a folder that every version shares."""
+    if not (file := Path(inspect.getfile(function))).is_file():
+        return None
+    shared = [Path(__file__), Path(__file__).with_name("vector_math.py")]
+    source = b"".join(path.read_bytes() for path in [*shared, *sorted(file.parent.glob("*.py"))])
+    if isinstance(function, FunctionType) and is_users(function):  # its helpers may lie anywhere
+        source += contents_of(function).hash.encode()
+    version = hashlib.sha256(source).hexdigest()[:16]
+    for root in filter(None, _cache_roots(file, chosen)):
+        if can_write_to(folder := Path(root, version)):
+            return folder
+    return None
+
+
+def _cache_roots(file: Path, chosen: str) -> Iterator[str | Path | None]:
+    yield chosen
+    yield file.parent / "__pycache__"
+    yield cache_folder("numba")
 
 
 def _take_turns(dispatcher: Any) -> None:

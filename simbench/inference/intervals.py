@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from simbench.arrays import Floats
-from simbench.estimates import LEVELS, Estimate
+from simbench.estimates import Estimate, interval_levels
 
 Link = Literal["identity", "log", "logit"]
 
@@ -25,13 +25,13 @@ def wald(
             return np.asarray(special.expit(special.logit(value) + z * error / (value - value**2)))
         return value + z * error
 
-    quantiles = {level: float(special.ndtri(0.5 + level / 200)) for level in LEVELS}
+    quantiles = {level: float(special.ndtri(0.5 + level / 200)) for level in interval_levels()}
     intervals = {level: (end(-z), end(z)) for level, z in quantiles.items()}
     return Estimate(value, units, sd=error, intervals=intervals)
 
 
 def student(value: Floats, error: Floats, df: float, units: ArrayLike | None = None) -> Estimate:
     """Student's intervals, on `df` degrees of freedom."""
-    half = {level: error * special.stdtrit(df, 0.5 + level / 200) for level in LEVELS}
+    half = {level: error * special.stdtrit(df, 0.5 + level / 200) for level in interval_levels()}
     intervals = {level: (value - own, value + own) for level, own in half.items()}
     return Estimate(value, units, sd=error, intervals=intervals)

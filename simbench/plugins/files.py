@@ -6,29 +6,33 @@ import inspect
 import re
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
+from simbench.dependencies.origins import text_hash
+from simbench.dependencies.scope import Scope, within
 from simbench.errors import InputError
 from simbench.plugins import functions
 from simbench.plugins.numpyro_model import numpyro_model
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
+from simbench.plugins.scopes import assign_scope
 from simbench.surveys.survey import ANY_SURVEY
-
-SOURCES = "__simbench_sources__"
-"""The attribute of an imported file with its source, and that of the neighbours it imported."""
-
-_neighbours: set[str] = set()
 
 
 def plugins_in(path: Path) -> dict[str, type[Plugin]]:
     """A lone plugin takes its file's name; several take their own, in snake case."""
-    module = _import_file(path)
+    module, scope = import_file(path)
+    with within(scope):
+        found = _plugins_of(module, path)
+    for plugin in found.values():
+        assign_scope(plugin, scope)
+    return found
+
+
+def _plugins_of(module: ModuleType, path: Path) -> dict[str, type[Plugin]]:
     own = {
         name: value
         for name, value in vars(module).items()
@@ -69,41 +73,24 @@ def fault(error: BaseException) -> str:
     return f"{where}: {type(error).__name__}: {error}"
 
 
-def _import_file(path: Path) -> ModuleType:
+def import_file(path: Path) -> tuple[ModuleType, Scope]:
+    """Run a file afresh, in a new scope."""
     name = "simbench_file_" + hashlib.sha256(bytes(path)).hexdigest()[:12]
     spec = importlib.util.spec_from_file_location(name, path)
     if spec is None:
         raise InputError(f"{path}: a plugin file's name ends in .py.")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    scope = Scope(path.parent)
     try:
-        with _importing_from(path.parent) as neighbours:
-            # From source, because cached bytecode misses an edit made within the same second.
-            exec(compile(source := path.read_bytes(), path, "exec"), vars(module))
+        # From source, because cached bytecode misses an edit made within the same second.
+        source = path.read_bytes()
+        scope.code[str(path)] = compile(source, path, "exec", dont_inherit=True)
+        with within(scope):
+            exec(scope.code[str(path)], vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} does not load. {fault(error)}") from error
-    for each in (module, *neighbours):
-        cloudpickle.register_pickle_by_value(each)  # workers cannot import them by name
-    setattr(
-        module, SOURCES, [source, *(Path(inspect.getfile(own)).read_bytes() for own in neighbours)]
-    )
-    return module
-
-
-@contextmanager
-def _importing_from(folder: Path) -> Iterator[list[ModuleType]]:
-    """Let a file import its neighbours, afresh; the list is filled with those that it did."""
-    for name in _neighbours:
-        sys.modules.pop(name, None)
-    _neighbours.clear()
-    before, imported = set(sys.modules), list[ModuleType]()
-    sys.path.append(str(folder))
-    importlib.invalidate_caches()
-    try:
-        yield imported
-    finally:
-        sys.path.remove(str(folder))
-        for name in sorted(set(sys.modules) - before):
-            file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
-            if file and Path(file).parent in (folder, folder / name.partition(".")[0]):
-                _neighbours.add(name)
-                imported.append(sys.modules[name])
+    scope.reads.hashes[str(path)] = text_hash(source)
+    scope.reads.tidy()
+    scope.end_import()
+    cloudpickle.register_pickle_by_value(module)  # workers cannot import it by name
+    return module, scope

@@ -1,20 +1,26 @@
 """Estimators written as a bare NumPyro model."""
 
-import inspect
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from simbench import inference
-from simbench.estimates import Fit
-from simbench.plugins.functions import Function, plugin_of
+from simbench.dependencies.values import contents_of
+from simbench.errors import InputError, suggest
+from simbench.estimates import Estimate, Fit
+from simbench.plugins.functions import Function, arguments_of, named_arguments, plugin_of
+from simbench.plugins.model_data import has_column, readings
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.truth import Truth
 from simbench.surveys.survey import ANY_SURVEY, Survey, SurveyKind
 
 Preparer = Callable[[Survey], Mapping[str, Any]]
+
+_LARGEST_MATRIX = 1000
 
 
 class _ModelEstimator(Estimator):
@@ -31,18 +37,31 @@ class _ModelEstimator(Estimator):
         columns = () if type(self).prepare else self.arguments
         return {name: "the model" for name in columns if name not in self.reads.columns}
 
+    def survey_kind(self) -> SurveyKind:
+        if type(self).prepare:
+            return self.reads
+        optional = dict.fromkeys(self._left_open(), "data for the model") | dict(
+            self.reads.optional
+        )
+        return replace(self.reads, optional=optional, numbered=True)
+
+    def inspect_survey(self, survey: Survey) -> list[str]:
+        data = self._data(survey)
+        return [*self._unused_columns(survey), *inference.review_model(type(self).function, data)]
+
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        fitted = inference.fit_model(
-            type(self).function, self._data(survey), rng, engine=self.engine, ess=self.ess
-        )
-        rows = np.arange(1, len(survey) + 1)
-        return fitted.to_fit(
-            {
-                name: fitted.estimate(name, rows if shape == rows.shape else None)
-                for name, shape in fitted.sites.items()
-                if len(shape) < 2
-            }
-        )
+        model, data = type(self).function, self._data(survey)
+        try:
+            fitted = inference.fit_model(model, data, rng, engine=self.engine, ess=self.ess)
+        except inference.NoDensity as error:
+            raise ValueError(f"{error}. {inference.impossible_data(model, data)}") from None
+        estimates, notes = _estimates(fitted, len(survey))
+        fit = fitted.to_fit(estimates)
+        return replace(fit, notes=[*fit.notes, *notes])
+
+    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        cautions, fit = self.inspect_survey(survey), self.fit(survey, rng)
+        return replace(fit, warnings=[*cautions, *fit.warnings])
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator
@@ -50,13 +69,72 @@ class _ModelEstimator(Estimator):
         truth, fitted = inference.fit_prior_draw(
             type(self).function, self._data(survey), rng, engine=self.engine
         )
-        return {name: Truth(value) for name, value in truth.items()}, fitted.to_fit()
+        estimates, _ = _estimates(fitted, len(survey))
+        return {name: Truth(value) for name, value in truth.items()}, fitted.to_fit(estimates)
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            k: v for k, v in arguments_of(self).items() if k not in _ModelEstimator.model_fields
+        }
+
+    def _left_open(self) -> list[str]:
+        """The arguments that are None, as in `model(x, y=None)`, which a column may fill."""
+        return [name for name, value in self._options().items() if value is None]
 
     def _data(self, survey: Survey) -> dict[str, Any]:
-        prepare = type(self).prepare
-        data = prepare(survey) if prepare else {n: _column(survey, n) for n in self.arguments}
-        options = {k: v for k, v in self if k not in _ModelEstimator.model_fields}
-        return {**data, **options}
+        """The first way of passing the survey that the model runs with."""
+        first_error = None
+        for data in self._candidates(survey):
+            try:
+                inference.review_model(type(self).function, data, thorough=False)
+            except InputError as error:
+                raise InputError(f"{error} {self._advice(survey, data)}".strip()) from None
+            except Exception as error:
+                first_error = first_error or error
+            else:
+                return data
+        raise first_error or ValueError("there is no way to pass these data to the model")
+
+    def _candidates(self, survey: Survey) -> Iterator[dict[str, Any]]:
+        options = self._options()
+        if prepare := type(self).prepare:
+            fields = type(self).model_fields
+            chosen = {fields[name].alias or name for name in self.model_fields_set}
+            given = {k: v for k, v in options.items() if k in chosen and v is not None}
+            yield options | dict(prepare(survey)) | given
+            return
+        for name in self.arguments:
+            if not has_column(survey, name):
+                raise InputError(
+                    f'The model\'s argument "{name}" is no column of the survey. '
+                    f"{suggest(name, survey.table.columns)} Or give it a default, or work it out "
+                    "with @simbench.numpyro_model(data=...)."
+                )
+        names = [*self.arguments, *(n for n in self._left_open() if has_column(survey, n))]
+        texts = contents_of(type(self).function, options).strings
+        for columns in readings(survey, names, texts):
+            yield options | columns
+
+    def _advice(self, survey: Survey, data: Mapping[str, Any]) -> str:
+        if not (unfilled := [name for name, value in data.items() if value is None]):
+            return ""
+        source = "data= does not supply it" if type(self).prepare else "no column has that name"
+        hint = suggest(unfilled[-1], survey.table.columns)
+        return f'The argument "{unfilled[-1]}" is None, because {source}. {hint}'
+
+    def _unused_columns(self, survey: Survey) -> Iterator[str]:
+        data = self._data(survey)
+        for name, value in () if type(self).prepare else self._options().items():
+            if value is not None and name in survey.table.columns:
+                yield (
+                    f'The argument "{name}" has a default, so it is an option, and the column of '
+                    "that name is not used. To use the column, remove the default or make it None."
+                )
+        for name in inference.unfilled_observations(type(self).function, data):
+            yield (
+                f'The argument "{name}" is None, so the site that would observe it is fitted as an '
+                f"unknown. {suggest(name, survey.table.columns)}"
+            )
 
 
 def numpyro_model(
@@ -64,13 +142,19 @@ def numpyro_model(
 ) -> Callable[[Function], type[Estimator]]:
     """Make an estimator of a NumPyro model, whose sites are its quantities.
 
-    Arguments with defaults are its options. The others are the survey's columns of those names,
-    or else what `data(survey)` returns.
+    Arguments without defaults are the survey's columns of those names, and so are those that
+    default to None if there is such a column. The others are its options. With `data`, what
+    `data(survey)` returns takes the place of the columns.
     """
 
     def build(function: Function) -> type[Estimator]:
-        parameters = inspect.signature(function).parameters.values()
-        arguments = tuple(each.name for each in parameters if each.default is each.empty)
+        parameters = named_arguments(function)
+        arguments = tuple(name for name, each in parameters.items() if each.default is each.empty)
+        for name in (parameters.keys() - set(arguments)) & _ModelEstimator.model_fields.keys():
+            raise InputError(
+                f'The model has an argument "{name}", which is one of simbench\'s own options. '
+                "Rename it."
+            )
         prepare = data and staticmethod(data)
         attributes = {"reads": reads, "arguments": arguments, "prepare": prepare}
         return plugin_of(function, _ModelEstimator, arguments, attributes)
@@ -78,11 +162,21 @@ def numpyro_model(
     return build
 
 
-def _column(survey: Survey, name: str) -> Any:
-    """Numbers, with NaN for empty cells, or the levels of a text column counted from 0."""
-    cells = survey.table[name]
-    if cells.dtype.is_integer() and not cells.has_nulls():
-        return cells.to_numpy()
-    if cells.dtype.is_numeric() or cells.dtype.to_python() is bool:
-        return survey.numbers(name, allow_empty=True)
-    return np.unique(survey.labels(name), return_inverse=True)[1]
+def _estimates(fitted: "inference.ModelFit", rows: int) -> tuple[dict[str, Estimate], list[str]]:
+    """Every site, with a matrix's entries numbered row by row; and notes on what is left out."""
+    estimates, notes = {}, []
+    for name, shape in fitted.sites.items():
+        size = math.prod(shape)
+        if len(shape) > 1 and size > _LARGEST_MATRIX:
+            notes.append(f"{name} is left out: it is a matrix of over {_LARGEST_MATRIX} entries.")
+            continue
+        known = fitted.known_entries(name)
+        if not known.all():
+            notes.append(f"{name} has entries that are NaN ({size - known.sum()}), left out here.")
+        if known.all() and len(shape) < 2:
+            units = np.arange(1, rows + 1) if shape == (rows,) else None
+            estimates[name] = fitted.estimate(name, units)
+        elif known.any():
+            units = None if known.all() else np.flatnonzero(known) + 1
+            estimates[name] = fitted.entries(name, known).estimate(name, units)
+    return estimates, notes

@@ -1,7 +1,7 @@
 """The two kinds of plugin. A plugin's fields are its typed, documented parameters or options."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -24,10 +24,14 @@ class Plugin(BaseModel, ABC):
         validate_default=True,
         use_attribute_docstrings=True,
         validate_by_name=True,
+        ser_json_inf_nan="constants",
     )
 
     def files(self) -> Collection[Path]:
-        """Files besides its own source, such as a script, whose edits make stored fits stale."""
+        """Files besides its own source, such as a script, whose edits make stored fits stale.
+
+        Those that it opens from Python, or names in its code, need not be listed.
+        """
         return ()
 
 
@@ -84,6 +88,13 @@ class Estimator(Plugin):
     def needs(self) -> Mapping[str, str]:
         """Columns that it reads beyond those of its kind of survey, and the option naming each."""
         return {}
+
+    def inspect_survey(self, survey: Survey) -> Sequence[str]:
+        """Warnings from a look at one simulated survey, as a run starts.
+
+        Raise `InputError` if it shows that no fit could be right.
+        """
+        return ()
 
     def objection(self, columns: Collection[str]) -> str | None:
         """Why it cannot read a simulated survey with these columns, and the fix; None if it can."""

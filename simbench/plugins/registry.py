@@ -4,13 +4,14 @@ import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, partial
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from simbench.errors import InputError, suggest
 from simbench.plugins.files import fault, from_function, name_of, plugins_in
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
+from simbench.plugins.scopes import renew_scope
 
 P = TypeVar("P", bound=Plugin)
 Given: TypeAlias = str | Path | type[Plugin] | Callable[..., Any]
@@ -29,6 +30,11 @@ class _Entry:
     load: Callable[[], object]
 
 
+def _installed(point: EntryPoint) -> object:
+    found = point.load()
+    return from_function(found) if inspect.isfunction(found) else found
+
+
 class Catalogue(Generic[P]):
     """The plugins of one kind, by name. A plugin's code is imported only when it is asked for."""
 
@@ -36,9 +42,10 @@ class Catalogue(Generic[P]):
         self.base, self.noun, self.survey_attribute = base, base.__name__.lower(), survey_attribute
         self.faults: list[str] = []
         self._entries: dict[str, list[_Entry]] = {}
+        self._handed_out: set[type[Plugin]] = set()
         points = entry_points(group=f"simbench.{self.noun}s")
         for point in points:
-            self.add(point.name, point.value, point.load)
+            self.add(point.name, point.value, cache(partial(_installed, point)))
         # The source of an installed package is not a second plugin.
         installed = {point.module.rpartition(".")[2] for point in points}
         for folder in (project.resolve() / FOLDERS[self.noun] for project in projects):
@@ -73,14 +80,15 @@ class Catalogue(Generic[P]):
         except Exception as error:
             raise InputError(f"{subject} does not load. {fault(error)}") from error
         subject += f" ({entry.origin})"
-        if inspect.isfunction(plugin):
-            plugin = from_function(plugin)
         if not (isinstance(plugin, type) and issubclass(plugin, self.base)):
             raise InputError(f"{subject} must be a subclass of simbench.{self.base.__name__}.")
         missing = sorted(plugin.__abstractmethods__)
         missing += [self.survey_attribute] * (not hasattr(plugin, self.survey_attribute))
         if missing:
             raise InputError(f"{subject} is incomplete. Define its {' and '.join(missing)}.")
+        if plugin not in self._handed_out:
+            self._handed_out.add(plugin)
+            renew_scope(plugin)
         return plugin
 
     def origin(self, name: str) -> str:

@@ -3,7 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -11,8 +11,11 @@ from typing import Any, Generic, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from simbench.dependencies.scope import Scope, active_scope, within
 from simbench.errors import InputError, suggest
+from simbench.plugins.objects import is_array, is_object, with_objects, written_form
 from simbench.plugins.protocols import Plugin
+from simbench.plugins.scopes import scope_of
 
 M = TypeVar("M", bound=BaseModel)
 P = TypeVar("P", bound=Plugin, covariant=True)
@@ -20,10 +23,19 @@ P = TypeVar("P", bound=Plugin, covariant=True)
 
 @dataclass(frozen=True)
 class Configured(Generic[P]):
-    """A plugin with its settings filled in, and the name that it was found under."""
+    """A plugin with its settings filled in, and the name that it was found under.
+
+    Paths among its settings are relative to `folder`. Its code is to be run `within` its `scope`.
+    """
 
     name: str
     plugin: P
+    folder: Path = field(default_factory=Path.cwd)
+    scope: Scope | None = None
+
+    def __post_init__(self) -> None:
+        if self.scope is None:
+            object.__setattr__(self, "scope", scope_of(type(self.plugin)))
 
     @property
     def summary(self) -> str:
@@ -32,12 +44,26 @@ class Configured(Generic[P]):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.plugin.model_dump(mode="json", by_alias=True)
+        return self.plugin.model_dump(mode="json", by_alias=True, fallback=written_form)
 
     @cached_property
     def changed_settings(self) -> dict[str, Any]:
         """The settings that differ from the plugin's defaults."""
-        return self.plugin.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+        fields = type(self.plugin).model_fields
+        objects = {
+            name
+            for name, info in fields.items()
+            if not isinstance(value := getattr(self.plugin, name), int | float | str)
+            and (is_object(value) or (not info.is_required() and is_object(info.default)))
+        }
+        changed = self.plugin.model_dump(
+            mode="json", by_alias=True, exclude_defaults=True, exclude=objects
+        )
+        for name in sorted(objects):  # arrays cannot be compared with ==
+            written = written_form(getattr(self.plugin, name))
+            if fields[name].is_required() or written != written_form(fields[name].default):
+                changed[fields[name].alias or name] = written
+        return changed
 
 
 def validate(
@@ -59,18 +85,30 @@ def validate(
         if key not in fields:
             raise InputError(f'{place(key)}: unknown {noun} "{key}". {suggest(key, fields)}')
     given = {k: None if v == "none" and fields[k].default is None else v for k, v in values.items()}
+    objects: dict[str, Any] = {}
+
+    def set_aside(value: Any) -> Any:
+        written = written_form(value)
+        if is_object(value) and not is_array(value):
+            if objects.get(written, value) is not value:  # two functions of one name
+                written = f"{written}-{len(objects)}"
+            objects[written] = value
+        return written
+
     try:
-        return model.model_validate_json(
-            json.dumps(given, default=_plain), strict=True, context={"folder": folder or Path()}
-        )
+        text = json.dumps(given, default=set_aside)
+        context = {"folder": folder or Path(), "objects": objects}
+        with within(scope_of(model) if issubclass(model, Plugin) else active_scope()):
+            built = model.model_validate_json(text, strict=True, context=context)
     except ValidationError as error:
         problem = error.errors()[0]
         culprit = str(problem["loc"][0]) if problem["loc"] else None
         raise InputError(f"{place(culprit)}: {_explain(problem, culprit, values, noun)}") from None
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+    if objects and not isinstance(built, Plugin):  # its tables are settings of plugins
+        for name, value in built:
+            if isinstance(value, dict):
+                setattr(built, name, with_objects(value, objects))
+    return built
 
 
 def _explain(problem: ErrorDetails, key: str | None, values: Mapping[str, Any], noun: str) -> str:
@@ -85,6 +123,6 @@ def _explain(problem: ErrorDetails, key: str | None, values: Mapping[str, Any], 
     reason = reason.replace("Input should", f"{subject} should").replace("Tuple", "The list")
     reason = reason.replace("a valid array", "a list, in square brackets")
     reason = reason.replace("an object", "a table, under a [heading]")
-    shown = json.dumps(values[key], default=str, ensure_ascii=False)
+    shown = json.dumps(values[key], default=written_form, ensure_ascii=False)
     shown = shown if len(shown) < 120 else shown[:117] + "..."
     return f"{key} cannot be {shown}. {reason}{'' if reason.endswith('?') else '.'}"

@@ -7,6 +7,7 @@ from typing import Any
 from rich.console import Console
 
 from simbench.errors import InputError, suggest
+from simbench.plugins.objects import written_form
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.registry import Catalogue, NotAPlugin, Registry
 from simbench.report.terminal import print_table
@@ -61,4 +62,4 @@ def _row(catalogue: Catalogue[Any], name: str) -> list[str]:
 
 
 def _as_toml(value: Any) -> str:
-    return json.dumps("none" if value is None else value, default=str)
+    return json.dumps("none" if value is None else value, default=written_form)

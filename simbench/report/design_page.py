@@ -13,9 +13,9 @@ from simbench.report import style
 from simbench.report.design_summary import cost_table, sentences
 from simbench.report.page import Facts, Page, Table, numbered
 from simbench.report.run_page import settings_text, versions_text
-from simbench.report.run_summary import fit_troubles
 from simbench.report.style import Figure
 from simbench.report.terminal import decimals_for, with_error
+from simbench.report.troubles import fit_troubles
 from simbench.scoring.names import SIZES
 from simbench.study.cells import ONLY_CELL
 

@@ -7,8 +7,8 @@ from rich.console import Console
 
 from simbench.design.answer import point_text
 from simbench.design.results import DesignTables
-from simbench.report.run_summary import fit_troubles
 from simbench.report.terminal import print_table
+from simbench.report.troubles import fit_troubles
 from simbench.run.folder import REPORT
 
 

@@ -6,37 +6,46 @@ from typing import Any
 
 from altair.utils.schemapi import debug_mode
 
-from simbench.report import summary_charts
+from simbench.report import paired, summary_charts
 from simbench.report.estimate_charts import estimate_figures
 from simbench.report.page import Facts, Page, Table, numbered
-from simbench.report.run_summary import explanations, headline_table, troubles
+from simbench.report.run_summary import explanations, headline_table
 from simbench.report.run_view import RunView
 from simbench.report.style import Figure
+from simbench.report.troubles import omissions, troubles
 
 _MOST_ROWS = 1000
 _MEASURES = (
     "Each measure is worked out within a replicate, over the quantity's units, and then averaged "
-    "over replicates. Its Monte Carlo error takes the replicate as the unit (Morris, White and "
-    "Crowther 2019). Failed and skipped fits are left out, and unconverged ones are scored."
+    "over replicates, unless it is called a median over them. Its Monte Carlo error takes the "
+    "replicate as the unit (Morris, White and Crowther 2019). Failed and skipped fits are left "
+    "out, and unconverged ones are scored."
 )
 
 
 def run_page(run: RunView) -> Page:
     parts: list[Figure | Table | Facts] = []
+    problems = [*troubles(run), *([] if run.quantities else ["No quantity was scored."])]
     with debug_mode(False):
         for number, quantity in enumerate(run.quantities, 1):
             parts.append(numbered(summary_charts.comparison(run, quantity), number))
             headers, rows = headline_table(run, quantity)
-            caption = " ".join(["Means ± Monte Carlo errors.", *explanations(run)])
+            caption = " ".join(["± Monte Carlo errors.", *explanations(run, [quantity])])
             heading = f"The same for {quantity} in numbers"
             parts.append(Table(heading, headers, rows[:_MOST_ROWS], 2, caption, folded=True))
-        for quantity in run.quantities[:1]:
+            if rows := paired.paired_rows(run, quantity, _MOST_ROWS)[:_MOST_ROWS]:
+                problems.append(paired.not_comparable(quantity))
+                heading, caption = (
+                    f"Paired figures for {quantity}",
+                    "n is the number that both answered.",
+                )
+                parts.append(Table(heading, paired.HEADERS, rows, paired.TEXT_COLUMNS, caption))
+        for quantity in filter(run.scored.__contains__, run.quantities[:1]):
             parts.append(summary_charts.distribution(run, quantity))
             parts += estimate_figures(run, quantity)
             parts += summary_charts.heat_maps(run, quantity)
             parts += summary_charts.cost(run, quantity)
     parts += _methods(run)
-    problems = [*troubles(run), *([] if run.quantities else ["No quantity was scored."])]
     failed = len(run.fits.filter(status="failed"))
     size = f"{len(run.fits):,} fits, of which {failed or 'none'} failed."
     subtitle = ". ".join(filter(None, [run.study["description"].rstrip("."), size]))
@@ -54,8 +63,7 @@ def versions_text(manifest: Mapping[str, Any]) -> str:
 def _methods(run: RunView) -> Iterator[Facts | Table]:
     """Aims, data, estimands, methods and measures: the ADEMP structure."""
     study, words = run.study, run.study.get("quantities", {})
-    scored = run.summary.filter(metric="bias")["quantity"].unique(maintain_order=True)
-    estimands = [f"{q}: {words[q]}" if q in words else q for q in scored if not q.endswith("]")]
+    estimands = [f"{q}: {words[q]}" if q in words else q for q in run.scored]
     first, *others = study["cells"].values()
     varied = [key for key in first if any(cell[key] != first[key] for cell in others)]
     size = f"{len(run.cells):,} cell{'s' * bool(others)} of {run.replicates}."
@@ -64,7 +72,7 @@ def _methods(run: RunView) -> Iterator[Facts | Table]:
         "Data": [size],
         "Estimands": estimands,
         "Methods": [f"{', '.join(run.estimators)}. The baseline is {study['baseline']}."],
-        "Measures": [_MEASURES, *explanations(run)],
+        "Measures": [_MEASURES, *explanations(run, run.quantities), *omissions(run)],
     }
     if "scenario" in study:
         shared = settings_text({key: value for key, value in first.items() if key not in varied})

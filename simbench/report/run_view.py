@@ -2,33 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 
+from simbench.estimates import LEVELS
+from simbench.report import measures
+from simbench.report.measures import ELPD, Measure
 from simbench.run.results import RunTables
-from simbench.scoring.pooling import MODEL
+from simbench.scoring.pooling import MODEL, QUANTILES
 
 Z = 1.96
 _MOST_QUANTITIES = 3
-
-
-class Measure(NamedTuple):
-    metric: str
-    header: str
-    words: str
-    ideal: float | None
-    decimals: int
-
-
-BIAS = Measure("mpe", "bias %", "Bias: median error (%)", 0, 1)
-ERROR = Measure("mape", "MAPE %", "Median absolute error (%)", None, 1)
-COVERAGE = Measure("coverage_95", "95% cover", "Coverage of 95% intervals (share)", 0.95, 3)
-ELPD = Measure("delta_elpd", "ΔELPD", "ΔELPD from the baseline (log density)", 0, 1)
-_WITHOUT_PERCENTS = (
-    Measure("bias", "bias", "Bias (units of the quantity)", 0, 3),
-    Measure("rmse", "RMSE", "Root mean squared error (units of the quantity)", None, 3),
-)
 
 
 @dataclass(frozen=True)
@@ -62,16 +47,46 @@ class RunView:
         return list(dict.fromkeys([self.study["baseline"], *labels]))
 
     @cached_property
+    def _wholes(self) -> pl.DataFrame:
+        """The summary without units that are scored singly, as `beta[x1]` beside `beta`."""
+        names = self.summary["quantity"].unique().to_list()
+        parent = pl.col("quantity").str.extract(r"^(.*?)\[.*\]$")
+        return self.summary.filter(~parent.is_in(names).fill_null(False))
+
+    @cached_property
+    def scored(self) -> list[str]:
+        """The quantities that have a truth."""
+        return _quantities(self._wholes.filter(metric="bias"))
+
+    @cached_property
+    def _tests(self) -> list[str]:
+        """Those that have p-values, or that are themselves a verdict of 0 or 1."""
+        is_verdict = pl.all_horizontal(pl.col(*QUANTILES).is_in([0.0, 1.0]))
+        means = self._wholes.filter(~pl.col("quantity").is_in(self.scored), metric="estimate")
+        verdicts = means.filter((is_verdict.all() & (pl.col("sd") > 0).any()).over("quantity"))
+        rates = self._wholes.filter(pl.col("metric").str.starts_with("rejection_"))
+        return [*_quantities(rates), *_quantities(verdicts)]
+
+    @cached_property
+    def unscored(self) -> dict[str, list[str]]:
+        """By estimator, the quantities that match no truth, other than tests."""
+        judged = self._wholes.filter(metric="bias").select("estimator", "quantity")
+        rest = self._wholes.filter(~pl.col("quantity").is_in(self._tests), metric="estimate")
+        rest = rest.join(judged, ["estimator", "quantity"], "anti", maintain_order="left")
+        groups = rest.group_by("estimator", maintain_order=True)
+        return {str(label): _quantities(rows) for (label,), rows in groups}
+
+    @cached_property
     def quantities(self) -> list[str]:
-        """The headline quantities, and for any estimator without them one that it has."""
-        scored = self.summary.filter(~pl.col("quantity").str.ends_with("]"), metric="bias")
-        known = scored["quantity"].unique(maintain_order=True).to_list()
-        chosen = [quantity for quantity in self.study["headline"] if quantity in known]
-        chosen = chosen or known[:_MOST_QUANTITIES]
-        for _, own in scored.group_by("estimator", maintain_order=True):
-            if not own["quantity"].is_in(chosen).any():
-                chosen.append(own["quantity"][0])
-        return chosen
+        """The headline quantities, for any estimator without them one that it has, and tests."""
+        chosen = [quantity for quantity in self.study["headline"] if quantity in self.scored]
+        chosen = chosen or self.scored[:_MOST_QUANTITIES]
+        for _, rows in self._wholes.filter(metric="bias").group_by(
+            "estimator", maintain_order=True
+        ):
+            if not rows["quantity"].is_in(chosen).any():
+                chosen.append(rows["quantity"][0])
+        return chosen + [name for name in self._tests if name not in chosen][:_MOST_QUANTITIES]
 
     @cached_property
     def pairings(self) -> pl.DataFrame:
@@ -86,17 +101,63 @@ class RunView:
         )
         return order.join(totals, ["cell", "estimator"], "left", maintain_order="left")
 
+    def accuracy(self, quantity: str) -> list[Measure]:
+        """A measure of bias, one of error, and any others. Percentages lead, where they exist."""
+        rows = self.summary.filter(quantity=quantity)
+        counts = dict(rows.group_by("metric").agg(pl.sum("n")).rows())
+        if "mpe" not in counts:
+            return list(measures.ABSOLUTE) if "bias" in counts else []
+        lacks_percents = counts["mpe"] < counts["bias"]
+        if counts.get("median_pe") == counts["mpe"]:
+            return [
+                *measures.MEDIANS,
+                *(measures.ABSOLUTE if lacks_percents else measures.MEANS[:1]),
+            ]
+        # Results of the first release have no medians over replicates.
+        is_one_number = counts.get("empirical_se") == counts["bias"]
+        percents = measures.MEANS if is_one_number else measures.OVER_UNITS
+        return [*percents, *(measures.ABSOLUTE if lacks_percents else ())]
+
+    def coverages(self, quantity: str) -> list[Measure]:
+        """95%, the levels that were asked for, and one for any estimator that has none of those."""
+        rows = self.summary.filter(pl.col("metric").str.starts_with("coverage_"), quantity=quantity)
+        rows = rows.with_columns(level=pl.col("metric").str.strip_prefix("coverage_"))
+        asked = (95, *self.study.get("levels", ()))
+        levels = {n for n in rows["level"] if float(n) in asked or float(n) not in LEVELS}
+        for _, given in rows.group_by("estimator", maintain_order=True):
+            if not levels & set(given["level"]):
+                levels.add(max(given["level"], key=float))
+        return [measures.coverage(level) for level in sorted(levels, key=float)]
+
     def measures(self, quantity: str) -> list[Measure]:
-        """Percent errors, unless the truth is zero."""
-        has_percents = len(self.summary.filter(quantity=quantity, metric=BIAS.metric))
-        return [*((BIAS, ERROR) if has_percents else _WITHOUT_PERCENTS), COVERAGE, ELPD]
+        """Those that any estimator has a value for."""
+        metrics = set(self.summary.filter(quantity=quantity)["metric"])
+        alphas = [n.removeprefix("rejection_") for n in metrics if n.startswith("rejection_")]
+        users = self.study.get("metrics", {})
+        wanted = [
+            *self.accuracy(quantity),
+            *self.coverages(quantity),
+            measures.POWER,
+            *map(measures.rejection, sorted(alphas, key=float, reverse=True)),
+            *(measures.users(name, summary) for name, summary in users.items()),
+        ]
+        if quantity not in self.scored and not alphas:
+            wanted.insert(0, measures.ESTIMATE)
+        has_elpd = quantity in self.scored and ELPD.metric in self.comparisons["metric"]
+        return [each for each in wanted if each.metric in metrics] + ([ELPD] if has_elpd else [])
 
     def measured(self, quantity: str, measure: Measure) -> pl.DataFrame:
-        """A row for each pairing. `noise` marks a difference that may be chance."""
+        """A row for each pairing. `noise` marks a difference that may be chance.
+
+        A figure `is_short` if it rests on fewer than all of its cell's replicates.
+        """
         keys = {"quantity": MODEL if measure is ELPD else quantity, "metric": measure.metric}
         differences = self.comparisons.filter(**keys)
         values = differences if measure is ELPD else self.summary.filter(**keys)
-        noise = (pl.col("value").abs() <= Z * pl.col("mcse")).fill_null(True)
+        value, error = pl.col("value"), pl.col("mcse")
+        is_small = error.is_null() | (error.is_finite() & (value.abs() <= Z * error))
+        noise = value.is_finite() & is_small
+        replicates = pl.col("cell").replace_strict(self.study["replicates_by_cell"])
         return (
             self.pairings.select("cell", "estimator")
             .join(values, ["cell", "estimator"], "left", maintain_order="left")
@@ -106,7 +167,10 @@ class RunView:
                 "left",
                 maintain_order="left",
             )
-            .with_columns(pl.col("noise").fill_null(False))
+            .with_columns(
+                pl.col("noise").fill_null(False),
+                is_short=(pl.col("n") < replicates).fill_null(False),
+            )
         )
 
     @property
@@ -114,3 +178,7 @@ class RunView:
         counts = self.study["replicates_by_cell"].values()
         span = f"{min(counts):,} to " * (min(counts) < max(counts))
         return f"{span}{max(counts):,} replicate{'s' * (max(counts) > 1)}"
+
+
+def _quantities(rows: pl.DataFrame) -> list[str]:
+    return rows["quantity"].unique(maintain_order=True).to_list()

@@ -7,12 +7,17 @@ import altair as alt
 import polars as pl
 
 from simbench.report import style
-from simbench.report.run_view import COVERAGE, ELPD, Measure, RunView, Z
+from simbench.report.measures import ABSOLUTE, Measure
+from simbench.report.run_view import RunView, Z
 from simbench.report.style import Figure, data, figure
 
 MOST_CELLS = 150
 _MOST_MAPS = 12
 _PANEL = 185
+_OF_ONE_REPLICATE = {
+    **dict.fromkeys(("Median error (%)", "Mean error (%)"), "Error (%)"),
+    **dict.fromkeys(("Median absolute error (%)", "Mean absolute error (%)"), "Absolute error (%)"),
+}
 _TIP: list[Any] = [
     "cell:N",
     "estimator:N",
@@ -29,7 +34,7 @@ def comparison(run: RunView, quantity: str) -> Figure:
             "cell", "estimator", "value", "mcse", "n", "noise",
             low=pl.col("value") - Z * pl.col("mcse"), high=pl.col("value") + Z * pl.col("mcse"),
         )  # fmt: skip
-        if measure is COVERAGE:
+        if measure.is_share:
             table = table.with_columns(pl.col("low", "high").clip(0, 1))
         if len(table):
             panels.append(_dots(run, table, measure, [("low", "high", 1.5)], first=not panels))
@@ -37,20 +42,12 @@ def comparison(run: RunView, quantity: str) -> Figure:
         pl.when(pl.col(status) > 0).then(pl.format(f"{{}} {status}", status))
         for status in ("failed", "unconverged", "skipped")
     )
-    troubled = run.pairings.select(
-        "cell", "estimator", text=pl.concat_str(counts, separator=", ", ignore_nulls=True)
-    ).filter(pl.col("text") != "", pl.col("cell").is_in(run.cells[:MOST_CELLS]))
-    if len(troubled):
-        text = alt.Chart(data(troubled), width=90).mark_text(align="left", color=style.ORANGE)
-        panels.append(
-            text.encode(x=alt.value(2), text="text:N", **_rows(run, first=False)).properties(
-                height=_height(run), view={"stroke": None}
-            )
-        )
-    subtitle = (
-        f"Mean of {run.replicates}, with 95% Monte Carlo intervals. Hollow: the difference from "
-        f"{run.study['baseline']} is within noise."
-    )
+    troubled = run.pairings.select(pl.concat_str(counts, separator=", ", ignore_nulls=True))
+    for texts in (_short_counts(run, quantity), troubled.to_series()):
+        panels += _beside_rows(run, texts)
+    subtitle = f"Over {run.replicates}, with 95% Monte Carlo intervals."
+    if len(run.estimators) > 1:
+        subtitle += f" Hollow: the difference from {run.study['baseline']} is within noise."
     if run.fits["replicate"].n_unique() == 1:
         subtitle = "One replicate: no Monte Carlo errors, so any difference may be noise."
     title = alt.Title(_words(run, quantity), subtitle=subtitle)
@@ -62,11 +59,35 @@ def comparison(run: RunView, quantity: str) -> Figure:
     )
 
 
+def _beside_rows(run: RunView, texts: pl.Series) -> Iterator[Any]:
+    """A panel of words, one for each pairing, if there are any."""
+    table = run.pairings.select("cell", "estimator", text=texts)
+    table = table.filter(pl.col("text") != "", pl.col("cell").is_in(run.cells[:MOST_CELLS]))
+    if len(table):
+        text = alt.Chart(data(table), width=70).mark_text(align="left", color=style.ORANGE)
+        yield text.encode(x=alt.value(2), text="text:N", **_rows(run, first=False)).properties(
+            height=_height(run), view={"stroke": None}
+        )
+
+
+def _short_counts(run: RunView, quantity: str) -> pl.Series:
+    """For each pairing whose figures rest on fewer than all the replicates, how many."""
+    tables = [run.measured(quantity, measure) for measure in run.measures(quantity)]
+    texts: list[str | None] = []
+    for row in range(len(run.pairings)):
+        counts = sorted({table["n"][row] for table in tables} - {None})
+        is_short = any(table["is_short"][row] for table in tables)
+        span = " to ".join(f"{n:,}" for n in sorted({*counts[:1], *counts[-1:]}))
+        texts.append(f"n = {span}" if is_short else None)
+    return pl.Series(texts, dtype=pl.String)
+
+
 def distribution(run: RunView, quantity: str) -> Figure:
     panels: list[Any] = []
-    for measure in run.measures(quantity):
+    for measure in [*run.accuracy(quantity)[:2], *run.coverages(quantity)[:1]]:
         table = _measured(run, quantity, measure)
-        if measure is not ELPD and len(table):
+        measure = measure._replace(words=_OF_ONE_REPLICATE.get(measure.words, measure.words))
+        if len(table):
             table = table.select("cell", "estimator", "q025", "q25", "q75", "q975", value="q50")
             bars = [("q025", "q975", 1.0), ("q25", "q75", 3.5)]
             panels.append(_dots(run, table, measure, bars, first=not panels))
@@ -98,7 +119,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
     across, down = (
         layout[name].unique(maintain_order=True).to_list() for name in ("across", "down")
     )
-    for measure in (run.measures(quantity)[0], COVERAGE):
+    for measure in [*_complete(run, quantity)[:1], *run.coverages(quantity)]:
         table = layout.join(run.measured(quantity, measure).drop_nulls("value"), "cell")
         table = table.filter(pl.col("value").is_finite())
         if not len(table):
@@ -118,7 +139,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
             alt.Y("down:N", title=keys[1] if keys[1:] else None).scale(domain=down),
             tooltip=_TIP,
         )
-        numbers = alt.Text("value:Q", format=".2f" if measure.decimals > 1 else ".0f")
+        numbers = alt.Text("value:Q", format={1: ".0f", None: ".2g"}.get(measure.decimals, ".2f"))
         chart = style.layer(
             base.mark_rect().encode(color=alt.Color("value:Q", scale=shades, legend=None)),
             base.mark_text(fontSize=11).encode(text=numbers),
@@ -134,7 +155,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
 
 
 def cost(run: RunView, quantity: str) -> Iterator[Figure]:
-    measure = run.measures(quantity)[1]
+    measure = _complete(run, quantity)[1]
     table = _measured(run, quantity, measure).join(run.pairings, ["cell", "estimator"])
     table = table.filter(pl.col("seconds") > 0).select(
         "cell", "estimator", "value", "mcse", "n", "seconds"
@@ -155,6 +176,12 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
             "One point for each cell. Lower left is better. Times include simulating and scoring."
         )
         yield figure("cost", "Cost against accuracy", caption, chart)
+
+
+def _complete(run: RunView, quantity: str) -> Sequence[Measure]:
+    """Measures of bias and of error that every cell has: not percentages, if a truth is 0."""
+    accuracy = run.accuracy(quantity)
+    return ABSOLUTE if ABSOLUTE[0] in accuracy else accuracy
 
 
 def _words(run: RunView, quantity: str) -> str:
@@ -210,10 +237,10 @@ def _dots(
 ) -> Any:
     """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
     looks = style.by_estimator(run.estimators)
-    is_wild = pl.col("value").abs() > style.reach(table["value"])
+    is_wild = ~pl.col("value").is_finite() | (pl.col("value").abs() > style.reach(table["value"]))
     wild, table = table.filter(is_wild), table.filter(~is_wild)
     scale = alt.Scale(zero=False, padding=8)
-    if measure is not COVERAGE:
+    if not measure.is_share:
         scale = _scale(table, [end for bar in bars for end in bar[:2]])
     labels = style.axis_for(scale, table["value"], measure.words)
     axis = alt.Axis(orient="top", tickCount=4, labelOverlap=True, labelSeparation=4, **labels)

@@ -31,6 +31,10 @@ def print_table(
 def with_error(value: float | None, error: float | None, decimals: int, *, sign: str = "") -> str:
     if value is None:
         return "-"
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else f"{value:{sign}}"
+    if error is not None and not math.isfinite(error):
+        error = None
     style = f".{decimals}f" if abs(value) < 1e6 else ".1e"
     return f"{value:{sign}{style}}" + ("" if error is None else f" ±{error:{style}}")
 

@@ -5,13 +5,14 @@ import logging
 import socket
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from urllib.parse import urlsplit
 
 from simbench.errors import InputError
-from simbench.run.local_ray import LOOPBACK_ONLY, environment, import_ray
+from simbench.run.local_ray import LOOPBACK_ONLY, away_in, environment, import_ray
 
 _CONNECT_SECONDS, _PROBE_SECONDS = 5, 18
 _PROBE = "import ray, sys; ray.init(address=sys.argv[1], logging_level=40, log_to_driver=False)"
@@ -48,7 +49,7 @@ def cluster(address: str) -> Iterator[ModuleType]:
     }
     with environment(quiet):
         try:
-            command = [sys.executable, "-c", _PROBE, address]
+            command = [sys.executable, "-P", "-c", _PROBE, address]
             subprocess.run(
                 command, capture_output=True, text=True, timeout=_PROBE_SECONDS, check=True
             )
@@ -63,7 +64,8 @@ def cluster(address: str) -> Iterator[ModuleType]:
             ) from None
         ray = import_ray(loopback=is_here)
         try:
-            ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+            with tempfile.TemporaryDirectory() as empty, away_in(empty):
+                ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
             yield ray
         finally:
             ray.shutdown()

@@ -8,6 +8,7 @@ import polars as pl
 from simbench.errors import InputError
 from simbench.plugins.truth import Simulation, Truth
 from simbench.scoring.matching import unit_labels
+from simbench.surveys.matrices import flattened
 
 
 def truth_table(simulation: Simulation) -> pl.DataFrame:
@@ -32,7 +33,10 @@ def save_simulation(simulation: Simulation, out: Path) -> list[Path]:
     contents = {}
     for path, table in tables.items():
         buffer = io.BytesIO()
-        table.write_csv(buffer) if path.suffix.lower() == ".csv" else table.write_parquet(buffer)
+        if path.suffix.lower() == ".csv":
+            flattened(table).write_csv(buffer)
+        else:
+            table.write_parquet(buffer)
         contents[path] = buffer.getvalue()
     try:
         for path, content in contents.items():

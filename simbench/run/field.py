@@ -1,7 +1,6 @@
 """Fitting one estimator to a user's own data."""
 
 import hashlib
-import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,15 +12,18 @@ from threadpoolctl import threadpool_limits
 
 from simbench.errors import InputError, NotApplicable
 from simbench.estimates import Curve, Fit, as_fit
+from simbench.faults import collected_warnings, failure_message
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
 from simbench.run.fingerprint import fingerprint
 from simbench.run.folder import manifest_of
-from simbench.run.identity import generator
-from simbench.run.records import FIT_COLUMNS, describe, records
-from simbench.run.task import cpu_seconds
+from simbench.run.identity import seed_of
+from simbench.run.records import FIT_COLUMNS, describe, estimates_of, records
+from simbench.run.task import cpu_seconds, running, with_warnings
+from simbench.scoring.cautions import infinite_estimates
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
+from simbench.surveys.matrices import flattened
 from simbench.surveys.survey import Survey
 
 FLAGS = pl.Schema({"row": pl.Int64, "message": pl.String})
@@ -66,21 +68,26 @@ class FitTables:
 
 def fit_field(survey: Survey, estimator: Configured[Estimator], seed: int, label: str) -> FitTables:
     """An error in the estimator gives a failed fit, unless it is about the user's input."""
+    fingerprint(estimator)  # it is taken before the fit can change anything
     start, fit, matched = cpu_seconds(), None, list[Matched]()
     try:
-        with threadpool_limits(1):
-            made = as_fit(estimator.plugin.fit_field(survey, generator(seed, 1, estimator)))
-        fit, matched, row = finished(made, lambda quantity: None)
+        with (
+            threadpool_limits(1),
+            running(estimator, seed_of(seed, 1, estimator)) as rng,
+            collected_warnings() as warned,
+        ):
+            made = as_fit(estimator.plugin.fit_field(survey, rng))
+        fit, matched, row = finished(with_warnings(made, warned), lambda quantity: None)
     except InputError:
         raise
     except NotApplicable as reason:
         row = {"status": "skipped", "message": str(reason)}
-    except Exception:
-        row = {"status": "failed", "message": traceback.format_exc()}
+    except Exception as error:
+        row = {"status": "failed", "message": failure_message(error)}
     row |= {"replicate": 1, "seconds": cpu_seconds() - start}
     description = {
         "data": survey.source,
-        "data_sha256": hashlib.sha256(survey.table.write_csv().encode()).hexdigest(),
+        "data_sha256": hashlib.sha256(flattened(survey.table).write_csv().encode()).hexdigest(),
         "rows": len(survey),
         "columns": dict(survey.headers),
         "seed": seed,
@@ -92,6 +99,7 @@ def fit_field(survey: Survey, estimator: Configured[Estimator], seed: int, label
 def finished(fit: Fit, truth_of: Callable[[str], Any]) -> tuple[Fit, list[Matched], dict[str, Any]]:
     """The fit with its PSIS-LOO added, its quantities, and its row of `fits`."""
     matched = [match(name, each, truth_of(name)) for name, each in fit.estimates.items()]
+    fit = with_warnings(fit, infinite_estimates(matched))
     row = describe(fit)
     if elpd := elpd_of(fit, None):
         row |= elpd.columns()
@@ -120,10 +128,10 @@ def tables_of(
         "warnings": list(made.warnings),
         "by_row": [each.quantity for each in matched if not each.named and each.units != [None]],
     }
-    fingerprints = {"estimators": {estimator.name: fingerprint(estimator.plugin)}}
+    fingerprints = {"estimators": {estimator.name: fingerprint(estimator)}}
     return FitTables(
         fits=stored.select(*names, *FIT_COLUMNS.names[1:]),
-        estimates=stored["estimates"].explode().drop_nulls().struct.unnest(),
+        estimates=estimates_of(stored).drop("replicate"),
         flags=pl.DataFrame(list(made.flags), FLAGS, orient="row"),
         curves=pl.concat([pl.DataFrame(schema=_CURVES), *map(_curve_table, made.curves)]),
         manifest=manifest_of("fit", {"fit": content, "fingerprints": fingerprints}),

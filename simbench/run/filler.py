@@ -21,6 +21,8 @@ class Filler:
         """Bring each task up to its number of replicates."""
         ordered = sorted(wanted, key=lambda each: each[1])
         tasks, counts = {t.key: t for t, _ in ordered}, {t.key: n for t, n in ordered}
+        for task in tasks.values():
+            self._store.open(task)
         lacking = {key: self._store.missing(key, count) for key, count in counts.items()}
         missing = {key: own[own > self._tried.get(key, 0)] for key, own in lacking.items()}
         self._tried |= {key: max(n, self._tried.get(key, 0)) for key, n in counts.items()}

@@ -1,114 +1,180 @@
-"""A hash of the code behind a plugin, so that an edit never reuses stale results."""
+"""What a plugin's answers depend on, as far as can be told before it runs.
 
-import hashlib
-import inspect
+`file_inputs.py` adds the files that turn out to be read during the fits.
+"""
+
+import os
 import sys
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import lru_cache
-from importlib.util import find_spec
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import cloudpickle
-
-from simbench.plugins.files import SOURCES
+from simbench.dependencies.mentions import mentions_of
+from simbench.dependencies.origins import (
+    BUNDLED,
+    combined_hash,
+    is_project_spec,
+    library_hash,
+    package_hash,
+    path_hash,
+    spec_of,
+    text_hash,
+    top_level,
+)
+from simbench.dependencies.scope import Scope, within
+from simbench.dependencies.session import forget_cached_results, session_files
+from simbench.dependencies.values import Contents, contents_of
+from simbench.plugins.objects import is_object
 from simbench.plugins.protocols import Plugin
+from simbench.plugins.settings import Configured
 from simbench.study.plan import Pairing
 
-
-def fingerprint(plugin: Plugin) -> str:
-    """Covers the packages or files that define a plugin and its bases, simbench too."""
-    parts = [
-        *sorted(_code_of(type(plugin)).values()),
-        *(path.read_bytes() for path in plugin.files()),
-    ]
-    for base in _bases(type(plugin)):
-        made_in_a_function = "<locals>" in getattr(base, "function", base).__qualname__
-        if base.__module__ == "__main__" or made_in_a_function:
-            parts += _by_value(base, base.__module__, set())
-    return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()[:16]
+IN_MEMORY = "its code, or a variable that its code reads"
 
 
-def _bases(plugin: type[Plugin]) -> list[type]:
-    return [base for base in plugin.__mro__ if issubclass(base, Plugin)]
+@dataclass(frozen=True)
+class Dependencies:
+    """Hashes of `files` by path, and of everything else by a description of it.
+
+    `named` are the files that its code mentions, and `packages` those that a worker must have too.
+    `variables` are the globals that its code reads, by module and name.
+    """
+
+    files: dict[str, str] = field(default_factory=dict)
+    others: dict[str, str] = field(default_factory=dict)
+    packages: dict[str, str] = field(default_factory=dict)
+    named: frozenset[Path] = frozenset()
+    variables: dict[tuple[str, str], object] = field(default_factory=dict)
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        packages = {f"the package {name}": found for name, found in self.packages.items()}
+        return self.files | self.others | packages
 
 
-@lru_cache(maxsize=256)
-def _code_of(plugin: type[Plugin]) -> dict[str, bytes]:
-    """By package. It is read once, since later edits do not change a class that is loaded."""
-    roots = {base.__module__.partition(".")[0] for base in _bases(plugin)} - {"__main__"}
-    return {root: package_code(root) for root in roots}
+@dataclass(frozen=True)
+class _Code:
+    """The part that does not change with a plugin's settings."""
+
+    contents: Contents
+    files: dict[str, str]
+    packages: dict[str, str]
+    scripts: frozenset[Path]
+    by_settings: dict[tuple[Any, ...], Dependencies] = field(default_factory=dict)
 
 
-def package_code(name: str) -> bytes:
-    """The hash of a package's source, or of the source that a plugin file was loaded from."""
-    module = sys.modules.get(name)
-    if (sources := getattr(module, SOURCES, None)) is not None:
-        return b"".join(sorted(hashlib.sha256(own).digest() for own in sources))
-    spec = getattr(module, "__spec__", None) if module else find_spec(name)
-    if spec and spec.submodule_search_locations:
-        files = [
-            file
-            for folder in spec.submodule_search_locations
-            for file in Path(folder).rglob("*.py")
-        ]
-    else:
-        files = [Path(spec.origin)] if spec and spec.origin and spec.has_location else []
-    hashes = sorted(hashlib.sha256(file.read_bytes()).digest() for file in files)
-    return hashlib.sha256(b"".join(hashes)).digest()
+# Read once, before any fit: later edits do not change code that is already loaded.
+_loaded: WeakKeyDictionary[Scope, dict[type[Plugin], _Code]] = WeakKeyDictionary()
+_bundled_hash = lru_cache(package_hash)
 
 
-def installed_code(plugin: Plugin) -> dict[str, bytes]:
-    """The packages that a worker must import for itself, and their hashes."""
-    sent = cloudpickle.list_registry_pickle_by_value()
-    code = _code_of(type(plugin))
-    return {root: own for root, own in code.items() if root in sys.modules and root not in sent}
+def fingerprint(configured: Configured[Plugin]) -> str:
+    """It stays the same when a whole project is moved."""
+    found, home = dependencies_of(configured), _home(configured)
+    by_place = {_relative(path, home): each for path, each in found.files.items()}
+    parts = by_place | found.others | found.packages
+    return combined_hash(f"{name}={each}" for name, each in parts.items())[:16]
 
 
 def fingerprints_of(pairings: Iterable[Pairing]) -> dict[str, Any]:
     """A manifest's record of the plugins."""
     used = [(pairing.cell.scenario, pairing.estimator) for pairing in pairings]
-    kinds = ({own.name: own.plugin for own in each} for each in zip(*used, strict=True))
-    hashes = [{name: fingerprint(plugin) for name, plugin in own.items()} for own in kinds]
+    kinds = ({plugin.name: plugin for plugin in each} for each in zip(*used, strict=True))
+    hashes = [{name: fingerprint(plugin) for name, plugin in kind.items()} for kind in kinds]
     return {"fingerprints": dict(zip(("scenarios", "estimators"), hashes, strict=True))}
 
 
-def _by_value(value: object, module: str, seen: set[int]) -> Iterator[bytes]:
-    """Code that has no file, as in a notebook, with the functions and values that it refers to."""
-    value = getattr(value, "__func__", getattr(value, "fget", value))
-    if isinstance(value, CodeType):
-        yield value.co_code + repr(value.co_names).encode()
-        for constant in value.co_consts:
-            yield from _by_value(constant, module, seen)
-    elif isinstance(value, ModuleType):
-        yield value.__name__.encode()
-    elif isinstance(value, FunctionType | type):
-        yield f"{value.__module__}.{value.__qualname__}".encode()
-        if value.__module__ == module and id(value) not in seen:
-            seen.add(id(value))
-            for part in _parts(value):
-                yield from _by_value(part, module, seen)
-    elif isinstance(value, set | frozenset):
-        yield repr(sorted(map(repr, value))).encode()
-    else:
-        yield cloudpickle.dumps(value)
+def dependencies_of(configured: Configured[Plugin]) -> Dependencies:
+    plugin, scope = configured.plugin, configured.scope
+    with within(scope):
+        declared = {str(file): path_hash(file) for file in _declared_files(plugin)}
+    if scope is None and not declared:
+        return Dependencies(packages=_bundled_packages(type(plugin), ()))
+    code = _code_of(type(plugin), scope)
+    values = [getattr(plugin, name) for name in type(plugin).model_fields]
+    objects = contents_of(*filter(is_object, values), project=str(_home(configured)))
+    texts = contents_of(configured.settings).strings | objects.strings
+    key = objects.hash, frozenset(texts), *declared.items(), configured.folder
+    if key not in code.by_settings:
+        words = Contents(
+            names=code.contents.names | objects.names,
+            strings=code.contents.strings | texts,
+            imports=code.contents.imports | objects.imports,
+        )
+        scripts = code.scripts | set(map(Path, declared))
+        folders = [Path.cwd(), configured.folder, _home(configured)]
+        # Where there are scripts, the settings may be the command line that runs them.
+        mentions = mentions_of(words, scripts, texts if declared else (), folders)
+        others = {IN_MEMORY: text_hash(code.contents.hash + objects.hash)}
+        for name in mentions.variables:
+            others[f"the environment variable {name}"] = text_hash(os.environ[name])
+        code.by_settings[key] = Dependencies(
+            code.files | declared,
+            others,
+            code.packages,
+            frozenset(mentions.files),
+            code.contents.variables | objects.variables,
+        )
+    return code.by_settings[key]
 
 
-def _parts(value: FunctionType | type) -> Iterator[object]:
-    if isinstance(value, type):
-        for name, member in sorted(vars(value).items()):
-            is_code = inspect.isroutine(member) or isinstance(member, property)
-            if is_code or not (name.startswith(("__", "_abc")) or name == "model_config"):
-                yield member
-        return
-    yield from (value.__code__, value.__defaults__, value.__kwdefaults__)
-    yield from (cell.cell_contents for cell in value.__closure__ or ())
-    yield from (value.__globals__[n] for n in _names(value.__code__) if n in value.__globals__)
+def installed_hash(package: str) -> str | None:
+    return _bundled_hash(package) if package in BUNDLED else library_hash(package)
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+def _code_of(plugin: type[Plugin], scope: Scope | None) -> _Code:
+    if scope is None:
+        return _Code(Contents(), {}, _bundled_packages(plugin, ()), frozenset())
+    known = _loaded.setdefault(scope, {})
+    if plugin not in known:
+        with within(scope):
+            known[plugin] = _users_code(plugin, scope)
+    return known[plugin]
+
+
+def _users_code(plugin: type[Plugin], scope: Scope) -> _Code:
+    project = str(scope.folder.parent) if scope.folder and scope.folder.parent.name else ""
+    function = getattr(plugin, "function", None), getattr(plugin, "prepare", None)
+    contents = contents_of(plugin, *function, project=project)
+    forget_cached_results(contents)
+    for code in list(scope.code.values()):
+        contents.add_words(code)
+    packages, scripts = _bundled_packages(plugin, contents.imports), set[Path]()
+    in_session = set[str]()
+    for name in sorted({*map(top_level, contents.imports), top_level(plugin.__module__)}):
+        spec = spec_of(name) if name and name not in (*scope.modules, "__main__") else None
+        if spec is None or spec.origin in scope.code:
+            continue
+        if not is_project_spec(spec):
+            if found := library_hash(name):
+                packages[name] = found
+        elif name in sys.modules:
+            in_session.add(name)
+        elif spec.origin and spec.has_location:  # it will be imported during a fit
+            scripts.add(Path(spec.origin))
+    files = session_files(in_session, contents) | scope.read_at_import
+    return _Code(contents, files, packages, frozenset(scripts))
+
+
+def _bundled_packages(plugin: type[Plugin], imports: Iterable[str]) -> dict[str, str]:
+    modules = [*(base.__module__ for base in plugin.__mro__), *imports]
+    return {name: _bundled_hash(name) for name in BUNDLED if name in map(top_level, modules)}
+
+
+def _declared_files(plugin: Plugin) -> Iterator[Path]:
+    for path in map(Path.absolute, map(Path, plugin.files())):
+        yield from sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+
+
+def _home(configured: Configured[Plugin]) -> Path:
+    return (configured.scope and configured.scope.folder) or configured.folder
+
+
+def _relative(path: str, folder: Path) -> str:
+    """A file far from the project, such as a program, is known by its name alone."""
+    if Path(path).is_relative_to(folder.parent):
+        return os.path.relpath(path, folder)
+    return Path(path).name + "/" + text_hash(path)

@@ -8,21 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from simbench.dependencies.origins import VERSIONED
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.settings import Configured
 from simbench.run.fingerprint import fingerprint
 
-_PACKAGES = (
-    "simbench-ecology",
-    "jax",
-    "numba",
-    "numpy",
-    "numpyro",
-    "polars",
-    "pyarrow",
-    "ray",
-    "scipy",
-)
+_PACKAGES = ("simbench-ecology", *VERSIONED)
 
 
 def digest(*parts: Any) -> str:
@@ -35,14 +26,23 @@ def generator(seed: int, replicate: int, *plugins: Configured[Plugin]) -> np.ran
     Only settings that differ from their defaults count, so a plugin can gain a parameter
     without changing the results of existing studies.
     """
+    return np.random.default_rng(seed_of(seed, replicate, *plugins))
+
+
+def seed_of(seed: int, replicate: int, *plugins: Configured[Plugin]) -> int:
     named = [(plugin.name, plugin.changed_settings) for plugin in plugins]
-    return np.random.default_rng(int(digest(seed, replicate, named), 16))
+    return int(digest(seed, replicate, named), 16)
 
 
-def storage_key(seed: int, scenario: Configured[Scenario], estimator: Configured[Estimator]) -> str:
+def storage_key(
+    seed: int,
+    scenario: Configured[Scenario],
+    estimator: Configured[Estimator],
+    levels: tuple[float, ...],
+) -> str:
     """Equal for two pairings only if their fits are interchangeable."""
-    named = [(p.name, p.settings, fingerprint(p.plugin)) for p in (scenario, estimator)]
-    return digest(seed, named, package_versions())[:24]
+    named = [(p.name, p.settings, fingerprint(p)) for p in (scenario, estimator)]
+    return digest(seed, named, levels, package_versions())[:24]
 
 
 @lru_cache(maxsize=1)

@@ -14,7 +14,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from types import ModuleType
 
@@ -51,7 +51,7 @@ def local_ray(workers: int) -> Iterator[ModuleType]:
         ray = import_ray(loopback=True)
         on_terminate = signal.getsignal(signal.SIGTERM)
         try:
-            with environment(scratch_home(scratch) | _ONE_THREAD | _KEEP_MEMORY):
+            with environment(scratch_home(scratch) | _ONE_THREAD | _KEEP_MEMORY), away_in(scratch):
                 ray.init(
                     address="local",
                     include_dashboard=False,
@@ -75,6 +75,19 @@ def scratch_home(folder: str) -> dict[str, str]:
     # Ray asks the metadata services only when this file is missing from its home.
     Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
     return {"HOME": folder, "USERPROFILE": folder, "PYTHONUSERBASE": site.getuserbase()}
+
+
+@contextmanager
+def away_in(folder: str) -> Iterator[None]:
+    """Start or join Ray from an empty folder.
+
+    Ray puts the current one first on its workers' import path, where a user's `random.py` or
+    `numpy/` would hide the real one.
+    """
+    given = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    paths = os.pathsep.join(str(Path(path).absolute()) for path in given)
+    with environment({"PYTHONPATH": paths} if paths else {}), chdir(folder):
+        yield
 
 
 def import_ray(*, loopback: bool) -> ModuleType:

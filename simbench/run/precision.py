@@ -3,21 +3,26 @@
 import math
 
 from simbench.run.tables import Batches, cell_measures
+from simbench.scoring.plan import Scoring
 from simbench.study.schema import Precision
 
 _MARGIN, _MOST_GROWTH = 1.1, 4
 
 
-def replicates_needed(goal: Precision, done: int, records: Batches, baseline: str) -> int:
+def replicates_needed(goal: Precision, done: int, records: Batches, scoring: Scoring) -> int:
     """The cell's present number if every estimator's error is small enough, or else a guess."""
-    tables = cell_measures("", records, baseline)
+    tables = cell_measures("", records, scoring)
     table = tables["summary"]
     if goal.metric not in table["metric"]:
         table = tables["comparisons"]
     rows = table.filter(quantity=goal.quantity, metric=goal.metric).select("value", "mcse", "n")
     worst = 0.0
     for value, mcse, n in rows.iter_rows():
-        if mcse == 0 and value in (0, 1) and goal.metric.startswith(("coverage", "power")):
+        if (
+            mcse == 0
+            and value in (0, 1)
+            and goal.metric.startswith(("coverage", "power", "rejection"))
+        ):
             mcse = math.sqrt(2) / (n + 4)  # a share of 0 or 1 is not known exactly (Agresti-Coull)
         worst = max(worst, math.inf if mcse is None or math.isnan(mcse) else mcse)
     if worst <= goal.mcse:

@@ -1,11 +1,13 @@
 """The stored form of a fit: one row, with its estimates and scores nested in it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from simbench.estimates import Fit
 from simbench.scoring.matching import COLUMNS, Matched
@@ -31,6 +33,9 @@ _SCORE = pa.struct({"quantity": pa.string(), "metric": pa.string(), "value": pa.
 _ESTIMATE = pa.struct(
     {"quantity": pa.string(), "unit": pa.string()} | dict.fromkeys(COLUMNS, pa.float64())
 )
+_FURTHER = pa.struct(
+    {"quantity": pa.string(), "unit": pa.string(), "column": pa.string(), "value": pa.float64()}
+)
 RECORD = pa.schema(
     [
         *FIT_COLUMNS,
@@ -39,6 +44,7 @@ RECORD = pa.schema(
         ("pointwise", pa.list_(pa.float64())),
         ("method", pa.string()),
         ("observations", pa.string()),
+        ("further", pa.list_(_FURTHER)),
     ]
 )
 
@@ -62,7 +68,9 @@ def records(rows: Sequence[Row]) -> pa.Table:
     quantities = [each for _, own in rows for each in own]
     scores = iter(score(quantities))
     scored = [
-        row | {"scores": [*chain(*islice(scores, len(own)), row.get("scores", ()))]}
+        row
+        | {"scores": [*chain(*islice(scores, len(own)), row.get("scores", ()))]}
+        | {"further": list(_further_values(own))}
         for row, own in rows
     ]
     table = pa.Table.from_pylist(scored, schema=RECORD)
@@ -78,3 +86,30 @@ def records(rows: Sequence[Row]) -> pa.Table:
     estimates = pa.StructArray.from_arrays(columns, fields=list(_ESTIMATE))
     nested = pa.ListArray.from_arrays(ends, estimates)
     return table.set_column(RECORD.get_field_index("estimates"), "estimates", nested)
+
+
+def _further_values(quantities: Sequence[Matched]) -> Iterator[tuple[str, str | None, str, float]]:
+    for each in quantities:
+        for column, values in each.further.items():
+            for unit, value in zip(each.units, values.tolist(), strict=True):
+                if not np.isnan(value):
+                    yield each.quantity, unit, column, value
+
+
+def further_columns(table: pa.Table) -> set[str]:
+    return set(pc.struct_field(pc.list_flatten(table["further"]), "column").unique().to_pylist())
+
+
+def unnested(table: pl.DataFrame, column: str) -> pl.DataFrame:
+    filled = table.select("replicate", column).filter(pl.col(column).list.len() > 0)
+    return filled.explode(column).unnest(column)
+
+
+def estimates_of(table: pl.DataFrame, columns: Collection[str] = ()) -> pl.DataFrame:
+    """A row for each estimate in some records, with these further `columns` and any of theirs."""
+    estimates, further = unnested(table, "estimates"), unnested(table, "further")
+    for name in sorted({*columns, *further["column"]}, key=lambda name: name.split("_")[::-1]):
+        values = further.filter(column=name).drop("column").rename({"value": name})
+        keys = ["replicate", "quantity", "unit"]
+        estimates = estimates.join(values, keys, "left", nulls_equal=True, maintain_order="left")
+    return estimates

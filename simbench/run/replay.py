@@ -1,20 +1,30 @@
-"""Finding the task that remakes one data set, or one fit, of a study."""
+"""Remaking one data set, or one fit, of a study, and saying what has changed since the run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+import polars as pl
+
+from simbench.dependencies.origins import path_hash
 from simbench.errors import InputError, suggest
+from simbench.plugins.objects import is_object, written_form
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.registry import Catalogue, Registry
 from simbench.plugins.settings import Configured, validate
+from simbench.run.file_inputs import listed
+from simbench.run.fingerprint import IN_MEMORY, dependencies_of
 from simbench.run.folder import read_manifest
+from simbench.run.identity import package_versions, storage_key
+from simbench.run.results import RunTables
+from simbench.run.store import Store
 from simbench.run.task import Task
 from simbench.study.files import projects_of
 from simbench.study.plan import load_study
 
 P = TypeVar("P", bound=Plugin)
 T = TypeVar("T")
+_CODE = (".py", ".r", ".sh", ".jl", ".stan")
 
 
 def find_task(
@@ -29,7 +39,7 @@ def find_task(
         cell = _one("cell", cell, {own.label: own.label for own in study.cells})
         pairings = {p.label: p for p in study.pairings if p.cell.label == cell}
         pairing = _one("estimator", estimator if fits else next(iter(pairings)), pairings)
-        return Task("", study.seed, pairing.cell.scenario, pairing.estimator, ())
+        return Task("", study.seed, pairing.cell.scenario, pairing.estimator, (), study.levels)
     manifest = read_manifest(Path(source))
     if manifest["kind"] != "run":
         raise InputError(f"{source} holds no simulation. Name a study, or the results of a run.")
@@ -45,14 +55,91 @@ def find_task(
 
     def rebuilt(catalogue: Catalogue[P], name: str, settings: Mapping[str, Any]) -> Configured[P]:
         plugin = catalogue.get(name, str(source))
+        # An array or a function is stored only by name, so one that is the default is left to be.
+        fields = {info.alias or field: info for field, info in plugin.model_fields.items()}
+        settings = {
+            key: value
+            for key, value in settings.items()
+            if not (key in fields and _is_default_object(fields[key].default, value))
+        }
         built = validate(
             plugin, settings, noun="setting", place=lambda _: str(source), folder=folder
         )
-        return Configured(name, built)
+        return Configured(name, built, folder)
 
     scenario = rebuilt(registry.scenarios, stored["scenario"], stored["cells"][cell])
     fitter = rebuilt(registry.estimators, row["use"], row["options"])
-    return Task(row["key"], stored["seed"], scenario, fitter, ())
+    levels = tuple(stored.get("levels", ()))
+    return Task(row["key"], stored["seed"], scenario, fitter, (), levels)
+
+
+def inputs_record(tasks: Sequence[Task], store: Store) -> list[dict[str, Any]]:
+    """For a manifest: the hashes of all that the fits rest on, with the keys that share them."""
+    keys: dict[tuple[tuple[str, str], ...], list[str]] = {}
+    for task in tasks:
+        hashes = store.files(task.key) | _known_inputs(task)
+        keys.setdefault(tuple(sorted(hashes.items())), []).append(task.key)
+    return [{"keys": sorted(set(same)), "hashes": dict(hashes)} for hashes, same in keys.items()]
+
+
+def changes_since(task: Task, folder: Path) -> list[str]:
+    """What is no longer as it was when a run made this task's fits."""
+    manifest, now = read_manifest(folder), _known_inputs(task)
+    changed = [
+        f"{name} (from version {version} to {package_versions()[name]})"
+        for name, version in manifest["versions"].items()
+        if package_versions().get(name, version) != version
+    ]
+    records = [each["hashes"] for each in manifest.get("inputs", ()) if task.key in each["keys"]]
+    if not records:  # results that name no inputs were made by another simbench
+        return [*changed, "simbench"]
+    differing = [
+        name
+        for name, before in records[0].items()
+        if before != (now[name] if name in now else path_hash(Path(name)))
+    ]
+    differing += [name for name in now if name not in records[0]]
+    # An edit to a file shows in memory too, and the file's name says more.
+    changed += [name for name in differing if not name.endswith(IN_MEMORY)] or differing
+    if not changed and task.key != storage_key(
+        task.seed, task.scenario, task.estimator, task.levels
+    ):
+        changed.append("the default of a setting")
+    return changed
+
+
+def verdict(
+    task: Task, folder: Path, replicate: int, estimates: pl.DataFrame, changed: Sequence[str]
+) -> str:
+    """How a replayed fit compares with the stored one."""
+    run = RunTables(folder, read_manifest(folder))
+    row = next(row for row in run.manifest["study"]["pairings"] if row["key"] == task.key)
+    which = {"cell": row["cell"], "estimator": row["estimator"], "replicate": replicate}
+    since = f"Changed since the run: {listed(changed)}." if changed else ""
+    if not len(run.fits.filter(**which)):
+        return f"The folder holds no such replicate to compare this with. {since}".strip()
+    before = run.scan_estimates().filter(**which).collect()
+    estimates = estimates.filter(pl.col("quantity") != "elpd_loo")
+    shared = [name for name in estimates.columns if name in before.columns]
+    if before.select(shared).equals(estimates.select(shared)):
+        return f"The estimates are exactly the stored ones. {since}".strip()
+    if changed:
+        is_data = all(Path(name).exists() and not name.lower().endswith(_CODE) for name in changed)
+        what = "an input" if is_data else "the code"
+        return f"The estimates differ from the stored ones: {what} has changed. {since}"
+    return "The estimates differ from the stored ones: a plugin has randomness besides rng."
+
+
+def _known_inputs(task: Task) -> dict[str, str]:
+    hashes = {}
+    for noun, plugin in (("scenario", task.scenario), ("estimator", task.estimator)):
+        for name, found in dependencies_of(plugin).hashes.items():
+            hashes[f"the {noun} {plugin.name}: {name}" if name == IN_MEMORY else name] = found
+    return hashes
+
+
+def _is_default_object(default: Any, stored: Any) -> bool:
+    return is_object(default) and written_form(default) == stored
 
 
 def _one(noun: str, name: str | None, choices: Mapping[str, T]) -> T:

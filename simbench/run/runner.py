@@ -5,11 +5,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from simbench.run.file_inputs import listed
 from simbench.run.filler import Filler, Progress
 from simbench.run.fingerprint import fingerprints_of
 from simbench.run.folder import write_manifest
 from simbench.run.limits import Limits
 from simbench.run.precision import replicates_needed
+from simbench.run.preflight import preflight
+from simbench.run.replay import inputs_record
 from simbench.run.store import Store
 from simbench.run.tables import Batches, write_tables
 from simbench.run.task import Task
@@ -17,10 +20,14 @@ from simbench.run.workers import Machines, Workers
 from simbench.study.plan import Pairing, Study
 
 
-def run_study(study: Study, folder: Path, machines: Machines, progress: Progress) -> None:
-    """Make the fits that a claimed folder lacks, and rewrite its tables."""
-    store, fingerprints = Store(folder), fingerprints_of(study.pairings)
-    tasks = [(Task.of(study.seed, p.cell.scenario, p.estimator), p) for p in study.pairings]
+def run_study(
+    study: Study, folder: Path, machines: Machines, progress: Progress, *, force: bool = False
+) -> None:
+    """Make the fits that a claimed folder lacks, or with `force` all, and rewrite its tables."""
+    store, fingerprints = Store(folder, force=force), fingerprints_of(study.pairings)
+    tasks = [
+        (Task.of(study.seed, p.cell.scenario, p.estimator, study.levels), p) for p in study.pairings
+    ]
     keyed = [(task.key, pairing) for task, pairing in tasks]
     keys: dict[str, dict[str, str]] = {}
     for key, pairing in keyed:
@@ -31,6 +38,7 @@ def run_study(study: Study, folder: Path, machines: Machines, progress: Progress
         return {n: store.batches(key, replicates[cell]) for n, key in keys[cell].items()}
 
     limits = Limits(study.time_limit, study.memory_limit)
+    cautions = preflight(study.pairings, study.seed, limits)
     short: list[str] = []
     with ExitStack() as stack:
         filler = Filler(store, Workers(machines, limits, stack), progress)
@@ -40,15 +48,26 @@ def run_study(study: Study, folder: Path, machines: Machines, progress: Progress
             if (goal := study.precision) is None:
                 break
             needed = {
-                c: replicates_needed(goal, replicates[c], records(c), study.baseline)
+                c: replicates_needed(goal, replicates[c], records(c), study.scoring)
                 for c in growing
             }
             growing = [c for c, n in needed.items() if replicates[c] < min(n, goal.max)]
             short += [c for c, n in needed.items() if n > replicates[c] == goal.max]
             replicates |= {cell: min(needed[cell], goal.max) for cell in growing}
     settings = {cell.label: cell.scenario.settings for cell in study.cells}
-    write_tables(settings, records, study.baseline, folder)
-    write_manifest(folder, "run", _describe(study, keyed, replicates, short) | fingerprints)
+    write_tables(settings, records, study.scoring, folder, store.further_columns())
+    if unsteady := store.changed_while_running():
+        cautions.append(
+            f"{listed(unsteady)} changed during the run, so its fits may not all rest on the same "
+            "input. The same command will make them again."
+        )
+    notes = []
+    if store.changed:
+        notes.append(f"Stored fits were made again, because of changes to {listed(store.changed)}.")
+    about = _describe(study, keyed, replicates, short)
+    about["study"] |= {"warnings": cautions, "notes": notes}
+    inputs = {"inputs": inputs_record([task for task, _ in tasks], store)}
+    write_manifest(folder, "run", about | fingerprints | inputs)
 
 
 def _describe(
@@ -67,6 +86,8 @@ def _describe(
             "precision": study.precision and study.precision.model_dump() | {"unmet": short},
             "seed": study.seed,
             "baseline": study.baseline,
+            "levels": study.levels,
+            **study.scoring.described(),
             "scenario": scenario.name,
             "headline": scenario.plugin.headline,
             "quantities": dict(scenario.plugin.makes.quantities),

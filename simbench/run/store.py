@@ -1,6 +1,7 @@
 """Finished fits, kept by what they are, so that a run repeats nothing and overwrites nothing."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,18 +11,24 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simbench.arrays import Ints
+from simbench.run.file_inputs import FileInputs
 from simbench.run.folder import PARTS, atomic
-from simbench.run.records import RECORD
+from simbench.run.records import RECORD, further_columns
+from simbench.run.task import Task
 
+_DAMAGED = pa.ArrowException, OSError, KeyError, ValueError
 _BATCH_BYTES = 4 * 2**20
+_SUPERSEDED = "superseded"  # a file with the number of the last part made before a --force
 
 
 @dataclass
 class _Index:
     """By replicate: the part with its latest record, 0 if there is none, negative if it failed."""
 
+    inputs: FileInputs
     part: Ints = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
     last: int = 0
+    columns: set[str] = field(default_factory=set)
 
     def note(self, number: int, records: pa.Table) -> None:
         replicates = records["replicate"].to_numpy()
@@ -29,34 +36,87 @@ class _Index:
             self.part = np.pad(self.part, (0, 2 * replicates.max() - len(self.part) + 1))
         failed = np.array(records["status"].to_pylist()) == "failed"
         self.part[replicates] = np.where(failed, -number, number)
+        self.columns |= further_columns(records)
 
     def up_to(self, replicates: int) -> Ints:
         return np.pad(self.part[1 : replicates + 1], (0, max(replicates + 1 - len(self.part), 0)))
 
 
 class Store:
-    """`parts/KEY/NUMBER.parquet` holds the records of one task. Parts are only ever added."""
+    """`parts/KEY/NUMBER.parquet` holds the records of one task. Parts are only ever added.
 
-    def __init__(self, folder: Path) -> None:
-        self._root = folder / PARTS
+    A part is passed over if a file that it rests on has changed, and with `force` all are.
+    """
+
+    def __init__(self, folder: Path, *, force: bool = False) -> None:
+        self._root, self._force = folder / PARTS, force
         self._root.mkdir(exist_ok=True)
         self._indexes: dict[str, _Index] = {}
+        self._inputs: dict[str, list[FileInputs]] = {}
+        self._written: set[str] = set()
+        self.changed: set[str] = set()
+        """The files for whose sake fits are made again."""
+
+    def open(self, task: Task) -> None:
+        """Find which of a task's stored fits still hold. This comes before any other use."""
+        if task.key in self._indexes:
+            return
+        now = FileInputs.before(task.scenario, task.estimator)
+        index = self._indexes[task.key] = _Index(now)
+        parts = self._parts(task.key, index)
+        self._written |= {name for inputs in parts.values() for name in inputs.written}
+        self._inputs[task.key] = []
+        changed: set[str] = set()
+        for number, inputs in parts.items():
+            if changes := inputs.changes(now, self._written):
+                changed.update(changes)
+                continue
+            with suppress(*_DAMAGED):
+                index.note(number, _read(self._path(task.key, number)))
+                self._inputs[task.key].append(inputs)
+        if not index.part.any():
+            self.changed |= changed
 
     def add(self, key: str, records: pa.Table) -> None:
-        index = self._index(key)
+        index = self._indexes[key]
+        inputs = index.inputs.after(FileInputs.of(records.schema))
         (self._root / key).mkdir(exist_ok=True)
         index.last += 1
         with atomic(self._path(key, index.last)) as path:
-            pq.write_table(records, path, compression="zstd", write_page_checksum=True)
+            table = inputs.attached_to(records)
+            pq.write_table(table, path, compression="zstd", write_page_checksum=True)
         index.note(index.last, records)
+        self._written.update(inputs.written)
+        if inputs not in self._inputs[key][-1:]:
+            self._inputs[key].append(inputs)
+
+    def files(self, key: str) -> dict[str, str]:
+        """The hashes of the files that a key's fits rest on."""
+        hashes: dict[str, str] = {}
+        for inputs in self._inputs[key]:
+            hashes |= {name: h for name, h in inputs.named.items() if name not in self._written}
+            hashes |= inputs.read
+        return hashes
+
+    def changed_while_running(self) -> set[str]:
+        return {
+            name
+            for key, records in self._inputs.items()
+            for inputs in records
+            for name in inputs.changes(self._indexes[key].inputs, self._written)
+        }
+
+    def further_columns(self) -> set[str]:
+        """Those of `estimates` beyond the usual ones, such as `lower_99`."""
+        return {name for index in self._indexes.values() for name in index.columns}
 
     def missing(self, key: str, replicates: int) -> Ints:
         """The replicates, from 1, that have no record or whose fit failed."""
-        return np.flatnonzero(self._index(key).up_to(replicates) <= 0) + 1
+        return np.flatnonzero(self._indexes[key].up_to(replicates) <= 0) + 1
 
     def batches(self, key: str, replicates: int) -> Iterator[pl.DataFrame]:
         """The latest record of each replicate, in order, a few megabytes at a time."""
-        parts = abs(self._index(key).up_to(replicates))
+        parts = abs(self._indexes[key].up_to(replicates))
         starts = np.flatnonzero(np.diff(parts, prepend=-1)).tolist()
         held: list[pl.DataFrame] = []
         latest: dict[int, pl.DataFrame] = {}
@@ -78,17 +138,22 @@ class Store:
     def _path(self, key: str, number: int) -> Path:
         return self._root / key / f"{number:08}.parquet"
 
-    def _index(self, key: str) -> _Index:
+    def _parts(self, key: str, index: _Index) -> dict[int, FileInputs]:
         """A damaged part, as after a failing disk, is passed over, so its fits are made again."""
-        if key not in self._indexes:
-            index = self._indexes[key] = _Index()
-            for path in sorted((self._root / key).glob("[0-9]" * 8 + ".parquet")):
-                index.last = int(path.stem)
-                try:
-                    index.note(index.last, _read(path))
-                except (pa.ArrowException, OSError, KeyError, ValueError):
-                    continue
-        return self._indexes[key]
+        paths = sorted((self._root / key).glob("[0-9]" * 8 + ".parquet"))
+        marker, superseded = self._root / key / _SUPERSEDED, 0
+        with suppress(OSError, ValueError):
+            superseded = int(marker.read_text())
+        index.last = max([superseded, *(int(path.stem) for path in paths)])
+        if self._force and paths:
+            with atomic(marker) as scratch:
+                scratch.write_text(str(superseded := index.last))
+        parts = {}
+        for path in paths:
+            with suppress(*_DAMAGED):
+                if int(path.stem) > superseded:
+                    parts[int(path.stem)] = FileInputs.of(pq.read_schema(path))
+        return parts
 
 
 def _read(path: Path) -> pa.Table:

@@ -6,7 +6,7 @@ Estimates pass through in batches. Only a cell's scores are held, in compact for
 import json
 import re
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +16,12 @@ import polars as pl
 import pyarrow.parquet as pq
 
 from simbench.run.folder import MANIFEST, TABLES
-from simbench.run.records import FIT_COLUMNS
+from simbench.run.records import FIT_COLUMNS, estimates_of, unnested
 from simbench.scoring.elpd import Elpd, best_elpd, compare_elpd
+from simbench.scoring.medians import median_differences, median_rows
+from simbench.scoring.plan import USUAL_ALPHA, Scoring
 from simbench.scoring.pooling import MODEL, QUANTILES, compare, summarise
+from simbench.scoring.rejections import rejection_scores
 from simbench.scoring.spread import relative_precision, single_numbers, spread
 
 Batches = Mapping[str, Iterable[pl.DataFrame]]
@@ -41,8 +44,9 @@ _ROWS_AT_ONCE = 50_000
 def write_tables(
     settings: Mapping[str, Mapping[str, Any]],
     records: Callable[[str], Batches],
-    baseline: str,
+    scoring: Scoring,
     folder: Path,
+    further_columns: Collection[str],
 ) -> None:
     """Replace the folder's tables, leaving it without a manifest until the caller writes one.
 
@@ -67,7 +71,7 @@ def write_tables(
                 writers[name].write_table(table)
 
         for number, cell in enumerate(cells, 1):  # noqa: B007 (`write` reads it)
-            _make_tables(records(cell), baseline, write)
+            _make_tables(records(cell), scoring, write, further_columns)
             writers.pop("estimates").close()
     (folder / MANIFEST).unlink(missing_ok=True)
     shutil.rmtree(folder / "estimates", ignore_errors=True)
@@ -76,7 +80,7 @@ def write_tables(
     staging.rmdir()
 
 
-def cell_measures(cell: str, records: Batches, baseline: str) -> dict[str, pl.DataFrame]:
+def cell_measures(cell: str, records: Batches, scoring: Scoring) -> dict[str, pl.DataFrame]:
     """A cell's `summary` and `comparisons`."""
     parts: dict[str, list[pl.DataFrame]] = {"summary": [], "comparisons": []}
 
@@ -84,7 +88,7 @@ def cell_measures(cell: str, records: Batches, baseline: str) -> dict[str, pl.Da
         if name in parts:
             parts[name].append(_labelled(rows, cell, label))
 
-    _make_tables(records, baseline, keep)
+    _make_tables(records, scoring, keep)
     return {name: pl.concat(own) for name, own in parts.items()}
 
 
@@ -96,31 +100,55 @@ class _Scored:
     singles: dict[str, pl.DataFrame]
     elpds: dict[int, Elpd]
     counts: dict[str, int]
+    overall: list[dict[str, Any]]  # of the user's metrics that have no score for a replicate
 
     @classmethod
-    def of(cls, label: str, batches: Iterable[pl.DataFrame], sink: Sink) -> Self:
+    def of(
+        cls,
+        label: str,
+        batches: Iterable[pl.DataFrame],
+        scoring: Scoring,
+        sink: Sink,
+        further_columns: Collection[str],
+    ) -> Self:
         scores, elpds, counts = [], dict[int, Elpd](), dict.fromkeys((*_COUNTED, "flagged"), 0)
         singles: dict[str, list[pl.DataFrame]] = {}
+        later: list[pl.DataFrame] = []  # scores that are not stored with the fits
+        held, every_name = [], set[str]()
         for batch in batches:
-            own, estimates = _unnested(batch, "scores"), _unnested(batch, "estimates")
+            stored, estimates = unnested(batch, "scores"), estimates_of(batch, further_columns)
             sink("fits", label, batch.select(FIT_COLUMNS.names))
             sink("estimates", label, estimates)
-            for name, rows in single_numbers(estimates, own["quantity"].unique().to_list()).items():
+            every_name.update(names := stored["quantity"].unique().to_list())
+            for name, rows in single_numbers(estimates, names).items():
                 singles.setdefault(name, []).append(rows)
-            scores.append(_compact(own))
+            scores.append(_compact(stored))
+            later += rejection_scores(estimates, names, scoring.alphas or [USUAL_ALPHA])
+            if scoring.metrics:
+                held.append(estimates)
             elpds |= dict(_elpds(batch))
             for status in _COUNTED:
                 counts[status] += int((batch["status"] == status).sum())
             counts["flagged"] += int(batch["flagged"].sum())
-        whole = {name: pl.concat(own) for name, own in singles.items()}
-        return cls(
-            pl.concat(scores), {n: own for n, own in whole.items() if len(own) > 1}, elpds, counts
-        )
+        overall = []
+        for metric in scoring.metrics:
+            by_replicate, summaries = metric.measure(pl.concat(held, how="diagonal"), every_name)
+            later += by_replicate
+            overall += summaries
+        table = pl.concat([*scores, *map(_compact, later)])
+        if later:
+            table = table.sort("replicate", maintain_order=True)
+        whole = {name: pl.concat(parts) for name, parts in singles.items()}
+        return cls(table, whole, elpds, counts, overall)
 
 
-def _make_tables(records: Batches, baseline: str, sink: Sink) -> None:
+def _make_tables(
+    records: Batches, scoring: Scoring, sink: Sink, further_columns: Collection[str] = ()
+) -> None:
+    baseline = scoring.baseline
     scored = {
-        label: _Scored.of(label, records[label], sink) for label in sorted(records, key=_natural)
+        label: _Scored.of(label, records[label], scoring, sink, further_columns)
+        for label in sorted(records, key=_natural)
     }
     best = best_elpd({label: own.elpds for label, own in scored.items()})
     for label, own in scored.items():
@@ -133,6 +161,7 @@ def _make_tables(records: Batches, baseline: str, sink: Sink) -> None:
         used = pl.lit(next((each.method for each in own.elpds.values()), None), pl.String)
         method = pl.when(pl.col("quantity") == MODEL).then(used).alias("method")
         measures = summarise(scores)
+        measures += median_rows(scores, measures, own.singles) + own.overall
         measures += [row for each in own.singles.items() for row in spread(*each)]
         counts = {name: pl.lit(count, pl.Int64) for name, count in own.counts.items()}
         summary = pl.DataFrame(measures, _SUMMARY).sort("quantity", "metric")
@@ -140,11 +169,13 @@ def _make_tables(records: Batches, baseline: str, sink: Sink) -> None:
 
         differences = []
         if base := scored.get(baseline):
+            singles = sorted(own.singles.keys() & base.singles.keys())
             if label != baseline:
                 differences += compare(own.scores, base.scores)
+                differences += median_differences(own.scores, base.scores, singles)
                 differences += compare_elpd(own.elpds, base.elpds)
             # As in rsimsum, the baseline has its row of zero.
-            for quantity in sorted(own.singles.keys() & base.singles.keys()):
+            for quantity in singles:
                 differences += relative_precision(
                     quantity, own.singles[quantity], base.singles[quantity]
                 )
@@ -165,11 +196,6 @@ def _labelled(rows: pl.DataFrame, cell: str, label: str) -> pl.DataFrame:
     return labelled.select(*first, pl.exclude(first))
 
 
-def _unnested(records: pl.DataFrame, column: str) -> pl.DataFrame:
-    filled = records.select("replicate", column).filter(pl.col(column).list.len() > 0)
-    return filled.explode(column).unnest(column)
-
-
 def _elpds(records: pl.DataFrame) -> Iterator[tuple[int, Elpd]]:
     kept = records.select("replicate", "pointwise", "method", "observations").drop_nulls(
         "pointwise"
@@ -180,7 +206,8 @@ def _elpds(records: pl.DataFrame) -> Iterator[tuple[int, Elpd]]:
 
 def _cell_table(cells: Mapping[str, Mapping[str, Any]]) -> pl.DataFrame:
     settings = list(cells.values())
-    columns = [_column(name, [each[name] for each in settings]) for name in settings[0]]
+    headers = {name: name for name in settings[0]} | {"cell": "cell_parameter"}
+    columns = [_column(headers[name], [each[name] for each in settings]) for name in settings[0]]
     return pl.DataFrame([pl.Series("cell", list(cells)), *columns])
 
 

@@ -2,22 +2,28 @@
 
 import os
 import time
-import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from simbench.dependencies.scope import within
 from simbench.errors import NotApplicable
-from simbench.estimates import Fit, as_fit
-from simbench.plugins.protocols import Estimator, Scenario
+from simbench.estimates import Fit, as_fit, further_levels
+from simbench.faults import collected_warnings, failure_message
+from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
-from simbench.run.identity import generator, storage_key
+from simbench.run import global_generators
+from simbench.run.file_inputs import FileInputs
+from simbench.run.identity import seed_of, storage_key
 from simbench.run.limits import Limits
 from simbench.run.records import Row, describe, records
+from simbench.scoring.cautions import cautions_about
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
 from simbench.surveys.survey import Survey
@@ -27,35 +33,45 @@ _MALFORMED = pa.ArrowException, TypeError, ValueError  # as from a name that is 
 
 @dataclass(frozen=True)
 class Task:
-    """Some replicates of one estimator in one cell, to be stored under `key`."""
+    """Some replicates of one estimator in one cell, to be stored under `key`.
+
+    `levels` are those of the intervals that are wanted besides the usual four.
+    """
 
     key: str
     seed: int
     scenario: Configured[Scenario]
     estimator: Configured[Estimator]
     replicates: tuple[int, ...]
+    levels: tuple[float, ...] = ()
 
     @classmethod
     def of(
-        cls, seed: int, scenario: Configured[Scenario], estimator: Configured[Estimator]
+        cls,
+        seed: int,
+        scenario: Configured[Scenario],
+        estimator: Configured[Estimator],
+        levels: tuple[float, ...] = (),
     ) -> Self:
         """A task with no replicates yet."""
-        return cls(storage_key(seed, scenario, estimator), seed, scenario, estimator, ())
+        key = storage_key(seed, scenario, estimator, levels)
+        return cls(key, seed, scenario, estimator, (), levels)
 
     def __call__(self, limits: Limits) -> pa.Table:
         # A sum's last digits depend on the number of threads, and chains amplify that.
         with threadpool_limits(1), limits.enforced() as clock:
             rows = [self._attempt(replicate, clock) for replicate in self.replicates]
         try:
-            return records(rows)
+            table = records(rows)
         except _MALFORMED:
-            return pa.concat_tables(map(self._alone, rows))
+            table = pa.concat_tables(map(self._alone, rows))
+        return FileInputs.seen(self.scenario, self.estimator).attached_to(table)
 
     def _alone(self, row: Row) -> pa.Table:
         try:
             return records([row])
-        except _MALFORMED:
-            return replace(self, replicates=(row[0]["replicate"],)).failed(traceback.format_exc())
+        except _MALFORMED as error:
+            return replace(self, replicates=(row[0]["replicate"],)).failed(failure_message(error))
 
     def failed(self, message: str) -> pa.Table:
         """The records of this task when it could not be run."""
@@ -67,11 +83,19 @@ class Task:
         )
 
     def simulate(self, replicate: int) -> Simulation:
-        return self.scenario.plugin.simulate(generator(self.seed, replicate, self.scenario))
+        with running(self.scenario, seed_of(self.seed, replicate, self.scenario)) as rng:
+            return self.scenario.plugin.simulate(rng)
 
     def fit(self, replicate: int, simulation: Simulation) -> Fit:
-        rng = generator(self.seed, replicate, self.scenario, self.estimator)
-        return as_fit(self.estimator.plugin.fit(Survey(simulation.survey), rng))
+        """Python's warnings during the fit become its own."""
+        seed = seed_of(self.seed, replicate, self.scenario, self.estimator)
+        with (
+            running(self.estimator, seed) as rng,
+            further_levels(self.levels),
+            collected_warnings() as warned,
+        ):
+            fit = as_fit(self.estimator.plugin.fit(Survey(simulation.survey), rng))
+        return with_warnings(fit, warned)
 
     def _attempt(self, replicate: int, clock: Callable[[bool], None]) -> Row:
         start = cpu_seconds()
@@ -87,18 +111,40 @@ class Task:
         except KeyboardInterrupt:
             raise
         except BaseException as error:
-            advice = "The fit passed its memory_limit." * isinstance(error, MemoryError)
-            columns = {"status": "failed", "message": traceback.format_exc() + advice}
+            advice = "The fit passed its memory_limit." if isinstance(error, MemoryError) else ""
+            columns = {"status": "failed", "message": failure_message(error, advice)}
         return {"replicate": replicate, "seconds": cpu_seconds() - start, **columns}, matched
 
     def _row(self, replicate: int) -> Row:
-        simulation = self.simulate(replicate)
+        with collected_warnings() as warned:
+            simulation = self.simulate(replicate)
         fit = self.fit(replicate, simulation)
         matched = [match(q, each, simulation.truth.get(q)) for q, each in fit.estimates.items()]
-        columns = describe(fit)
-        if elpd := elpd_of(fit, simulation.held_out):
+        cautions = [f"In the scenario, {warning}" for warning in warned]
+        cautions += cautions_about(matched, simulation.truth, len(simulation.survey))
+        columns = describe(with_warnings(fit, cautions))
+        with within(self.estimator.scope if fit.predictive else None):
+            elpd = elpd_of(fit, simulation.held_out)
+        if elpd:
             columns |= elpd.columns() | {"scores": elpd.scores()}
         return columns, matched
+
+
+@contextmanager
+def running(plugin: Configured[Plugin], seed: int) -> Iterator[np.random.Generator]:
+    """Run a plugin's code, with its generator.
+
+    A user's plugin may draw from a global generator unawares, through a library. Seeding those
+    too keeps its answer the same whichever fits came before it.
+    """
+    with within(plugin.scope), global_generators.restored() if plugin.scope else nullcontext():
+        if plugin.scope:
+            global_generators.seed(seed)
+        yield np.random.default_rng(seed)
+
+
+def with_warnings(fit: Fit, warnings: Sequence[str]) -> Fit:
+    return replace(fit, warnings=[*fit.warnings, *warnings]) if warnings else fit
 
 
 def cpu_seconds() -> float:

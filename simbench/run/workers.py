@@ -4,25 +4,25 @@ import gc
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
-import cloudpickle
 import pyarrow as pa
 
+from simbench.dependencies.origins import is_library_file
 from simbench.errors import InputError
 from simbench.run.cluster import check_address, cluster
-from simbench.run.fingerprint import installed_code, package_code
-from simbench.run.identity import package_versions
 from simbench.run.limits import Limits
 from simbench.run.local_ray import local_ray, set_environment
+from simbench.run.shipping import pack, unpack
 from simbench.run.task import Task
 
 _LONE_ATTEMPTS = 2  # since a process can also die of something else, such as a lost node
@@ -95,7 +95,7 @@ class Workers:
     def _on_ray(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
         """A task whose process dies is run again fit by fit."""
         ray = self._ray = self._ray or self._stack.enter_context(local_ray(self.count))
-        remote = ray.remote(max_retries=0)(_work)
+        remote = ray.remote(max_retries=0)(_entrance(self._import_paths()))
         running: dict[Any, Task] = {}
         again: list[Task] = []
         deaths: Counter[tuple[str, int]] = Counter()
@@ -103,7 +103,8 @@ class Workers:
             while len(running) < self._window(ray) and (
                 task := again.pop() if again else next(tasks, None)
             ):
-                running[remote.remote(self._home, self._pack(task), task.replicates)] = task
+                given = self._home, self._limits, self._pack(task), task.replicates
+                running[remote.remote(pickle.dumps(given))] = task
             if not running:
                 return
             (ready,), _ = ray.wait(list(running))
@@ -131,38 +132,36 @@ class Workers:
 
     def _pack(self, task: Task) -> bytes:
         if task.key not in self._packed:
-            code = installed_code(task.scenario.plugin) | installed_code(task.estimator.plugin)
-            try:
-                inner = cloudpickle.dumps((replace(task, replicates=()), self._limits))
-            except Exception as error:
-                raise InputError(
-                    f"{task.scenario.name} or {task.estimator.name} cannot be sent to the workers "
-                    f"({error}). Make that object inside the function, or use --workers 1."
-                ) from None
-            self._packed[task.key] = pickle.dumps((package_versions(), code, inner))
+            self._packed[task.key] = pack(replace(task, replicates=()))
         return self._packed[task.key]
 
+    def _import_paths(self) -> list[str]:
+        """The nodes of a cluster keep their own installed packages."""
+        paths = [str(Path(path).absolute()) for path in sys.path]
+        if self._machines.address is None:
+            return paths
+        return [path for path in paths if not is_library_file(path + os.sep)]
 
-def _work(home: dict[str, str | None], packed: bytes, replicates: tuple[int, ...]) -> bytes:
+
+def _entrance(paths: list[str]) -> Callable[[bytes], bytes]:
+    """Where a worker starts. Being nested, it is sent whole, and runs before simbench is found."""
+    folder = str(Path.cwd())
+
+    def enter(given: bytes) -> bytes:
+        sys.path[:] = [*paths, *(path for path in sys.path if path not in paths)]
+        if Path(folder).is_dir():
+            os.chdir(folder)
+        from simbench.run.workers import work
+
+        return work(*pickle.loads(given))
+
+    return enter
+
+
+def work(
+    home: dict[str, str | None], limits: Limits, packed: bytes, replicates: tuple[int, ...]
+) -> bytes:
     # Unpickling imports the plugins, which must see the user's home and not Ray's scratch one.
     set_environment(home)
     gc.set_threshold(50_000)  # or collecting takes a fifth of importing and compiling
-    task, limits = _unpack(packed)
-    return pickle.dumps(replace(task, replicates=replicates)(limits))
-
-
-_code_here = lru_cache(package_code)
-
-
-@lru_cache(maxsize=1024)
-def _unpack(packed: bytes) -> tuple[Task, Limits]:
-    """Unpickling a file's plugin makes its functions anew, and JAX would compile them again."""
-    versions, code, inner = pickle.loads(packed)
-    unlike = [name for name, own in package_versions().items() if own != versions[name]]
-    if unlike := unlike or [name for name, own in code.items() if _code_here(name) != own]:
-        raise InputError(
-            f"{', '.join(unlike)} is not the same as where the run began, so results would be "
-            "mixed. Install one version everywhere, and repeat the command."
-        )
-    unpacked: tuple[Task, Limits] = pickle.loads(inner)
-    return unpacked
+    return pickle.dumps(replace(unpack(packed), replicates=replicates)(limits))

@@ -1,14 +1,16 @@
 """Lining a fit's estimates up with the truth, unit by unit."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simbench.arrays import Floats
-from simbench.estimates import LEVELS, Estimate
+from simbench.estimates import LEVELS, Estimate, as_level
 from simbench.plugins.truth import Truth, TruthKind
+from simbench.scoring.names import is_p_value
 
 ESTIMATE_COLUMNS = (
     "estimate",
@@ -23,24 +25,38 @@ _LOWER, _UPPER = (slice(_ROW[f"{end}_{LEVELS[0]}"], None, 2) for end in ("lower"
 
 @dataclass(frozen=True)
 class Matched:
-    """One quantity of one fit. `table` is shaped (`COLUMNS`, units), with NaN if unknown."""
+    """One quantity of one fit. `table` is shaped (`COLUMNS`, units), with NaN if unknown.
+
+    `further` has any other columns: `p_value`, and the ends of intervals at other levels.
+    """
 
     quantity: str
     units: list[str | None]
     named: bool  # the units are names, such as terms, and not rows
     kind: TruthKind
     table: Floats
+    further: dict[str, Floats] = field(default_factory=dict)
+
+    def column(self, name: str) -> Floats:
+        return np.asarray(self.table[_ROW[name]])
 
     @property
     def columns(self) -> dict[str, Floats]:
-        return dict(zip(COLUMNS, self.table, strict=True))
+        return dict(zip(COLUMNS, self.table, strict=True)) | self.further
 
 
-def match(quantity: str, estimate: Estimate, truth: Truth | float | None) -> Matched:
+def match(
+    quantity: str, estimate: Estimate, truth: Truth | float | None, *, allow_empty: bool = False
+) -> Matched:
     """Raises `ValueError` for an estimate that is malformed or cannot be about this truth."""
     if not isinstance(estimate, Estimate):
         raise ValueError(f"{quantity} must be a simbench.Estimate, not {type(estimate).__name__}")
-    table = _table(quantity, estimate)
+    table, further = _table(quantity, estimate)
+    if not allow_empty and np.isnan(table[_ROW["estimate"]]).any():
+        raise ValueError(
+            f"{quantity} has estimates that are NaN. Leave those units out, or raise "
+            "simbench.NotApplicable if these data have no answer."
+        )
     size = table.shape[1]
     known = truth if isinstance(truth, Truth) or truth is None else Truth(truth)
     given = estimate.units
@@ -60,29 +76,47 @@ def match(quantity: str, estimate: Estimate, truth: Truth | float | None) -> Mat
             lookup = dict(zip(map(_unordered, true_units), values, strict=True))
             table[_ROW["truth"]] = [lookup.get(_unordered(unit), np.nan) for unit in units]
     named = given is not None and np.asarray(given).dtype.kind in "UO"
-    return Matched(quantity, units, named, known.kind if known else "value", table)
+    return Matched(quantity, units, named, known.kind if known else "value", table, further)
 
 
-def _table(quantity: str, estimate: Estimate) -> Floats:
+def _table(quantity: str, estimate: Estimate) -> tuple[Floats, dict[str, Floats]]:
     shape = np.shape(estimate.estimate)
-    given = {"estimate": estimate.estimate, "mean": estimate.mean, "sd": estimate.sd}
-    for level, (lower, upper) in estimate.intervals.items():
-        if level not in LEVELS:
-            raise ValueError(f"{quantity} has a {level} interval; the levels are {LEVELS}")
-        given |= {f"lower_{level}": lower, f"upper_{level}": upper}
-    table = np.full((len(COLUMNS), math.prod(shape)), np.nan)
+    given = {name: getattr(estimate, name) for name in ("estimate", "mean", "sd", "p_value")}
+    for key, (lower, upper) in estimate.intervals.items():
+        level = key if key in LEVELS else as_level(key)
+        given |= {f"lower_{level:g}": lower, f"upper_{level:g}": upper}
+    table, further = np.full((len(COLUMNS), math.prod(shape)), np.nan), {}
     for name, values in given.items():
         if values is not None:
             array = np.asarray(values, float)
             if len(shape) > 1 or array.shape != shape:
                 raise ValueError(f"{quantity}: {name} must hold one number, or one for each unit")
-            table[_ROW[name]] = array
-    if (crossed := table[_LOWER] > table[_UPPER]).any():
-        level = LEVELS[crossed.any(axis=1).argmax()]
-        raise ValueError(f"{quantity} has a {level}% interval whose lower end is the higher")
-    if np.isnan(table[_ROW["estimate"]]).any():
-        raise ValueError(f"{quantity} has estimates that are NaN. Leave those units out.")
-    return table
+            if name in _ROW:
+                table[_ROW[name]] = array
+            elif not np.isnan(array).all():
+                further[name] = array.ravel()
+    crossed = list(np.array(LEVELS)[(table[_LOWER] > table[_UPPER]).any(axis=1)])
+    crossed += [n for n, (lower, upper) in further_intervals(further).items() if any(lower > upper)]
+    if crossed:
+        raise ValueError(f"{quantity} has a {crossed[0]}% interval whose lower end is the higher")
+    p_values = table[_ROW["estimate"]] if is_p_value(quantity) else further.get("p_value")
+    if p_values is not None and ((p_values < 0) | (p_values > 1)).any():
+        raise ValueError(f"{quantity} has a p-value that is not between 0 and 1")
+    return table, further
+
+
+def further_intervals(columns: Mapping[str, Floats]) -> dict[str, tuple[Floats, Floats]]:
+    """The two ends by level, for the levels that are not among the usual ones."""
+    levels = (
+        name.removeprefix("lower_")
+        for name in columns
+        if name.startswith("lower_") and name not in _ROW
+    )
+    return {
+        level: (columns[f"lower_{level}"], columns[f"upper_{level}"])
+        for level in levels
+        if f"upper_{level}" in columns
+    }
 
 
 def unit_labels(quantity: str, values: ArrayLike, units: ArrayLike | None) -> list[str | None]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from simbench.arrays import Bools, Floats, Ints
 from simbench.estimates import LEVELS
-from simbench.scoring.matching import COLUMNS, Matched
+from simbench.scoring.matching import COLUMNS, Matched, further_intervals
 from simbench.scoring.names import MOST_NAMED_UNITS
 
 Score = tuple[str, str, float]
@@ -45,14 +45,15 @@ def score(quantities: Sequence[Matched]) -> list[list[Score]]:
 
     The quantities of many fits are best given together, since each metric is then one pass.
     """
-    parts = [(i, *part) for i, each in enumerate(quantities) for part in _parts_of(each)]
+    further = sorted({name for each in quantities for name in each.further})
+    parts = [(i, *part) for i, each in enumerate(quantities) for part in _parts_of(each, further)]
     scores: list[list[Score]] = [[] for _ in quantities]
     if not parts:
         return scores
     owners, names, tables = zip(*parts, strict=True)
     of_unit = np.repeat(np.arange(len(parts)), [table.shape[1] for table in tables])
     kinds = np.array([quantities[i].kind for i in owners])[of_unit]
-    columns = dict(zip(COLUMNS, np.concatenate(tables, axis=1), strict=True))
+    columns = dict(zip((*COLUMNS, *further), np.concatenate(tables, axis=1), strict=True))
     metrics = dict(_metrics(_Parts(of_unit, len(parts)), columns, kinds))
     values, given = (np.array(each).T for each in zip(*metrics.values(), strict=True))
     for owner, name, own, kept in zip(owners, names, values.tolist(), given.tolist(), strict=True):
@@ -60,20 +61,26 @@ def score(quantities: Sequence[Matched]) -> list[list[Score]]:
     return scores
 
 
-def _parts_of(matched: Matched) -> Iterator[tuple[str, Floats]]:
-    yield matched.quantity, matched.table
+def _parts_of(matched: Matched, further: Sequence[str]) -> Iterator[tuple[str, Floats]]:
+    table = matched.table
+    if further:
+        empty = np.full(len(matched.units), np.nan)
+        table = np.vstack([table, *(matched.further.get(name, empty) for name in further)])
+    yield matched.quantity, table
     if matched.named and len(matched.units) <= MOST_NAMED_UNITS:
         for i, unit in enumerate(matched.units):
-            yield f"{matched.quantity}[{unit}]", matched.table[:, i : i + 1]
+            yield f"{matched.quantity}[{unit}]", table[:, i : i + 1]
 
 
 def _metrics(
     parts: _Parts, columns: Mapping[str, Floats], kinds: NDArray[np.str_]
 ) -> Iterator[tuple[str, _Measured]]:
     estimate, truth = columns["estimate"], columns["truth"]
-    known = ~np.isnan(truth)
-    yield "estimate", parts.mean(estimate, np.ones_like(known))
+    has_truth, has_estimate = ~np.isnan(truth), ~np.isnan(estimate)
+    known = has_truth & has_estimate
+    yield "estimate", parts.mean(estimate, has_estimate)
     yield "bias", parts.mean(estimate - truth, known)
+    yield "mae", parts.mean(np.abs(estimate - truth), known)
     mse, given = parts.mean((estimate - truth) ** 2, known)
     yield "mse", (mse, given)
     yield "rmse", (np.sqrt(mse), given)
@@ -82,7 +89,7 @@ def _metrics(
     yield "effects_kept", parts.mean(estimate >= 0.5, indicator & (truth != 0))
     yield "nulls_dropped", parts.mean(estimate < 0.5, indicator & (truth == 0))
     yield from _percent_errors(parts, estimate, truth, value & (truth != 0))
-    yield from _intervals(parts, columns, value, kinds == "effect")
+    yield from _intervals(parts, columns, has_truth & (kinds != "indicator"), kinds == "effect")
     variance, _ = parts.mean(columns["sd"] ** 2, value)
     yield "model_variance", (variance, ~np.isnan(variance))
 
@@ -103,7 +110,7 @@ def _intervals(
     parts: _Parts, columns: Mapping[str, Floats], chosen: Bools, is_effect: Bools
 ) -> Iterator[tuple[str, _Measured]]:
     truth = columns["truth"]
-    for level in LEVELS:
+    for level in (*LEVELS, *further_intervals(columns)):
         lower, upper = columns[f"lower_{level}"], columns[f"upper_{level}"]
         given = chosen & ~(np.isnan(lower) | np.isnan(upper))
         yield f"coverage_{level}", parts.mean((lower <= truth) & (truth <= upper), given)
@@ -112,3 +119,6 @@ def _intervals(
             yield "width_95", parts.mean(upper - lower, given)
             yield "interval_score_95", parts.mean(upper - lower + 2 / 0.05 * miss, given)
             yield "power", parts.mean((lower > 0) | (upper < 0), given & is_effect)
+        elif level not in LEVELS:
+            yield f"width_{level}", parts.mean(upper - lower, given)
+            yield f"power_{level}", parts.mean((lower > 0) | (upper < 0), given & is_effect)

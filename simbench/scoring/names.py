@@ -1,10 +1,13 @@
 """The names of the metrics, by kind."""
 
+import re
+
 from simbench.estimates import LEVELS
 
 MOST_NAMED_UNITS = 30
 METRICS = (
-    *("estimate", "bias", "mse", "rmse", "relative_bias", "mpe", "mape", "mean_ape"),
+    *("estimate", "bias", "mae", "mse", "rmse", "relative_bias", "mpe", "mape", "mean_ape"),
+    *("median_pe", "median_ape"),
     *("geometric_bias", *(f"coverage_{level}" for level in LEVELS), "width_95"),
     *("interval_score_95", "power", "model_variance", "effects_kept", "nulls_dropped"),
     *("empirical_se", "model_se", "se_error", "bias_eliminated_coverage_95", "relative_precision"),
@@ -16,13 +19,31 @@ SHARES = (
     *("power", "effects_kept", "nulls_dropped", "elpd_best", "elpd_wins"),
 )
 SIZES = (
-    *("mse", "rmse", "mape", "mean_ape", "width_95", "interval_score_95"),
+    *("mae", "mse", "rmse", "mape", "mean_ape", "median_ape", "width_95", "interval_score_95"),
     *("model_variance", "empirical_se", "model_se"),
 )
-BIASES = ("bias", "relative_bias", "mpe", "geometric_bias", "se_error")
+BIASES = ("bias", "relative_bias", "mpe", "median_pe", "geometric_bias", "se_error")
 OF_ONE_NUMBER = (
-    *("empirical_se", "model_se", "se_error"),
+    *("median_pe", "median_ape", "empirical_se", "model_se", "se_error"),
     *("bias_eliminated_coverage_95", "relative_precision"),
 )
 OF_MODELS = tuple(metric for metric in METRICS if "elpd" in metric)
 COMPARISONS = ("relative_precision", "elpd_wins", "delta_elpd", "delta_elpd_z")
+MEDIANS = {"mpe": "median_pe", "mape": "median_ape"}
+"""For one number: the score of a replicate, and the name of its median over replicates."""
+
+_WITH_A_LEVEL = re.compile(r"(coverage|width|power|rejection)_\d[\d.e-]*")
+_P_VALUE = re.compile(r"(.*[._ ])?p[._ -]?val(ues?)?([._ ].*)?", re.IGNORECASE)
+
+
+def is_metric(name: str) -> bool:
+    return name in METRICS or bool(_WITH_A_LEVEL.fullmatch(name))
+
+
+def rejection_name(alpha: float) -> str:
+    return f"rejection_{alpha:g}"
+
+
+def is_p_value(quantity: str) -> bool:
+    """Such as `p_value` and `slope_pvalue`. A plain `p` is more often a chance of detection."""
+    return bool(_P_VALUE.fullmatch(str(quantity)))

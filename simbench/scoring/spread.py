@@ -15,39 +15,50 @@ from simbench.arrays import Floats
 FULL_NAME = pl.coalesce(pl.format("{}[{}]", "quantity", "unit"), "quantity")
 
 
+def by_name(estimates: pl.DataFrame, scored: Collection[str]) -> pl.DataFrame:
+    """Each row under its quantity, and again as `beta[x1]` if that is `scored` by itself."""
+    singly = estimates.drop_nulls("unit").with_columns(quantity=FULL_NAME)
+    return pl.concat([estimates, singly.filter(pl.col("quantity").is_in(list(scored)))])
+
+
 def single_numbers(estimates: pl.DataFrame, scored: Collection[str]) -> dict[str, pl.DataFrame]:
     """The estimates of each scalar, and of each named unit that is `scored` by itself."""
-    named = estimates.drop_nulls("truth").with_columns(
+    named = estimates.drop_nulls(["truth", "estimate"]).with_columns(
         name=FULL_NAME, error=pl.col("estimate") - pl.col("truth")
     )
     columns = "name", "replicate", "truth", "error", "sd", "lower_95", "upper_95"
     kept = named.filter(pl.col("name").is_in(list(scored))).select(columns)
     return {
-        str(key): own.drop("name") for (key,), own in kept.group_by("name", maintain_order=True)
+        str(key): rows.drop("name") for (key,), rows in kept.group_by("name", maintain_order=True)
     }
 
 
 @np.errstate(all="ignore")
-def spread(quantity: str, own: pl.DataFrame) -> list[dict[str, Any]]:
-    error, n = own["error"].to_numpy(), len(own)
+def spread(quantity: str, rows: pl.DataFrame) -> list[dict[str, Any]]:
+    """Each measure uses the replicates that have what it needs."""
+    if (n := len(rows)) < 2:
+        return []
+    error, sd, truth, lower, upper = (
+        rows[name].to_numpy() for name in ("error", "sd", "truth", "lower_95", "upper_95")
+    )
     empirical = error.std(ddof=1)
-    found = {"empirical_se": (empirical, empirical / np.sqrt(2 * (n - 1)))}
-    if not own["sd"].has_nulls():
-        variance = own["sd"].to_numpy() ** 2
+    found = {"empirical_se": (empirical, empirical / np.sqrt(2 * (n - 1)), n)}
+    if (with_sd := len(variance := sd[~np.isnan(sd)] ** 2)) > 1:
         model = np.sqrt(variance.mean())
-        relative = variance.var(ddof=1) / (4 * n * model**4)
+        relative = variance.var(ddof=1) / (4 * with_sd * model**4)
         ratio = model / empirical
-        found["model_se"] = model, model * np.sqrt(relative)
-        found["se_error"] = 100 * (ratio - 1), 100 * ratio * np.sqrt(relative + 1 / (2 * (n - 1)))
-    if not own["lower_95"].has_nulls():
-        centre = own["truth"].to_numpy() + error.mean()
-        share = (
-            (own["lower_95"].to_numpy() <= centre) & (centre <= own["upper_95"].to_numpy())
-        ).mean()
-        found["bias_eliminated_coverage_95"] = share, np.sqrt(share * (1 - share) / n)
+        ratio_error = 100 * ratio * np.sqrt(relative + 1 / (2 * (n - 1)))
+        found["model_se"] = model, model * np.sqrt(relative), with_sd
+        found["se_error"] = 100 * (ratio - 1), ratio_error, with_sd
+    has_ends = ~np.isnan(lower) & ~np.isnan(upper)
+    if (with_ends := int(has_ends.sum())) and np.isfinite(error.mean()):
+        centre = truth + error.mean()
+        share = ((lower <= centre) & (centre <= upper))[has_ends].mean()
+        share_error = np.sqrt(share * (1 - share) / with_ends)
+        found["bias_eliminated_coverage_95"] = share, share_error, with_ends
     return [
         {"quantity": quantity, "metric": metric, "value": value, "mcse": mcse, "n": n}
-        for metric, (value, mcse) in found.items()
+        for metric, (value, mcse, n) in found.items()
         if np.isfinite(value)
     ]
 

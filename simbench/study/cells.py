@@ -5,12 +5,19 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from simbench.dependencies.scope import within
 from simbench.errors import InputError, suggest
+from simbench.faults import cause_of
+from simbench.plugins.objects import written_form
 from simbench.plugins.protocols import Scenario
 from simbench.plugins.registry import Catalogue
 from simbench.plugins.settings import Configured, validate
+from simbench.plugins.truth import Truth
 from simbench.study.schema import MOST_CELLS, Setup
 
 ONLY_CELL = "default"
@@ -28,6 +35,16 @@ class Cell:
 
     def is_among(self, names: Sequence[str]) -> bool:
         return self.label in names or self.parent in names
+
+    def specimen_truth(self) -> Mapping[str, Truth | float]:
+        """That of one data set, to check names against."""
+        try:
+            with within(self.scenario.scope):
+                return self.scenario.plugin.simulate(np.random.default_rng(0)).truth
+        except Exception as error:
+            raise InputError(
+                f'The scenario "{self.scenario.name}" fails: {cause_of(error)}'
+            ) from error
 
 
 def check_cell_names(names: Sequence[str], cells: Sequence[Cell], place: str) -> None:
@@ -53,6 +70,7 @@ def expand_cells(
     file: Setup,
     scenarios: Catalogue[Scenario],
     source: str,
+    folder: Path,
     further: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Iterator[Cell]:
     """`further` has parameters from other tables, by heading. They override [scenario] only."""
@@ -65,7 +83,7 @@ def expand_cells(
     for parent, own in (file.cells or {"": {}}).items():
         for values in itertools.product(*file.grid.values()):
             point = dict(zip(file.grid, values, strict=True))
-            parts = [parent, *(f"{key}={_show(point[key])}" for key in sorted(point))]
+            parts = [parent, *(f"{key}={show(point[key])}" for key in sorted(point))]
             label = "/".join(filter(None, parts)) or ONLY_CELL
             tables = origins | dict.fromkeys(own, f"[cells.{parent}]")
             tables |= dict.fromkeys(point, "[grid]")
@@ -76,22 +94,22 @@ def expand_cells(
                 noun="parameter",
                 place=lambda key: f"{source}, {tables.get(key or '', whole)}",  # noqa: B023
             )
-            yield Cell(
-                label, parent, {key: _show(point[key]) for key in point}, Configured(name, scenario)
-            )
+            shown = {key: show(value) for key, value in point.items()}
+            yield Cell(label, parent, shown, Configured(name, scenario, folder))
+
+
+def check_grid_values(key: str, values: Any, place: str) -> None:
+    if not isinstance(values, list):
+        raise InputError(
+            f"{place}: {key} cannot be {show(values)}. It should be a list, in square brackets."
+        )
+    if not values or len(set(map(show, values))) < len(values):
+        raise InputError(f"{place}: {key} needs at least one value, and each only once.")
 
 
 def _check_grid(file: Setup, source: str) -> None:
     for key, values in file.grid.items():
-        if not isinstance(values, list):
-            raise InputError(
-                f"{source}, [grid]: {key} cannot be {_show(values)}. It should be a list, in "
-                "square brackets."
-            )
-        if not values or len(set(map(_show, values))) < len(values):
-            raise InputError(
-                f"{source}, [grid]: {key} needs at least one value, and each only once."
-            )
+        check_grid_values(key, values, f"{source}, [grid]")
         for name, own in file.cells.items():
             if key in own:
                 raise InputError(f"{source}, [cells.{name}]: {key} is in [grid] too. Keep one.")
@@ -106,8 +124,9 @@ def _check_grid(file: Setup, source: str) -> None:
         )
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     """A grid value in a label, without commas, since those separate labels in --cells."""
+    value = written_form(value)
     if isinstance(value, list):
-        return ":".join(map(_show, value))
+        return ":".join(map(show, value))
     return (value if isinstance(value, str) else json.dumps(value, default=str)).replace(",", ";")

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from simbench.errors import InputError, suggest
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.registry import Catalogue, Given, Registry
 from simbench.plugins.settings import Configured, validate
+from simbench.scoring.names import METRICS, is_metric, is_p_value
+from simbench.scoring.plan import Scoring, checked_alphas, checked_levels
 from simbench.scoring.pooling import MODEL
+from simbench.scoring.user_metrics import GivenMetrics, UserMetric, distinct, load_metrics
 from simbench.study.cells import Cell, check_cell_names, expand_cells
+from simbench.study.estimator_grids import expand_estimator_grids
 from simbench.study.files import Source, projects_of, read
 from simbench.study.schema import MOST_FITS, EstimatorKeys, Precision, Setup, StudyFile
 
@@ -34,13 +36,18 @@ class Study:
     description: str
     replicates: int
     seed: int
-    baseline: str
+    scoring: Scoring
+    levels: tuple[float, ...]
     pairings: tuple[Pairing, ...]
     precision: Precision | None  # with one, `replicates` is the least number
     folder: Path
     plugin_files: tuple[Path, ...]
     time_limit: float
     memory_limit: float | None
+
+    @property
+    def baseline(self) -> str:
+        return self.scoring.baseline
 
     @property
     def cells(self) -> list[Cell]:
@@ -57,12 +64,20 @@ def load_study(
     estimators: Sequence[str] | None = None,
     add: Sequence[Given] = (),
     plugins: Sequence[Given] = (),
+    alpha: float | Sequence[float] | None = None,
+    levels: float | Sequence[float] | None = None,
+    metrics: GivenMetrics = (),
 ) -> Study:
     """Read and check a whole study, then apply the overrides and keep the chosen parts.
 
     `add` brings further estimators, with their defaults, and `plugins` only makes some known.
     """
     path, source, content = read(study, "study")
+    measures = distinct(
+        load_metrics(content.pop("metrics", ()), path.parent, f"{source}, metrics")
+        + load_metrics(metrics, Path(), "--metric"),
+        source,
+    )
     precision = None
     if isinstance(goal := content.get("replicates"), dict):
         precision = validate(Precision, goal, noun="key", place=lambda _: f"{source}, replicates")
@@ -79,16 +94,18 @@ def load_study(
     registry = Registry(given, projects_of(path.parent))
     added = [name for each in add for name in registry.include(each)]
     file.estimators |= {name: {} for name in added if name not in file.estimators}
-    all_cells = list(expand_cells(file, registry.scenarios, source))
+    all_cells = list(expand_cells(file, registry.scenarios, source, path.parent))
+    grids = expand_estimator_grids(file, registry.estimators, source, path.parent)
     pairings = pair(file, all_cells, registry.estimators, source, path.parent)
     if precision:
-        _check_quantity(precision.quantity, all_cells[0], f"{source}, replicates")
+        _check_goal(precision, measures, all_cells[0], f"{source}, replicates")
     if cells is not None:
         check_cell_names(cells, all_cells, "--cells")
         pairings = [pairing for pairing in pairings if pairing.cell.is_among(cells)]
     if estimators is not None:
-        _check_labels(estimators, file, "--estimators")
-        pairings = [pairing for pairing in pairings if pairing.label in (*estimators, *added)]
+        chosen = [label for name in (*estimators, *added) for label in grids.get(name, [name])]
+        _check_labels(chosen, file, "--estimators")
+        pairings = [pairing for pairing in pairings if pairing.label in chosen]
     if not pairings:
         raise InputError(f"{source}: no chosen estimator runs in a chosen cell. Choose more.")
     if (size := len(pairings) * (precision.max if precision else file.replicates)) > MOST_FITS:
@@ -106,7 +123,12 @@ def load_study(
         file.description,
         file.replicates,
         file.seed,
-        baseline,
+        Scoring(
+            baseline,
+            checked_alphas(alpha, "--alpha") or checked_alphas(file.alpha, source),
+            measures,
+        ),
+        checked_levels(levels, "--level") or checked_levels(file.levels, source),
         tuple(pairings),
         precision if replicates is None else None,
         path.parent,
@@ -116,9 +138,12 @@ def load_study(
     )
 
 
-def _check_quantity(quantity: str, cell: Cell, place: str) -> None:
-    known = [*cell.scenario.plugin.simulate(np.random.default_rng(0)).truth, MODEL]
-    if quantity.partition("[")[0] not in known:
+def _check_goal(goal: Precision, metrics: Sequence[UserMetric], cell: Cell, place: str) -> None:
+    names = [*METRICS, *(metric.name for metric in metrics)]
+    if not (is_metric(goal.metric) or goal.metric in names):
+        raise InputError(f'{place}: unknown metric "{goal.metric}". {suggest(goal.metric, names)}')
+    known, quantity = [*cell.specimen_truth(), MODEL], goal.quantity
+    if not (quantity in known or quantity.partition("[")[0] in known or is_p_value(quantity)):
         raise InputError(f'{place}: unknown quantity "{quantity}". {suggest(quantity, known)}')
 
 

@@ -4,9 +4,6 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from simbench.errors import suggest
-from simbench.scoring.names import METRICS
-
 MOST_REPLICATES = 10_000_000
 MOST_CELLS = 10_000
 MOST_FITS = 50_000_000
@@ -23,8 +20,6 @@ class Precision(BaseModel):
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
-        if self.metric not in METRICS:
-            raise ValueError(f'unknown metric "{self.metric}". {suggest(self.metric, METRICS)}')
         if self.min > self.max:
             raise ValueError(f"min ({self.min}) is above max ({self.max}). Change one")
         return self
@@ -49,6 +44,9 @@ class StudyFile(Setup):
     """The top level of a study."""
 
     replicates: int = Field(100, ge=1, le=MOST_REPLICATES)
+    alpha: float | list[float] | None = None
+    levels: float | list[float] | None = None
+    metrics: Any = None  # these may be functions, and are read before the rest
 
 
 class EstimatorKeys(BaseModel):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -28,27 +29,45 @@ def read_survey(
     `needs` maps the further columns that the estimator reads to the option that names them, and
     `columns` maps roles to the user's headers.
     """
+    match = partial(match_headers, kind=kind, needs=needs, columns=columns)
+    survey = read_with_roles(data, sheet, match, lambda role: False)
+    if kind.check:
+        kind.check(survey)
+    return survey
+
+
+def read_with_roles(
+    data: Data,
+    sheet: str | None,
+    match: Callable[[str, list[str]], dict[str, str]],
+    is_verbatim: Callable[[str], bool],
+) -> Survey:
+    """`match` takes the source and its headers, and gives the header of each role.
+
+    In a role that `is_verbatim`, words such as NA do not make a cell empty.
+    """
     source = str(data) if isinstance(data, str | Path) else "the data frame"
     tables, delimiter = read_tables(data)
-    text = _one_table(
-        source, tables, sheet, lambda found: _match_headers(source, found, kind, needs, columns)
+    raw = _one_table(source, tables, sheet, partial(match, source))
+    text = pl.DataFrame([_emptied(column, _EMPTY) for column in raw])
+    headers = match(source, text.columns)
+    text = text.with_columns(
+        (_emptied(raw[header], [""]) if is_verbatim(role) else text[header]).alias(role)
+        for role, header in headers.items()
     )
-    text = pl.DataFrame(
-        [own.set(own.str.to_lowercase().is_in(_EMPTY).fill_null(False), None) for own in text]
-    )
-    headers = _match_headers(source, text.columns, kind, needs, columns)
-    text = text.with_columns(**{role: text[header] for role, header in headers.items()})
     comma = _has_decimal_commas(text, delimiter)
     table = pl.DataFrame([_typed(column, decimal_comma=comma) for column in text])
-    survey = Survey(table, source, text, headers)
+    survey = Survey(table, source, text, headers, file_columns=raw.columns)
     if comma:
         for role in headers:
             dotted = text[role].str.contains(r"^[+-]?[1-9]\d{0,2}\.\d{3}$").fill_null(False)
             reason = "in a file with decimal commas. Remove the point, or make it a comma."
             survey.refuse(role, dotted.to_numpy(), reason)
-    if kind.check:
-        kind.check(survey)
     return survey
+
+
+def _emptied(column: pl.Series, words: list[str]) -> pl.Series:
+    return column.set(column.str.to_lowercase().is_in(words).fill_null(False), None)
 
 
 def _one_table(
@@ -77,14 +96,16 @@ def _one_table(
     return next(iter(fitting.values()))
 
 
-def _match_headers(
+def match_headers(
     source: str,
     found: list[str],
     kind: SurveyKind,
     needs: Mapping[str, str],
     columns: Mapping[str, str],
 ) -> dict[str, str]:
+    """The header of each role. One that the user has named is not guessed for another role."""
     roles = [*kind.columns, *needs, *kind.optional]
+    claimed = {header.casefold() for header in columns.values()}
     for role in columns:
         if role not in roles:
             raise InputError(
@@ -93,6 +114,9 @@ def _match_headers(
     headers: dict[str, str] = {}
     for role in roles:
         wanted = columns.get(role, role)
+        is_required = role in kind.columns or role in needs
+        if role not in columns and not is_required and role.casefold() in claimed:
+            continue
         alike = [name for name in found if name.casefold() == wanted.casefold()]
         if wanted not in found and len(alike) != 1:
             if kind.numbered and (numbered := series(wanted, found)) and role in needs:

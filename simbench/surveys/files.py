@@ -14,6 +14,7 @@ import polars as pl
 
 from simbench.errors import InputError
 from simbench.surveys.grid import MOST_ROWS, check_size, clean_headers, table_of
+from simbench.surveys.matrices import flattened
 from simbench.surveys.sheets import OLD_EXCEL, ZIP, read_sheets
 from simbench.surveys.text import decode, read_bytes
 
@@ -91,7 +92,7 @@ def _as_text(source: str, data: Any) -> pl.DataFrame:
     if hasattr(data, "iloc"):
         clean_headers(source, list(map(str, data.columns)))
     try:
-        frame = pl.DataFrame(data)
+        frame = flattened(pl.DataFrame(data))
         text = frame.select(pl.all().cast(pl.String).str.strip_chars())
     except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
         raise InputError(f"{source}: this is not a table of numbers and text ({error}).") from None

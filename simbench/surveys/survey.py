@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from simbench.arrays import Bools, Floats, Ints
-from simbench.errors import InputError
+from simbench.errors import InputError, suggest
+from simbench.surveys.matrices import flattened
 
 
 @dataclass(frozen=True)
@@ -19,8 +21,8 @@ class Survey:
     """A table, with readers that point to the row of any value that is not what it should be.
 
     A survey from a file also has `text`, the cells as they were typed, and `headers`, the file's
-    own name for each column that was given a role. A part of a survey has `origin`, the
-    1-based rows that it came from.
+    own name for each column that was given a role; `file_columns` are all of its headers. A part
+    of a survey has `origin`, the 1-based rows that it came from.
     """
 
     table: pl.DataFrame
@@ -28,10 +30,20 @@ class Survey:
     text: pl.DataFrame | None = None
     headers: Mapping[str, str] = field(default_factory=dict)
     origin: Ints | None = None
+    file_columns: Sequence[str] = ()
 
     def __getitem__(self, column: str) -> NDArray[Any]:
-        """A column as a NumPy array; NaN stands for an empty cell among numbers."""
-        return self.table[column].to_numpy(writable=True)
+        """A column as a NumPy array; NaN stands for an empty cell among numbers.
+
+        A file holds a matrix `y` as the columns `y1`, `y2`, and so on.
+        """
+        if column in self.table.columns:
+            return self.table[column].to_numpy(writable=True)
+        if numbered := series(column, self.table.columns):
+            return np.column_stack([self[name] for name in numbered.values()])
+        raise pl.exceptions.ColumnNotFoundError(
+            f'{self.source} has no column "{column}". {suggest(column, self.table.columns)}'
+        )
 
     def __len__(self) -> int:
         return self.table.height
@@ -47,6 +59,10 @@ class Survey:
         text = None if self.text is None else self.text[index]
         return replace(self, table=self.table[index], text=text, origin=self.rows[index])
 
+    def write_csv(self, path: str | Path) -> None:
+        """A matrix `y` is written as the columns `y1`, `y2`, and so on."""
+        flattened(self.table).write_csv(path)
+
     def error(self, index: int, message: str) -> InputError:
         """An error about the row at a 0-based index."""
         return InputError(f"{self.source}, row {self.rows[index]}: {message}")
@@ -55,7 +71,9 @@ class Survey:
         """What the user calls a column."""
         return self.headers.get(column, column)
 
-    def numbers(self, column: str, *, allow_empty: bool = False) -> Floats:
+    def numbers(
+        self, column: str, *, allow_empty: bool = False, allow_infinite: bool = False
+    ) -> Floats:
         """A column of finite numbers, with NaN for empty cells if those are allowed."""
         cells = self.table[column]
         if cells.dtype.is_float() or cells.dtype.is_integer():
@@ -64,7 +82,8 @@ class Survey:
         else:
             values = np.array(cells.cast(pl.Float64, strict=False).to_numpy())
             empty = cells.is_null().to_numpy()
-        self.refuse(column, ~np.isfinite(values) & ~empty, "which is not a number. Correct it.")
+        wrong = np.isnan(values) if allow_infinite else ~np.isfinite(values)
+        self.refuse(column, wrong & ~empty, "which is not a number. Correct it.")
         if not allow_empty:
             self._refuse_empty(column, empty)
         return values

@@ -149,7 +149,9 @@ def test_a_runaway_estimator_is_labelled_and_leaves_the_axis_to_the_others(rng):
     ]
     rows[-1]["estimate"] = 2e12
     results = simbench.score(pl.DataFrame(rows), truth=10)
-    points, *_, label = results.charts()["comparison"].concat[0].layer[2:]
+    median, _, mean = results.charts()["comparison"].concat
+    assert len(median.layer[2].data["values"]) == 8
+    points, *_, label = mean.layer[2:]
     assert [row["text"] for row in label.data["values"]] == ["off scale: 1e+12"]
     assert len(points.data["values"]) == 7
 
@@ -167,7 +169,9 @@ def test_an_axis_that_is_not_linear_says_so_and_has_ticks_near_its_end(worst, is
     assert ({-30, 0, 3, 10, 30} <= set(axis.get("values", []))) == is_log
 
 
-@pytest.mark.parametrize(("replicates", "start"), [(1, "One replicate"), (2, "Mean of 2")])
+@pytest.mark.parametrize(
+    ("replicates", "start"), [(1, "One replicate"), (2, "Over 2 replicates, with")]
+)
 def test_intervals_are_promised_only_if_there_are_some(replicates, start):
     rows = [{"estimator": "only", "replicate": n, "estimate": 9.0 + n} for n in range(replicates)]
     chart = simbench.score(pl.DataFrame(rows), truth=10).charts()["comparison"]

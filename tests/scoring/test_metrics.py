@@ -18,6 +18,7 @@ def test_every_metric_on_a_worked_example():
         {
             "estimate": 9,
             "bias": (2 - 5 + 1 + 4) / 4,
+            "mae": (2 + 5 + 1 + 4) / 4,
             "mse": 46 / 4,
             "rmse": (46 / 4) ** 0.5,
             "relative_bias": (20 - 25 + 100) / 3,  # the unit whose truth is zero is skipped
@@ -76,7 +77,7 @@ def test_a_quantity_scores_the_same_alone_as_among_others(rng):
         (Estimate([1, 2, 3], [4, 4, 5]), "distinct unit"),
         (Estimate([1, 2, 3], sd=[1]), "one for each unit"),
         (Estimate(1, intervals={95: (2, 0)}), "lower end is the higher"),
-        (Estimate(1, intervals={99: (0, 2)}), "the levels are"),
+        (Estimate(1, intervals={150: (0, 2)}), "level cannot be 150"),
         (1.0, "must be a simbench.Estimate"),
     ],
 )

@@ -1,6 +1,7 @@
 """Fitting any NumPyro model: choosing the engine, and falling back when it does not converge."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from simbench.inference.diagnostics import TARGET_ESS
+from simbench.inference.engines.arguments import Model
+from simbench.inference.engines.binding import bound
 from simbench.inference.engines.mle import mle
 from simbench.inference.engines.model_fit import LikelihoodFit, ModelFit, PosteriorFit
-from simbench.inference.engines.names import Engine
+from simbench.inference.engines.names import RECOMPILED, Engine
 from simbench.inference.engines.nuts import CHAINS, nuts
-from simbench.inference.engines.program import Model, Target, bind
-from simbench.inference.engines.runtime import jax_settings
+from simbench.inference.engines.program import Target
+from simbench.inference.engines.runtime import jax_settings, nothing_kept
 from simbench.inference.engines.smc import smc
 from simbench.inference.intervals import Link
 
@@ -34,14 +37,30 @@ def fit_model(
 
     The model is compiled once for each shape of the NumPy arrays in `data` and each value of
     everything else there, so define it at the top level of a module, and pad ragged arrays.
+    An array whose values the model needs while it is traced, as for `np.unique`, is compiled in.
     With `may_round`, `nuts` uses 32-bit floats, which are quicker for a large model, unless its
     warm-up shows that they change the density.
     """
     if engine not in ("auto", "mle", *_SAMPLERS):
         raise ValueError(f'unknown engine "{engine}": use auto, smc, nuts or mle')
-    with jax_settings():
-        target = replace(bind(model, data), may_round=may_round)
+    with (
+        jax_settings(),
+        bound(model, data) as target,
+        nothing_kept() if target.compiled_in else nullcontext(),
+    ):
+        target = replace(target, may_round=may_round)
         return _maximise(target, rng) if engine == "mle" else _sample(target, rng, engine, ess)
+
+
+def _notes(target: Target) -> list[str]:
+    if not target.compiled_in:
+        return target.program.notes
+    cost = (
+        f"{RECOMPILED}, which takes seconds, whenever the values of "
+        f"{' or '.join(target.compiled_in)} change, because it uses them outside JAX (as with "
+        "NumPy, an if, or a size); to compile once, do that work beforehand, in a data= function."
+    )
+    return [cost, *target.program.notes]
 
 
 def _sample(target: Target, rng: np.random.Generator, engine: str, ess: int) -> PosteriorFit:
@@ -50,7 +69,7 @@ def _sample(target: Target, rng: np.random.Generator, engine: str, ess: int) -> 
         raise ValueError("smc starts from the prior, which here is improper: use nuts")
     small = program.size <= _MOST_FOR_SMC and program.has_proper_priors
     names = [engine] if engine != "auto" else ["smc", "nuts"] if small else ["nuts"]
-    notes = []
+    notes = _notes(target)
     for name, sturdy in ((name, sturdy) for name in names for sturdy in (False, True)):
         points, diagnostics = _SAMPLERS[name](target, rng, ess=ess, sturdy=sturdy)
         if diagnostics.converged:
@@ -73,7 +92,7 @@ def _maximise(target: Target, rng: np.random.Generator) -> LikelihoodFit:
     best = mle(target, rng)
     links = {name: _link(support) for name, support in target.program.supports.items()}
     aic = 2 * (best.parameters - best.log_likelihood)
-    return LikelihoodFit(best.values, best.roots, links, aic, best.is_peak)
+    return LikelihoodFit(best.values, best.roots, links, aic, best.is_peak, tuple(_notes(target)))
 
 
 def _link(support: Any) -> Link:

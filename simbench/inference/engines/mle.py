@@ -10,7 +10,8 @@ import numpy as np
 from scipy import optimize
 
 from simbench.arrays import Floats
-from simbench.inference.engines.program import Arrays, Program, Target
+from simbench.inference.engines.arguments import Arrays
+from simbench.inference.engines.program import NoDensity, Program, Target
 from simbench.inference.engines.runtime import jit
 
 _CANDIDATES, _STARTS = 500, 4
@@ -49,7 +50,7 @@ def mle(target: Target, rng: np.random.Generator) -> Maximum:
     ]
     best = min(fits, key=lambda fit: fit.fun)
     if best.fun >= 1e300:
-        raise ValueError("the likelihood is zero, or not a number, at every starting point")
+        raise NoDensity("the likelihood is zero, or not a number, at every starting point")
     rough = np.abs(hessian(best.x, np.full(len(best.x), 1e-7)).diagonal())
     unit = 1 / np.sqrt(rough.clip(min=1))
     curvature, axes = np.linalg.eigh(hessian(best.x, 1e-3 * unit) * np.outer(unit, unit))

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simbench.arrays import Floats
+from simbench.arrays import Bools, Floats
 from simbench.estimates import Estimate, Fit
 from simbench.inference.diagnostics import Diagnostics
 from simbench.inference.intervals import Link, wald
@@ -37,6 +38,14 @@ class ModelFit(ABC):
         self, sites: Iterable[str], most: int, rng: np.random.Generator
     ) -> dict[str, Floats]:
         """Joint draws: from the posterior, or from the normal around the maximum."""
+
+    @abstractmethod
+    def known_entries(self, site: str) -> Bools:
+        """Which of a site's entries, row by row, are not NaN."""
+
+    @abstractmethod
+    def entries(self, site: str, wanted: Bools) -> Self:
+        """This fit with only some entries of one site, as a vector."""
 
     @abstractmethod
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit: ...
@@ -76,6 +85,13 @@ class PosteriorFit(ModelFit):
     ) -> dict[str, Floats]:
         return {n: thin(self.draws[n], most) for n in sites}
 
+    def known_entries(self, site: str) -> Bools:
+        return np.ravel(~np.isnan(self.draws[site]).any(axis=0))
+
+    def entries(self, site: str, wanted: Bools) -> Self:
+        draws = self.draws[site]
+        return replace(self, draws={site: draws.reshape(len(draws), -1)[:, wanted]})
+
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:
         fit = self.diagnostics.to_fit(estimates, self.engine, self.notes, self.chains)
         return replace(fit, log_likelihood=self.log_likelihood)
@@ -90,6 +106,7 @@ class LikelihoodFit(ModelFit):
     links: Mapping[str, Link]
     aic: float
     is_peak: bool
+    notes: tuple[str, ...] = ()
 
     @property
     def sites(self) -> Mapping[str, tuple[int, ...]]:
@@ -113,6 +130,13 @@ class LikelihoodFit(ModelFit):
         noise = np.hstack([noise, -noise])
         return {n: self.values[n] + np.moveaxis(self.roots[n] @ noise, -1, 0) for n in sites}
 
+    def known_entries(self, site: str) -> Bools:
+        return np.ravel(~np.isnan(self.values[site]))
+
+    def entries(self, site: str, wanted: Bools) -> Self:
+        roots = self.roots[site].reshape(-1, self.parameters)[wanted]
+        return replace(self, values={site: self.values[site].ravel()[wanted]}, roots={site: roots})
+
     @property
     def parameters(self) -> int:
         return int(next(iter(self.roots.values())).shape[-1])
@@ -126,5 +150,6 @@ class LikelihoodFit(ModelFit):
             {**estimates, "aic": Estimate(self.aic)},
             engine="mle",
             converged=self.is_peak,
+            notes=self.notes,
             warnings=() if self.is_peak else (warning,),
         )

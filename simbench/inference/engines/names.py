@@ -3,3 +3,6 @@
 from typing import Literal
 
 Engine = Literal["auto", "smc", "nuts", "mle"]
+
+RECOMPILED = "The model is compiled again"
+"""How the note of a fit begins when its data had to be compiled in."""

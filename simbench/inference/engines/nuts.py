@@ -14,8 +14,9 @@ from numpyro.infer import hmc_util
 
 from simbench.arrays import Floats
 from simbench.inference.diagnostics import MIN_ESS, Diagnostics, diagnose
+from simbench.inference.engines.arguments import Arrays
 from simbench.inference.engines.metric import Metric
-from simbench.inference.engines.program import Arrays, Program, Target
+from simbench.inference.engines.program import NoDensity, Program, Target
 from simbench.inference.engines.runtime import jit
 
 CHAINS = 4
@@ -115,7 +116,7 @@ def _first_state(evaluate: Callable[..., Any], target: Target, rng: np.random.Ge
         potential, gradient = map(np.asarray, evaluate(point, target.arrays))
         if np.isfinite(potential) and np.isfinite(gradient).all():
             return _adapting(_Chain(point, potential, gradient, None, None), -4.0)
-    raise ValueError("the model has no finite density and gradient at any of 100 starting points")
+    raise NoDensity("the model has no finite density and gradient at any of 100 starting points")
 
 
 @lru_cache(maxsize=32)

@@ -9,10 +9,11 @@ from numpyro import handlers
 
 from simbench.arrays import Floats
 from simbench.errors import NotApplicable
+from simbench.inference.engines.arguments import Model
+from simbench.inference.engines.binding import bound
 from simbench.inference.engines.fitting import fit_model
 from simbench.inference.engines.model_fit import ModelFit
 from simbench.inference.engines.names import Engine
-from simbench.inference.engines.program import Model, bind
 from simbench.inference.engines.runtime import jax_settings
 
 
@@ -20,8 +21,7 @@ def draw_sites(
     model: Model, data: Mapping[str, Any], rng: np.random.Generator
 ) -> dict[str, Floats]:
     """One draw from the prior of every parameter and deterministic site."""
-    with jax_settings():
-        target = bind(model, data)
+    with jax_settings(), bound(model, data) as target:
         values, _ = target.outputs(target.draw_prior(1, rng))
     return {name: own[0] for name, own in values.items()}
 
@@ -32,9 +32,11 @@ def fit_prior_draw(
     """Draw the parameters and then the observed sites, and fit the model to those."""
     if engine == "mle":
         raise NotApplicable("maximum likelihood has no posterior")
-    with jax_settings():
-        if not bind(model, data).program.has_proper_priors:
+    with jax_settings(), bound(model, data) as target:
+        if not target.program.has_proper_priors:
             raise NotApplicable("a prior is improper, and cannot be drawn from")
+        if target.program.sites.has_loops or target.compiled_in:
+            raise NotApplicable("the model has a scan, or is compiled again for each data set")
         seeded = handlers.seed(model, int(rng.integers(2**31)))
         sites = [
             s for s in handlers.trace(seeded).get_trace(**data).values() if s["type"] == "sample"
@@ -46,7 +48,8 @@ def fit_prior_draw(
     for site in sites:
         value = np.asarray(drawn[site["name"]]["value"])
         if not site["is_observed"]:
-            truth[site["name"]] = value
+            if not site["fn"].support.is_discrete:  # ties would spoil the ranks
+                truth[site["name"]] = value
         elif value.shape == np.shape(site["value"]):
             observed[site["name"]] = value
         else:

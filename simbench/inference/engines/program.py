@@ -1,10 +1,10 @@
 """A NumPyro model as functions of one unconstrained vector, compiled once for each data shape."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,43 +13,36 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from simbench.arrays import Floats
+from simbench.inference.engines.arguments import Arguments, Arrays
 from simbench.inference.engines.runtime import jit
-
-Model = Callable[..., object]
-Arrays = jax.Array  # all of the data's arrays end to end, since each argument costs time to pass
-Trace = dict[str, dict[str, Any]]
+from simbench.inference.engines.sites import Site, Sites, Trace, is_unknown
 
 _SMALL_DATA = 256  # elements; with more, points are taken a few at a time to stay in the cache
 _MOST_LEADING = 300  # parameters, whose correlations NUTS learns
 
 
-class _Specimen(NamedTuple):
-    """What stands for an array in the key of a compiled program."""
-
-    shape: tuple[int, ...]
-    dtype: Any
-    size: int
+class NoDensity(ValueError):
+    """An engine found nowhere to start from."""
 
 
 class Program:
     """One model with one layout of data. The data's arrays are arguments of every function."""
 
-    def __init__(self, model: Model, layout: Any, leaves: tuple[Hashable, ...]) -> None:
-        self._model, self._layout, self._leaves = model, layout, leaves
-        specimens = tuple(leaf for leaf in leaves if isinstance(leaf, _Specimen))
-        self.batch = 500 if all(each.size <= _SMALL_DATA for each in specimens) else 25
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        self.supports: dict[str, Any] = {}
-        self.has_proper_priors = True
-        packed = jax.ShapeDtypeStruct((sum(each.size for each in specimens),), np.float64)
-        jax.eval_shape(self._inspect, packed)
-        if not self.shapes:
-            raise ValueError("the model has no parameters: give it a numpyro.sample without obs")
+    def __init__(self, arguments: Arguments, sites: Sites, left_out: Collection[str] = ()) -> None:
+        self._arguments, self.sites = arguments, sites
+        self.batch = 500 if arguments.largest <= _SMALL_DATA else 25
+        self.shapes = {name: shape for name, shape in sites.shapes.items() if name not in left_out}
+        self.supports = sites.supports
+        self.has_proper_priors = not sites.improper & self.shapes.keys()
         self.size = self.leading = sum(map(math.prod, self.shapes.values()))
         if self.size > _MOST_LEADING:  # small sites first: those are what the others depend on
-            self.shapes = dict(sorted(self.shapes.items(), key=lambda own: math.prod(own[1])))
+            self.shapes = dict(sorted(self.shapes.items(), key=lambda site: math.prod(site[1])))
             ends = np.cumsum([0, *map(math.prod, self.shapes.values())])
             self.leading = int(ends[ends <= _MOST_LEADING // 2].max())
+
+    @property
+    def notes(self) -> list[str]:
+        return []
 
     def log_densities(self, point: jax.Array, arrays: Arrays) -> tuple[jax.Array, jax.Array]:
         """The log prior density of an unconstrained point, and the log likelihood."""
@@ -57,9 +50,9 @@ class Program:
         likelihood = jnp.zeros(())
         for site in trace.values():
             if site["type"] == "sample" and site["is_observed"]:
-                likelihood += _log_prob(site).sum()
+                likelihood += log_prob_of(site).sum()
             elif site["type"] == "sample":
-                prior += _log_prob(site).sum()
+                prior += log_prob_of(site).sum()
         return prior, likelihood
 
     def values(self, point: jax.Array, arrays: Arrays) -> dict[str, jax.Array]:
@@ -70,18 +63,12 @@ class Program:
             if site["type"] == "deterministic" or name in self.shapes
         }
 
-    def pointwise(self, point: jax.Array, arrays: Arrays) -> jax.Array:
-        """The log likelihood along the outermost axis of the observed sites.
+    def drawn_values(self, point: jax.Array, arrays: Arrays) -> dict[str, jax.Array]:
+        """`values`, with a draw of any unknown that is not part of the point."""
+        return self.values(point, arrays)
 
-        Sites that share their outermost plate are parts of the same observations.
-        """
-        parts: dict[str, jax.Array] = {}
-        for name, site in self._trace_at(point, arrays)[0].items():
-            if site["type"] == "sample" and site["is_observed"] and (own := _log_prob(site)).ndim:
-                plates = (each.name for each in site["cond_indep_stack"] if each.dim == -own.ndim)
-                key = next(plates, name)
-                parts[key] = parts.get(key, 0) + own.sum(axis=tuple(range(1, own.ndim)))
-        return jnp.concatenate([jnp.zeros(0), *parts.values()])
+    def pointwise(self, point: jax.Array, arrays: Arrays) -> jax.Array:
+        return pointwise_of(self._trace_at(point, arrays)[0])
 
     @cached_property
     def batched_densities(self) -> Callable[[Floats, Arrays], jax.Array]:
@@ -90,14 +77,14 @@ class Program:
     @cached_property
     def batched_outputs(self) -> Callable[[Floats, Arrays], tuple[dict[str, jax.Array], jax.Array]]:
         def outputs(point: Any, arrays: Arrays) -> tuple[dict[str, jax.Array], jax.Array]:
-            return self.values(point, arrays), self.pointwise(point, arrays)
+            return self.drawn_values(point, arrays), self.pointwise(point, arrays)
 
         return jit(jax.vmap(outputs, (0, None)))
 
     @cached_property
     def batched_prior(self) -> Callable[[int, Arrays], jax.Array]:
         def draw(key: jax.Array, arrays: Arrays) -> jax.Array:
-            trace = self._trace(lambda site: None, arrays, key)
+            trace = handlers.trace(handlers.seed(self._arguments.given(arrays), key)).get_trace()
             sites = (trace[name] for name in self.shapes)
             return jnp.concatenate([_transform(site).inv(site["value"]).ravel() for site in sites])
 
@@ -107,58 +94,48 @@ class Program:
 
         return jit(draws)
 
-    def _inspect(self, arrays: Arrays) -> None:
-        def place(site: dict[str, Any]) -> Any:
-            name, prior = site["name"], site["fn"]
-            if prior.support.is_discrete:
-                raise ValueError(f'the unknown "{name}" is discrete: sum it out of the model')
-            shape = prior.shape(site["kwargs"]["sample_shape"])
-            self.shapes[name] = tuple(_transform(site).inverse_shape(shape))
-            self.supports[name] = prior.support
-            while hasattr(prior, "base_dist"):
-                prior = prior.base_dist
-            self.has_proper_priors &= type(prior).__name__ != "ImproperUniform"
-            return _transform(site)(jnp.zeros(self.shapes[name]))
-
-        self._trace(place, arrays, 0)
+    def _split(self, point: jax.Array) -> dict[str, jax.Array]:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
+        parts = zip(self.shapes.items(), jnp.split(point, ends[:-1]), strict=True)
+        return {name: part.reshape(shape) for (name, shape), part in parts}
 
     def _trace_at(self, point: jax.Array, arrays: Arrays) -> tuple[Trace, jax.Array]:
         """The model's sites at an unconstrained point, and the log Jacobian of the constraints."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        free = dict(zip(self.shapes, jnp.split(point, ends[:-1]), strict=True))
-        log_jacobians = [jnp.zeros(())]
+        free, log_jacobians = self._split(point), [jnp.zeros(())]
 
-        def place(site: dict[str, Any]) -> Any:
-            own, transform = free[site["name"]].reshape(self.shapes[site["name"]]), _transform(site)
-            value = transform(own)
-            log_jacobians.append(transform.log_abs_det_jacobian(own, value).sum())
+        def place(site: Site) -> Any:
+            if site["type"] == "prng_key":
+                return jax.random.key(0)
+            if not is_unknown(site):
+                return None
+            unconstrained, transform = free[site["name"]], _transform(site)
+            value = transform(unconstrained)
+            log_jacobians.append(transform.log_abs_det_jacobian(unconstrained, value).sum())
             return value
 
-        return self._trace(place, arrays), jnp.asarray(sum(log_jacobians))
-
-    def _trace(
-        self, place: Callable[[dict[str, Any]], Any], arrays: Arrays, key: Any = None
-    ) -> Trace:
-        leaves, start = list(self._leaves), 0
-        for i, leaf in enumerate(leaves):
-            if isinstance(leaf, _Specimen):
-                own = arrays[start : start + leaf.size].reshape(leaf.shape)
-                leaves[i] = own.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
-                start += leaf.size
-        model = handlers.substitute(
-            self._model if key is None else handlers.seed(self._model, key),
-            substitute_fn=lambda site: (
-                place(site) if site["type"] == "sample" and not site["is_observed"] else None
-            ),
-        )
-        return dict(handlers.trace(model).get_trace(**jax.tree.unflatten(self._layout, leaves)))
+        model = handlers.substitute(self._arguments.given(arrays), substitute_fn=place)
+        return dict(handlers.trace(model).get_trace()), jnp.asarray(sum(log_jacobians))
 
 
-def _transform(site: dict[str, Any]) -> Any:
+def pointwise_of(trace: Trace) -> jax.Array:
+    """The log likelihood along the outermost axis of the observed sites.
+
+    Sites that share their outermost plate are parts of the same observations.
+    """
+    parts: dict[str, jax.Array] = {}
+    for name, site in trace.items():
+        if site["type"] == "sample" and site["is_observed"] and (terms := log_prob_of(site)).ndim:
+            plates = (each.name for each in site["cond_indep_stack"] if each.dim == -terms.ndim)
+            key = next(plates, name)
+            parts[key] = parts.get(key, 0) + terms.sum(axis=tuple(range(1, terms.ndim)))
+    return jnp.concatenate([jnp.zeros(0), *parts.values()])
+
+
+def _transform(site: Site) -> Any:
     return biject_to(site["fn"].support)
 
 
-def _log_prob(site: dict[str, Any]) -> jax.Array:
+def log_prob_of(site: Site) -> jax.Array:
     log_prob = jnp.asarray(site["fn"].log_prob(site["value"]))
     return log_prob if site["scale"] is None else site["scale"] * log_prob
 
@@ -170,6 +147,7 @@ class Target:
     program: Program
     arrays: Arrays
     may_round: bool = False  # whether the model is sound in 32-bit floats
+    compiled_in: tuple[str, ...] = ()  # the arguments whose values are part of the program
 
     def draw_prior(self, size: int, rng: np.random.Generator) -> Floats:
         seeds = rng.integers(2**62, size=math.ceil(size / self.program.batch)).tolist()
@@ -201,18 +179,3 @@ class Target:
         for start in range(0, len(points), shape[0]):
             own = points[start : start + shape[0]].astype(float, copy=False)
             yield function(own if own.shape == shape else np.resize(own, shape), self.arrays)
-
-
-def bind(model: Model, data: Mapping[str, Any]) -> Target:
-    """Pair a model with its keyword arguments. All but the arrays are compiled in."""
-    leaves, layout = jax.tree.flatten(dict(data))
-    packed = np.concatenate([np.zeros(0), *(x.ravel() for x in leaves if _is_array(x))])
-    fixed = tuple(_Specimen(x.shape, x.dtype, x.size) if _is_array(x) else x for x in leaves)
-    return Target(_program(model, layout, fixed), jax.device_put(packed))
-
-
-def _is_array(leaf: object) -> bool:
-    return isinstance(leaf, (np.ndarray, np.number, jax.Array))
-
-
-_program = lru_cache(maxsize=64)(Program)

@@ -17,6 +17,18 @@ def jax_settings() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def nothing_kept() -> Iterator[None]:
+    """A program that has its data compiled in would only fill the disk."""
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[setting]
+    jax.config.update(setting, float("inf"))
+    try:
+        yield
+    finally:
+        jax.config.update(setting, before)
+
+
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=_compiler_options())
 

@@ -15,7 +15,7 @@ import numpy as np
 from simbench.arrays import Floats, Ints
 from simbench.inference.diagnostics import Diagnostics
 from simbench.inference.engines.mixture import Mixture
-from simbench.inference.engines.program import Target
+from simbench.inference.engines.program import NoDensity, Target
 from simbench.inference.engines.weights import kish, levelled, next_power
 from simbench.inference.psis import pareto_k
 
@@ -79,7 +79,7 @@ def _temper(
     points = target.draw_prior(size, rng)
     prior, likelihood = target.log_densities(points)
     if np.isfinite(prior).sum() < 2 * target.program.size + 2:
-        raise ValueError("the likelihood is zero, or not a number, nearly everywhere in the prior")
+        raise NoDensity("the likelihood is zero, or not a number, nearly everywhere in the prior")
     past, power = [_Population(points.T, np.nan_to_num(prior, neginf=0), prior, likelihood)], 0.0
     for _ in range(_MOST_STEPS):
         power = next_power(levelled(past[-1].log_weights(power)), past[-1].likelihood, power)
