@@ -21,6 +21,8 @@ _UNSEEN_READER = re.compile(
     r"|duckdb|rpy2|rasterio|cmdstanpy|pyjags"
 )
 _RUNS_PROGRAMS = {"subprocess", "system", "popen", "rpy2"}
+_CLIMBS = re.compile(r"\b(parents?|dirname|pardir|here|find_root\w*)\b")
+_LISTS = re.compile(r"\b(r?glob|iterdir|(list|scan|read)dir|list\.files|dir_ls|dir\(|walk)")
 _QUOTED = re.compile(r""""([^"\n]*)"|'([^'\n]*)\'""")
 _BARE_NAME = re.compile(r"[\w./~*-]*\w\.\w+")
 _VARIABLE = re.compile(
@@ -30,6 +32,7 @@ _BLANK = re.compile(r"\{[^{}]*\}|%[\d.]*[sdif]|\$\w+")
 _EXTENSION = re.compile(r"\.([A-Za-z]\w{0,7}|\[\w+\])\$?$")
 _MOST_TEXT_BYTES = 500_000
 _MOST_FOLDERS = 200
+_MOST_PARENTS = 3
 _MOST_MATCHES = 500
 _LONGEST_NAME = 1000
 
@@ -48,10 +51,14 @@ def mentions_of(
 
     Names are looked for in `folders`, beside each script, and in any folder that is itself named.
     """
-    search = _Search(folders)
+    search = _Search(folders := list(folders))
+    if any(map(_CLIMBS.fullmatch, code.names)):
+        for folder in folders:
+            search.add_parents(folder)
     if code.names & {"environ", "getenv"}:
         search.found.variables |= code.strings
     search.exact |= code.strings
+    search.lists_folders = any(map(_LISTS.fullmatch, code.names))
     if code.names & _RUNS_PROGRAMS or code.imports & _RUNS_PROGRAMS:
         commands = [*commands, *code.strings]
     if _reads_files_unseen(code):
@@ -78,6 +85,10 @@ class _Search:
     def __init__(self, folders: Iterable[Path]) -> None:
         self.found, self.exact, self.loose = Mentions(), set[str](), set[str]()
         self._folders = dict.fromkeys(map(_normal, folders))
+        self.lists_folders = False
+        self._named_folders: set[Path] = set()
+        self._on_the_way: set[Path] = set()
+        self._searched: set[Path] = set()
         self._tried: set[tuple[Path, str, bool]] = set()
 
     def run(self) -> Mentions:
@@ -90,6 +101,8 @@ class _Search:
             for folder in list(self._folders):
                 for name in sorted(self.exact | self.loose):
                     self._look_for(name, folder, name in self.loose)
+                self._searched.add(folder)
+            self._add_contents_of_folders()
             if before == (len(self._folders), len(self.found.files)):
                 self.found.variables &= os.environ.keys()
                 return self.found
@@ -100,7 +113,13 @@ class _Search:
         text = "\n".join(lines)
         self.loose |= {double or single for double, single in _QUOTED.findall(text)}
         self.exact |= set(_BARE_NAME.findall(text))
+        self.lists_folders |= bool(_LISTS.search(text))
         self.found.variables |= {called or shell for called, shell in _VARIABLE.findall(text)}
+
+    def add_parents(self, folder: Path) -> None:
+        """For code that finds its way up, as with `Path(__file__).parent` or R's `here()`."""
+        for parent in _normal(folder).parents[:_MOST_PARENTS]:
+            self._add_folder(parent)
 
     def _scan(self, file: Path) -> None:
         suffix = file.suffix.lower()
@@ -115,6 +134,8 @@ class _Search:
                 self.exact |= set(_BARE_NAME.findall(text))
                 return
             self.add_text(text)
+            if _CLIMBS.search(text):
+                self.add_parents(file.parent)
             if suffix == ".r":
                 self.exact |= {".Rprofile", ".Renviron"}
             if suffix == ".py":
@@ -143,12 +164,19 @@ class _Search:
             for path in filter(_may_be_input, paths):
                 if path.is_file():
                     self.found.files.add(path)
+                    self._on_the_way.update(path.parents)
                 elif path.is_dir() and name.strip("/"):
                     self._add_folder(path)
                     if is_loose and name.strip("./") and not self._holds_the_project(path):
-                        self._add_matches(path, "*")
+                        self._named_folders.add(path)
             if is_loose and (pattern := _pattern(name)):
                 self._add_matches(folder, pattern)
+
+    def _add_contents_of_folders(self) -> None:
+        """All of a named folder counts, unless it only leads to a file that is named itself."""
+        for folder in self._named_folders & self._searched:
+            if self.lists_folders or folder not in self._on_the_way:
+                self._add_matches(folder, "*")
 
     def _holds_the_project(self, folder: Path) -> bool:
         return Path.cwd().is_relative_to(folder) or folder.name in (
@@ -187,4 +215,9 @@ def _may_be_input(path: Path) -> bool:
     if path.suffix.lower() in _SCRIPTS - {""}:
         return True
     is_result = path.suffix in (".parquet", ".html", "") or path.name == "manifest.json"
-    return not (is_result and any((folder / ".lock").exists() for folder in path.parents[:3]))
+    return not (is_result and any(map(_holds_results, path.parents[:3])))
+
+
+def _holds_results(folder: Path) -> bool:
+    has_tables = (folder / "parts").is_dir() or (folder / "fits.parquet").exists()
+    return has_tables and (folder / ".lock").exists()

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from arviz_stats.base import array_stats
 
 import simbench
 from simbench import InputError
-from simbench_estimators.command import read_estimates
+from simbench_estimators.command import read_estimates, read_fit
 
 
 @pytest.fixture
@@ -69,3 +70,59 @@ def test_draws_become_intervals():
     estimate = read_estimates("\n".join(["quantity,unit,draw,estimate", *rows]).encode())["N"]
     assert estimate.units == [7, 2]
     np.testing.assert_allclose(estimate.intervals[90], [[35, 10], [665, 190]])
+
+
+def draws_file(chains, *, numbered=True):
+    rows = [
+        f"mu,{draw},{value}" + f",{chain}" * numbered
+        for chain, values in enumerate(chains)
+        for draw, value in enumerate(values)
+    ]
+    return "\n".join(["quantity,draw,estimate" + ",chain" * numbered, *rows]).encode()
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+def test_its_draws_are_diagnosed(rng, numbered):
+    noise = rng.normal(size=(4, 500))
+    mixed = read_fit(draws_file(noise, numbered=numbered))
+    assert (mixed.converged, mixed.chains) == (True, 4)
+    assert mixed.ess == pytest.approx(array_stats.ess(noise), rel=0.02)
+    apart = noise + np.arange(4)[:, None]
+    assert read_fit(draws_file(apart, numbered=numbered)).rhat == pytest.approx(
+        array_stats.rhat(apart), rel=0.01
+    )
+    for poor in (apart, noise.cumsum(axis=1), noise[:1, :50], 0 * noise):
+        assert not read_fit(draws_file(poor, numbered=numbered)).converged
+
+
+def test_a_functions_draws_are_diagnosed_only_if_they_are_a_chain(rng):
+    def converged(draws):
+        estimator = simbench.estimator()(lambda survey: {"mu": simbench.Estimate.from_draws(draws)})
+        return estimator().fit(None, rng).converged
+
+    bootstrap = rng.normal(size=200)
+    assert converged(bootstrap)
+    assert converged(np.sort(bootstrap))
+    assert not converged(bootstrap.cumsum())
+
+
+def test_its_warnings_are_recorded_and_its_chatter_is_not(run):
+    script = (
+        "import warnings\nprint('loading', file=sys.stderr)\nprint('quantity,estimate\\nmu,1')\n"
+    )
+    assert not run(script).fits["flagged"].item()
+    fit = run(script + "warnings.warn('singular fit')").fits.row(0, named=True)
+    assert fit["flagged"]
+    assert "UserWarning: singular fit" in fit["message"]
+
+
+def test_a_matrix_reaches_it_as_numbered_columns(project):
+    project(
+        "scenarios/generators/a.py", "def simulate(rng): return {'y': [[1, 2], [3, 4]]}, {'m': 1}"
+    )
+    script = (
+        "import csv, sys\nprint('quantity,estimate\\nm,' + next(csv.DictReader(sys.stdin))['y2'])"
+    )
+    command = {"command": [sys.executable, "-c", script]}
+    study = {"replicates": 1, "scenario": {"use": "a"}, "estimators": {"command": command}}
+    assert simbench.run(study, workers=1).estimates["estimate"].item() == 2

@@ -113,3 +113,12 @@ def test_bad_names_write_nothing(name, message, tmp_path):
     with pytest.raises(InputError, match=message):
         simbench.new("estimator", name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", ["estimator", "scenario"])
+def test_the_plain_starter_works_as_written_and_holds_its_level(kind):
+    plugin, study = simbench.new(kind, "mine", style="plain")
+    results = simbench.run(study, cells=["df=3.0/mu=0.0"], workers=1)
+    sizes = results.summary.filter(metric="rejection_0.05")["value"]
+    assert sizes.to_list() == pytest.approx([0.05, 0.05], abs=0.03)
+    assert simbench.check(plugin).passed
