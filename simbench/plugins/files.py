@@ -43,15 +43,18 @@ def _plugins_of(module: ModuleType, path: Path) -> dict[str, type[Plugin]]:
     ]
     found: list[type[Plugin]] = list(dict.fromkeys(classes))
     for name in ("fit", "model", "simulate", path.stem):
-        if not found and inspect.isfunction(own.get(name)):
+        value = vars(module).get(name)
+        is_defined_here = name in own or not inspect.isfunction(value)
+        if not found and (is_defined_here or name == "model") and functions.as_function(value):
             kind = getattr(module, "reads", getattr(module, "makes", ANY_SURVEY))
-            found.append(from_function(own[name], kind))
+            found.append(from_function(vars(module)[name], kind))
     complete = [plugin for plugin in found if not inspect.isabstract(plugin)] or found
     return {path.stem if len(complete) == 1 else name_of(each): each for each in complete}
 
 
 def from_function(function: functions.Function, kind: Any = ANY_SURVEY) -> type[Plugin]:
     """Its first argument says what an undecorated function is: `rng`, `survey`, or a column."""
+    function = functions.as_function(function) or function
     first = next(iter(inspect.signature(function).parameters), "")
     if first == "rng" or function.__name__ == "simulate":
         return functions.scenario(makes=kind)(function)

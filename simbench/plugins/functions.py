@@ -1,6 +1,7 @@
 """Plugins written as plain functions."""
 
 import copy
+import functools
 import inspect
 import math
 import typing
@@ -96,6 +97,27 @@ def plugin_of(
     for name, value in {**attributes, "function": staticmethod(function)}.items():
         setattr(built, name, value)
     return built
+
+
+def as_function(wrapper: Any) -> Function | None:
+    """A plain function for one under `functools.partial` or NumPyro's handlers; or None."""
+    if inspect.isfunction(wrapper):
+        return wrapper
+    signed, inner = None, wrapper
+    while not inspect.isfunction(inner):
+        if isinstance(inner, functools.partial):
+            signed, inner = signed or inner, inner.func
+        elif type(inner).__module__.startswith("numpyro") and callable(getattr(inner, "fn", None)):
+            inner = inner.fn
+        else:
+            return None
+
+    @functools.wraps(inner)
+    def function(*arguments: Any, **named: Any) -> Any:
+        return wrapper(*arguments, **named)
+
+    vars(function)["__signature__"] = inspect.signature(signed or inner)
+    return function
 
 
 def named_arguments(function: Function) -> dict[str, inspect.Parameter]:

@@ -10,9 +10,15 @@ from pydantic import Field
 
 from simbench import inference
 from simbench.dependencies.values import contents_of
-from simbench.errors import InputError, suggest
+from simbench.errors import InputError, NotApplicable, suggest
 from simbench.estimates import Estimate, Fit
-from simbench.plugins.functions import Function, arguments_of, named_arguments, plugin_of
+from simbench.plugins.functions import (
+    Function,
+    arguments_of,
+    as_function,
+    named_arguments,
+    plugin_of,
+)
 from simbench.plugins.model_data import has_column, readings
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.truth import Truth
@@ -83,6 +89,8 @@ class _ModelEstimator(Estimator):
 
     def _data(self, survey: Survey) -> dict[str, Any]:
         """The first way of passing the survey that the model runs with."""
+        if not len(survey):
+            raise NotApplicable("the survey has no rows")
         first_error = None
         for data in self._candidates(survey):
             try:
@@ -148,6 +156,7 @@ def numpyro_model(
     """
 
     def build(function: Function) -> type[Estimator]:
+        function = as_function(function) or function
         parameters = named_arguments(function)
         arguments = tuple(name for name, each in parameters.items() if each.default is each.empty)
         for name in (parameters.keys() - set(arguments)) & _ModelEstimator.model_fields.keys():

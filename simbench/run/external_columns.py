@@ -191,9 +191,10 @@ def _add_intervals(
 
 
 def _reading(table: Survey) -> str:
+    order = list(table.file_columns).index
     roles = [
         header if header == role else f"{header} as {role.partition(' ')[0]}"
-        for role, header in table.headers.items()
+        for role, header in sorted(table.headers.items(), key=lambda pair: order(pair[1]))
     ]
     unused = [name for name in table.file_columns if name not in table.headers.values()]
     sentence = f"Columns read: {', '.join(roles)}."

@@ -13,6 +13,7 @@ import site
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import chdir, contextmanager
 from pathlib import Path
@@ -51,7 +52,13 @@ def local_ray(workers: int) -> Iterator[ModuleType]:
         ray = import_ray(loopback=True)
         on_terminate = signal.getsignal(signal.SIGTERM)
         try:
-            with environment(scratch_home(scratch) | _ONE_THREAD | _KEEP_MEMORY), away_in(scratch):
+            with (
+                environment(scratch_home(scratch) | _ONE_THREAD | _KEEP_MEMORY),
+                away_in(scratch),
+                warnings.catch_warnings(),
+            ):
+                # Ray forks only to start its programs, which JAX's threads do not hinder.
+                warnings.filterwarnings("ignore", r"os\.fork\(\) was called", RuntimeWarning)
                 ray.init(
                     address="local",
                     include_dashboard=False,

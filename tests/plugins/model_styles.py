@@ -121,6 +121,16 @@ def state_space(y):
     scan(year, 0.0, y)
 
 
+@style(series)
+def smoother_in_32_bits(y):
+    memory = numpyro.sample("memory", dist.Beta(2, 2))
+
+    def step(level, seen):
+        return memory * level + (1 - memory) * seen, level
+
+    numpyro.sample("y", dist.Normal(jax.lax.scan(step, jnp.float32(0), y)[1]), obs=y)
+
+
 @style(lambda rng: {"y": rng.normal(3.0 * (np.arange(40) // 8 % 2))})
 def hidden_markov(y):
     stay, gap = numpyro.sample("stay", dist.Beta(2, 2)), numpyro.sample("gap", dist.Gamma(9, 3))

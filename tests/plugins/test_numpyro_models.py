@@ -44,7 +44,7 @@ def test_the_posterior_is_that_of_numpyros_own_mcmc(name):
     arguments = {k: v for k, v in data.items() if k in model.__code__.co_varnames}
     fit = fitted(model, data)
     assert fit.converged
-    with jax.enable_x64(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         kernel = NUTS(model, target_accept_prob=0.9, max_tree_depth=8)
         mcmc = MCMC(kernel, num_warmup=1000, num_samples=6000, progress_bar=False)
         mcmc.run(jax.random.key(0), **arguments)
@@ -170,6 +170,19 @@ def test_slips_that_numpyro_lets_through_are_warned_of(model, message, rng):
     survey = Survey(Simulation(*simulate(rng)).survey)
     (warning,) = simbench.numpyro_model()(model)().inspect_survey(survey)
     assert message in warning
+
+
+def test_a_model_under_a_handler_or_a_partial_is_found_in_its_file(project):
+    project(
+        "estimators/model.py",
+        """import functools, numpyro, numpyro.distributions as dist
+def _line(x, sd, y=None):
+    numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal(0, 9)) * x, sd), obs=y)
+model = numpyro.handlers.reparam(functools.partial(_line, sd=0.5), config={})""",
+    )
+    keys = {"replicates": 1, "scenario": {"use": "simulate"}, "estimators": {"model": {}}}
+    results = simbench.run(keys, plugins=[simulate], workers=1)
+    assert results.estimates["estimate"].item() == pytest.approx(2, abs=0.4)
 
 
 def test_a_failure_names_its_cause_and_the_users_line(project, cli):

@@ -53,7 +53,7 @@ class Arguments:
     @property
     def placeholder(self) -> jax.ShapeDtypeStruct:
         size = sum(leaf.size for leaf in self.leaves if isinstance(leaf, Specimen))
-        return jax.ShapeDtypeStruct((size,), np.float64)
+        return jax.ShapeDtypeStruct((size,), jax.dtypes.canonicalize_dtype(np.float64))
 
     @property
     def largest(self) -> int:

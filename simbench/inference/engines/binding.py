@@ -1,7 +1,8 @@
 """Pairing a model with data: what is compiled in, and when a compiled program still holds."""
 
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -17,6 +18,7 @@ from simbench.errors import InputError
 from simbench.inference.engines.arguments import Arguments, Fixed, Model, Specimen
 from simbench.inference.engines.general_program import GeneralProgram
 from simbench.inference.engines.program import Program, Target
+from simbench.inference.engines.single_program import SingleProgram
 from simbench.inference.engines.sites import sites_of
 
 
@@ -106,6 +108,17 @@ def _compile(
 
 @lru_cache(maxsize=64)
 def _program(version: _Version, arguments: Arguments) -> Program:
+    try:
+        return _traced(arguments)
+    except TypeError as error:
+        if not re.search(r"(float|int)32", str(error)):
+            raise
+        with suppress(Exception), jax.enable_x64(False):
+            return SingleProgram(arguments, _traced(arguments))
+        raise
+
+
+def _traced(arguments: Arguments) -> Program:
     sites = sites_of(arguments)
     return (Program if sites.is_plain else GeneralProgram)(arguments, sites)
 

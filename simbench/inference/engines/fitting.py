@@ -17,6 +17,7 @@ from simbench.inference.engines.names import RECOMPILED, Engine
 from simbench.inference.engines.nuts import CHAINS, nuts
 from simbench.inference.engines.program import Target
 from simbench.inference.engines.runtime import jax_settings, nothing_kept
+from simbench.inference.engines.single_program import SingleProgram
 from simbench.inference.engines.smc import smc
 from simbench.inference.intervals import Link
 
@@ -89,6 +90,11 @@ def _sample(target: Target, rng: np.random.Generator, engine: str, ess: int) -> 
 
 
 def _maximise(target: Target, rng: np.random.Generator) -> LikelihoodFit:
+    if isinstance(target.program, SingleProgram):
+        raise ValueError(
+            "mle needs 64-bit floats for its standard errors, and this model has 32-bit values of "
+            "its own. Make them inside the model, or with NumPy"
+        )
     best = mle(target, rng)
     links = {name: _link(support) for name, support in target.program.supports.items()}
     aic = 2 * (best.parameters - best.log_likelihood)

@@ -39,7 +39,7 @@ class GeneralProgram(Program):
             if not sites.discrete[name]:
                 raise discrete_error(name)
         super().__init__(arguments, sites, left_out=self._idle)
-        point = jax.ShapeDtypeStruct((self.size,), jnp.float64)
+        point = jax.ShapeDtypeStruct((self.size,), arguments.placeholder.dtype)
         jax.eval_shape(self.log_densities, point, arguments.placeholder)  # for errors, while cheap
         self._hidden = {*self._idle, *self._summed}
         self._can_draw = bool(self._hidden) and self._tries_drawing(point)
@@ -122,8 +122,8 @@ class GeneralProgram(Program):
 
     def _draw(self, point: jax.Array, arrays: Arrays) -> dict[str, jax.Array]:
         """The key comes from the point's own digits, so this is a function of the point."""
-        bits = jax.lax.bitcast_convert_type(point, jnp.uint32).sum(axis=0, dtype=jnp.uint32)
-        first, second = jax.random.split(jax.random.wrap_key_data(bits, impl="threefry2x32"))
+        bits = jax.lax.bitcast_convert_type(point, jnp.uint32).sum(dtype=jnp.uint32)
+        first, second = jax.random.split(jax.random.key(bits))
         values = dict(self._parameters(point, arrays, self._zeros(self._summed)))
         if self._summed:
             from numpyro.contrib.funsor import config_enumerate, infer_discrete

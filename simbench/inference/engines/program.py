@@ -70,6 +70,11 @@ class Program:
     def pointwise(self, point: jax.Array, arrays: Arrays) -> jax.Array:
         return pointwise_of(self._trace_at(point, arrays)[0])
 
+    def prior_draw(self, key: jax.Array, arrays: Arrays) -> jax.Array:
+        trace = handlers.trace(handlers.seed(self._arguments.given(arrays), key)).get_trace()
+        sites = (trace[name] for name in self.shapes)
+        return jnp.concatenate([_transform(site).inv(site["value"]).ravel() for site in sites])
+
     @cached_property
     def batched_densities(self) -> Callable[[Floats, Arrays], jax.Array]:
         return jit(jax.vmap(lambda *given: jnp.stack(self.log_densities(*given)), (0, None)))
@@ -83,14 +88,9 @@ class Program:
 
     @cached_property
     def batched_prior(self) -> Callable[[int, Arrays], jax.Array]:
-        def draw(key: jax.Array, arrays: Arrays) -> jax.Array:
-            trace = handlers.trace(handlers.seed(self._arguments.given(arrays), key)).get_trace()
-            sites = (trace[name] for name in self.shapes)
-            return jnp.concatenate([_transform(site).inv(site["value"]).ravel() for site in sites])
-
         def draws(seed: int, arrays: Arrays) -> jax.Array:
             keys = jax.random.split(jax.random.key(seed), self.batch)
-            return jax.vmap(draw, (0, None))(keys, arrays)
+            return jax.vmap(self.prior_draw, (0, None))(keys, arrays)
 
         return jit(draws)
 

@@ -15,6 +15,7 @@ from jax.experimental import checkify
 from numpyro import handlers
 from numpyro.infer import init_to_median
 
+from simbench.dependencies.origins import is_library_file
 from simbench.errors import InputError
 from simbench.inference.engines.arguments import Model
 from simbench.inference.engines.binding import bound
@@ -27,7 +28,8 @@ def review_model(model: Model, data: Mapping[str, Any], *, thorough: bool = True
     """Raises the model's own errors, and `InputError` if it observes nothing; returns warnings."""
     with jax_settings(), bound(model, data) as target:
         sites = target.program.sites
-        if not sites.observed:
+        has_only_factors = sites.factors == len(sites.observed)
+        if has_only_factors and (not sites.observed or unfilled_observations(model, data)):
             raise InputError(
                 "The model observes nothing, so a fit would only return its priors: every one of "
                 f"its sites ({', '.join(sites.unknowns)}) has obs=None, or no obs."
@@ -66,11 +68,18 @@ def _stray_indexes(target: Target) -> Iterator[str]:
         error, _ = jax.jit(checked)(jnp.zeros(target.program.size), target.arrays)
     except Exception:  # not every operation can be checked
         return
-    if message := error.get():
+    if (message := error.get()) and _is_in_users_code(error.get_exception()):
         yield (
             f"An index is out of range ({message.strip().rstrip('.')}), and JAX would quietly use "
             "the last entry in its place. Number groups from 0, or subtract 1."
         )
+
+
+def _is_in_users_code(error: Any) -> bool:
+    """Some of NumPyro's distributions index past an end on purpose."""
+    files = (frame.file_name for frame in error.traceback_info.frames)
+    outside_jax = (file for file in files if not re.search(r"[/\\]jax(lib)?[/\\]", file))
+    return not is_library_file(next(outside_jax, ""))
 
 
 def _repeated_observations(trace: Trace) -> Iterator[str]:

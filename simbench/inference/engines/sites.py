@@ -33,6 +33,7 @@ class Sites:
     discrete: dict[str, bool] = field(default_factory=dict)  # whether each can be enumerated
     improper: set[str] = field(default_factory=set)
     observed: list[str] = field(default_factory=list)
+    factors: int = 0  # how many of the observed sites are from `numpyro.factor`
     plate_nesting: int = 0
     has_loops: bool = False
     is_plain: bool = True
@@ -97,6 +98,7 @@ def _note(site: Site, sites: Sites) -> None:
     sites.plate_nesting = max([sites.plate_nesting, *depths])
     if site["is_observed"]:
         sites.observed.append(name)
+        sites.factors += bool(site["infer"].get("is_auxiliary"))
         return
     kinds = {type(layer).__name__ for layer in layers(law)}
     if "Delta" in kinds:
