@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -16,12 +16,15 @@ import cloudpickle
 from simbench.dependencies.origins import top_level
 from simbench.dependencies.scope import Scope, within
 from simbench.dependencies.session import is_session_module
+from simbench.dependencies.values import is_users
 from simbench.errors import InputError
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.settings import Configured
 from simbench.run.fingerprint import dependencies_of, installed_hash
 from simbench.run.identity import package_versions
 from simbench.run.task import Task
+
+_CACHED = type(lru_cache(len))
 
 
 def pack(task: Task) -> bytes:
@@ -136,6 +139,12 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             left_out = ("__builtins__", "__loader__", "__spec__")
             contents = {name: each for name, each in vars(value).items() if name not in left_out}
             return _new_module, (self._scope, value.__name__), contents
+        if (
+            isinstance(value, _CACHED)
+            and isinstance(inner := value.__wrapped__, FunctionType)
+            and is_users(inner)
+        ):
+            return _cached, (inner, value.cache_parameters())  # or it would be sent by name
         return super().reducer_override(value)
 
 
@@ -149,3 +158,7 @@ class _GlobalsOf:
 
 def _new_module(scope: Scope, name: str) -> ModuleType:
     return scope.adopt(name)
+
+
+def _cached(function: FunctionType, settings: dict[str, Any]) -> Any:
+    return lru_cache(**settings)(function)

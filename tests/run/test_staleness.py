@@ -199,6 +199,16 @@ def test_a_module_of_the_session_is_used_as_it_stands_until_it_is_edited(
     assert rerun(STUDY) == (0, {300})
 
 
+def test_what_a_notebook_has_cached_is_not_kept_past_an_edit(mine, project):
+    notebook = {"__name__": "__main__"}
+    cell = "import functools\n@functools.cache\ndef load(): return float(open('k.txt').read())\n"
+    exec(cell + "def cached(survey): return {'mu': load()}", notebook)
+    study = STUDY | {"estimators": {"cached": {}}}
+    for value, workers in ((1, 1), (2, 1), (3, 2)):
+        project("k.txt", str(value))
+        assert rerun(study, workers, plugins=[notebook["cached"]]) == (0, {value})
+
+
 def test_workers_are_not_misled_by_the_current_folder(mine, project):
     mine("import numpy, random\n" + FIT + "return {'mu': numpy.ones(()) * random.randint(4, 4)}")
     for name in ("random.py", "numpy/__init__.py", "simbench/__init__.py", "ray.py", "json.py"):
