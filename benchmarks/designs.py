@@ -18,8 +18,8 @@ from scipy import stats
 
 import simbench
 from benchmarks.process_tree import measure
+from other_programs.closed_forms import CASES, solve, t_power
 from simbench.study.files import bundled
-from validation.closed_forms import CASES, solve, t_power
 
 SEEDS = range(101, 121)
 GRIDS = 300

@@ -17,12 +17,12 @@ import polars as pl
 
 import simbench
 from benchmarks.process_tree import measure
+from other_programs import jags_peers
+from other_programs.jags import JagsRun
 from simbench.inference import diagnose
 from simbench_estimators.augmented.estimator import Augmented
 from simbench_estimators.n_mixture.estimator import NMixture
 from simbench_scenarios.generators import dual_gear, n_mixture, pool_riffle
-from validation import jags_peers
-from validation.jags import JagsRun
 
 ADDED = 40
 MEASURED = "width cross_section gradient wood pools undercut temperature visibility gravel rubble"

@@ -9,9 +9,10 @@ import numpy as np
 import polars as pl
 
 import simbench
-from benchmarks import plain_numpyro, stan
+from benchmarks import stan
+from other_programs import plain_numpyro
+from other_programs.jags_double_sampling import fit_in_jags
 from simbench.inference import diagnose
-from validation.jags_double_sampling import fit_in_jags
 
 
 class Cost(NamedTuple):

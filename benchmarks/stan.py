@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from benchmarks.plain_numpyro import BREAKS
+from other_programs.jags import as_r
+from other_programs.plain_numpyro import BREAKS
 from simbench import Floats
-from simbench.run.identity import digest
-from validation.jags import as_r
+from simbench.store.identity import digest
 
 _HERE = Path(__file__).parent
 _FAMILIES = ("exponential", "gamma", "weibull", "lognormal")

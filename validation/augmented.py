@@ -10,9 +10,9 @@ import sys
 import numpy as np
 
 import simbench
+from other_programs import jags_peers
 from simbench.inference import diagnose
 from simbench_scenarios.generators.pool_riffle import PoolRiffle
-from validation import jags_peers
 from validation.kept import kept
 
 MODELS = ("1", "2", "3", "1b", "2b", "3b", "4b")

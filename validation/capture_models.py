@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 import simbench
+from other_programs.jags_double_sampling import fit_in_jags
 from simbench_scenarios.generators.double_sampling import DoubleSampling
-from validation.jags_double_sampling import fit_in_jags
 from validation.kept import kept
 
 CASES = [

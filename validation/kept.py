@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simbench import Floats
-from simbench.run.identity import digest
+from simbench.store.identity import digest
 
 
 def kept(make: Callable[[], Mapping[str, Floats]], *inputs: Any) -> dict[str, Floats]:

@@ -12,12 +12,12 @@ import numpy as np
 import polars as pl
 
 import simbench
+from other_programs.jags_double_sampling import fit_in_jags
 from simbench import inference
 from simbench.inference.logit_mixed.nuts import nuts
 from simbench.inference.logit_mixed.regression import model_of
 from simbench_estimators.double_sampling.captures import CaptureModel
 from simbench_estimators.double_sampling.integrated import Integrated
-from validation.jags_double_sampling import fit_in_jags
 from validation.reference import reference
 
 CHAINS, DRAWS = 8, 3000

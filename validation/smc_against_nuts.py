@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 
-from benchmarks import plain_numpyro
+from other_programs import plain_numpyro
 from simbench import Survey
 from simbench.inference import diagnose
 from simbench.plugins.registry import Registry

@@ -6,9 +6,9 @@ from pathlib import Path
 from simbench.api.results import SurveyDesign
 from simbench.design.plan import load_design
 from simbench.plugins.registry import Given
-from simbench.run.folder import REPORT, claimed, read_manifest
-from simbench.run.workers import Machines
+from simbench.store.folder import REPORT, claimed, read_manifest
 from simbench.study.files import Source
+from simbench.workers.pool import Machines
 
 
 def design(

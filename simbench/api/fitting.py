@@ -6,11 +6,11 @@ from typing import Any
 
 from simbench.api.results import FieldFit
 from simbench.errors import InputError
+from simbench.field.fit_folder import DRAWS, save_fit
+from simbench.field.fitting import fit_field
 from simbench.plugins.registry import Given, Registry
 from simbench.plugins.settings import Configured, validate
-from simbench.run.field import fit_field
-from simbench.run.fit_folder import DRAWS, save_fit
-from simbench.run.folder import REPORT, atomic, check_ours, claimed
+from simbench.store.folder import REPORT, atomic, check_ours, claimed
 from simbench.surveys.field_data import read_survey
 from simbench.surveys.files import Data
 

@@ -13,12 +13,12 @@ import polars as pl
 
 from simbench.design.results import DESIGN_TABLES, DesignTables
 from simbench.errors import InputError, suggest
+from simbench.field.fit_folder import read_fit
+from simbench.field.fitting import FitTables
+from simbench.field.posterior import data_tree
 from simbench.report.run_view import RunView
-from simbench.run.field import FitTables
-from simbench.run.fit_folder import read_fit
-from simbench.run.folder import REPORT, TABLES, atomic, claimed, read_manifest
-from simbench.run.posterior import data_tree
-from simbench.run.results import RunTables
+from simbench.store.folder import REPORT, TABLES, atomic, claimed, read_manifest
+from simbench.store.results import RunTables
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,19 +8,19 @@ from threadpoolctl import threadpool_limits
 
 from simbench.api.results import FieldFit, Results
 from simbench.errors import InputError
+from simbench.external.estimates import ExternalEstimates
+from simbench.field.fitting import finished, tables_of
+from simbench.field.replay import changes_since, find_task, verdict
 from simbench.plugins.registry import Given
 from simbench.plugins.truth import Simulation
-from simbench.run.external_estimates import ExternalEstimates
-from simbench.run.field import finished, tables_of
-from simbench.run.filler import Progress
-from simbench.run.folder import REPORT, claimed, read_manifest
-from simbench.run.replay import changes_since, find_task, verdict
 from simbench.run.runner import run_study
-from simbench.run.workers import Machines
+from simbench.run.scheduler import Progress
 from simbench.scoring.plan import Scoring, checked_alphas, checked_levels
 from simbench.scoring.user_metrics import GivenMetrics, load_metrics
+from simbench.store.folder import REPORT, claimed, read_manifest
 from simbench.study.plan import load_study
 from simbench.surveys.files import Data
+from simbench.workers.pool import Machines
 
 
 def run(

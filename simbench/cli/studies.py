@@ -139,9 +139,9 @@ def replay(
     pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where it fails.")] = False,
 ) -> None:
     """Redo one fit of a study exactly, in this process."""
+    from simbench.field.replay import find_task
     from simbench.report.fit_summary import print_fit
     from simbench.report.terminal import console
-    from simbench.run.replay import find_task
 
     find_task(study, cell, estimator, seed, fits=True)  # bad input is not the fit's failure
     try:

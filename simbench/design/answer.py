@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simbench.design.belief import LEVEL, Belief
+from simbench.design.assessment import LEVEL, Assessment
 from simbench.design.causes import causes
 from simbench.design.costs import choice_text
 from simbench.design.plan import Design
@@ -41,7 +41,7 @@ def answer(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, Any]:
 
 
 def _own(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
-    final, belief, budget = outcome.final, outcome.belief, design.setting.file.budget
+    final, assessment, budget = outcome.final, outcome.assessment, design.setting.file.budget
     point, cost = design.space.point(final.design), float(design.cost[final.design])
     found: dict[str, Any] = {
         "feasible": outcome.is_feasible,
@@ -51,9 +51,11 @@ def _own(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
         "settled": outcome.is_settled,
         "fits": sum(len(trial.fits) for trial in outcome.trials),
     }
-    if belief and outcome.is_feasible:
-        costs = np.quantile(design.cost[belief.choices[belief.solved]], _ENDS, method="nearest")
-        ranges = ranges_of(design.space, belief)
+    if assessment and outcome.is_feasible:
+        costs = np.quantile(
+            design.cost[assessment.choices[assessment.solved]], _ENDS, method="nearest"
+        )
+        ranges = ranges_of(design.space, assessment)
         found |= {"recommended": point, "cost": cost, "range": ranges}
         found["cost_range"] = [min(float(costs[0]), cost), max(float(costs[1]), cost)]
         priced = f", at a cost of {cost:,.10g}" * bool(design.setting.file.cost or budget)
@@ -74,7 +76,7 @@ def _own(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
         for own in reasons:
             at = point_text(design.space.point(own.trial.design))
             text.append(f"At {at}, {_results(own.trial, [own.target])}. {own.reason}")
-    if belief and not outcome.is_settled:
+    if assessment and not outcome.is_settled:
         text.append("The search reached max_replicates with the answer still in doubt.")
     return found | {"sentence": " ".join(text)}
 
@@ -105,11 +107,14 @@ def achieved(target: Target, own: Measured) -> dict[str, Any]:
     }
 
 
-def ranges_of(space: Space, belief: Belief) -> dict[str, list[Any]]:
+def ranges_of(space: Space, assessment: Assessment) -> dict[str, list[Any]]:
     """The ends for a number, and for another choice those that might be best."""
     ranges = {}
     for k, axis in enumerate(space.axes):
-        best, own = space.indices[belief.choices[belief.solved], k], space.indices[belief.leader, k]
+        best, own = (
+            space.indices[assessment.choices[assessment.solved], k],
+            space.indices[assessment.leader, k],
+        )
         if axis.is_numeric:
             low, high = np.quantile(best, _ENDS, method="nearest")
             ranges[axis.name] = [axis.just_above(min(low, own)), axis.values[max(high, own)]]

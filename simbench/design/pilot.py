@@ -9,13 +9,13 @@ from typing import Any
 
 from simbench.design.schema import PilotKeys
 from simbench.errors import InputError, suggest
+from simbench.field.fit_folder import read_draws
 from simbench.plugins.objects import written_form
 from simbench.plugins.protocols import Scenario
 from simbench.plugins.settings import Configured, validate
 from simbench.plugins.truth import Simulation
-from simbench.run.fit_folder import read_draws
-from simbench.run.folder import read_manifest
 from simbench.run.task import Task
+from simbench.store.folder import read_manifest
 
 Parameters = Mapping[str, Any]
 

@@ -11,20 +11,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from simbench.design.answer import answer, ranges_of, ranges_text
-from simbench.design.belief import Belief
+from simbench.design.assessment import Assessment
 from simbench.design.plan import Design
 from simbench.design.results import ANSWER
 from simbench.design.search import Question, Search
 from simbench.design.tables import design_tables
 from simbench.design.trials import Trials
 from simbench.plugins.objects import written_form
-from simbench.run.filler import Filler
-from simbench.run.fingerprint import fingerprints_of
-from simbench.run.folder import MANIFEST, atomic, write_manifest
-from simbench.run.limits import Limits
 from simbench.run.preflight import preflight
-from simbench.run.store import Store
-from simbench.run.workers import Machines, Workers
+from simbench.run.scheduler import Scheduler
+from simbench.store.fingerprint import fingerprints_of
+from simbench.store.folder import MANIFEST, atomic, write_manifest
+from simbench.store.parts import Store
+from simbench.workers.limits import Limits
+from simbench.workers.pool import Machines, Workers
 
 
 def run_design(
@@ -39,8 +39,12 @@ def run_design(
     file, store, fixed = design.setting.file, Store(folder, force=force), design.costs.fixed
     affordable = np.inf if file.budget is None else file.budget - fixed + 1e-9
 
-    def report(label: str, replicates: int, belief: Belief) -> None:
-        state = ranges_text(ranges_of(design.space, belief)) if belief.is_feasible else "none works"
+    def report(label: str, replicates: int, assessment: Assessment) -> None:
+        state = (
+            ranges_text(ranges_of(design.space, assessment))
+            if assessment.is_feasible
+            else "none works"
+        )
         progress(f"{label}: after {replicates:,} replicates, {state}")
 
     keys = file.model_dump(mode="json", fallback=written_form)
@@ -50,7 +54,7 @@ def run_design(
     design = replace(design, notes=[*preflight(pairings, file.seed, limits), *design.notes])
     outcomes = {}
     with ExitStack() as stack, threadpool_limits(1):
-        filler = Filler(store, Workers(machines, limits, stack), lambda done, total: None)
+        scheduler = Scheduler(store, Workers(machines, limits, stack), lambda done, total: None)
         for label, targets in design.targets.items():
             progress(f"{label}: trying a first spread of designs")
             question = Question(
@@ -61,7 +65,7 @@ def run_design(
                 file.tolerance,
                 file.max_replicates,
             )
-            trials, rng = Trials(design, label, store, filler), np.random.default_rng(file.seed)
+            trials, rng = Trials(design, label, store, scheduler), np.random.default_rng(file.seed)
             outcomes[label] = Search(question, trials, rng, partial(report, label)).run()
     tables, text = design_tables(design, outcomes), json.dumps(answer(design, outcomes), indent=2)
     (folder / MANIFEST).unlink(missing_ok=True)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from simbench.arrays import Floats
-from simbench.design.belief import Belief
+from simbench.design.assessment import Assessment
 from simbench.design.space import Space
 from simbench.design.surrogate import Basis, Surrogate, fit_surrogate
 from simbench.design.targets import ANSWERED, Measured, Target
@@ -37,7 +37,7 @@ class Question:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`final` is the leader on fresh seeds. `belief` is None if a target was never measured.
+    """`final` is the leader on fresh seeds. `assessment` is None if a target was never measured.
 
     `smaller` is a design like the `largest` at about a fifth of its cost, and the true ratio.
     """
@@ -46,13 +46,13 @@ class Outcome:
     final: Trial
     largest: Trial
     smaller: tuple[int, float]
-    belief: Belief | None
+    assessment: Assessment | None
     surrogates: Mapping[Target, Surrogate]
     is_settled: bool
 
     @property
     def is_feasible(self) -> bool:
-        return bool(self.belief and self.belief.is_feasible and not refuted(self.final))
+        return bool(self.assessment and self.assessment.is_feasible and not refuted(self.final))
 
 
 class Search:
@@ -63,7 +63,7 @@ class Search:
         question: Question,
         trial: Callable[[Mapping[int, int], int], list[Trial]],
         rng: np.random.Generator,
-        report: Callable[[int, Belief], None],
+        report: Callable[[int, Assessment], None],
     ) -> None:
         self._question, self._trial, self._rng, self._report = question, trial, rng, report
         self._space, self._basis = question.space, Basis(question.space)
@@ -77,19 +77,23 @@ class Search:
     def run(self) -> Outcome:
         self._add(dict.fromkeys(self._first_designs(), _FIRST_REPLICATES))
         for stage in range(1, _MOST_CONFIRMATIONS + 1):
-            belief = self._narrow()
-            leader = belief.leader if belief else self._largest
+            assessment = self._narrow()
+            leader = assessment.leader if assessment else self._largest
             count = max(_LEAST_CONFIRMING, round(_CONFIRMING_SHARE * self._spent))
-            (final,) = self._add({leader: count if belief else _FIRST_REPLICATES}, stage)
-            if not (belief and belief.is_feasible and refuted(final)):
+            (final,) = self._add({leader: count if assessment else _FIRST_REPLICATES}, stage)
+            if not (assessment and assessment.is_feasible and refuted(final)):
                 break
-        is_settled = bool(belief and belief.doubt <= self._question.tolerance)
+        is_settled = bool(assessment and assessment.doubt <= self._question.tolerance)
         largest = final
-        if belief and leader != self._largest and (not belief.is_feasible or refuted(final)):
+        if (
+            assessment
+            and leader != self._largest
+            and (not assessment.is_feasible or refuted(final))
+        ):
             (largest,) = self._add({self._largest: _LEAST_CONFIRMING}, stage)
         trials = list(self._trials.values())
         return Outcome(
-            trials, final, largest, self._smaller(), belief, self._surrogates, is_settled
+            trials, final, largest, self._smaller(), assessment, self._surrogates, is_settled
         )
 
     def _smaller(self) -> tuple[int, float]:
@@ -110,21 +114,23 @@ class Search:
         self._trials |= {(own.design, stage): own for own in made}
         return made
 
-    def _narrow(self) -> Belief | None:
+    def _narrow(self) -> Assessment | None:
         """At least one round follows the first, whose few replicates give rough errors."""
         rounds = 0
-        while belief := self._believe():
-            self._report(self._spent, belief)
+        while assessment := self._believe():
+            self._report(self._spent, assessment)
             left = self._question.max_replicates / (1 + _CONFIRMING_SHARE) - self._spent
-            if (rounds and belief.doubt <= self._question.tolerance) or left < _FIRST_REPLICATES:
+            if (
+                rounds and assessment.doubt <= self._question.tolerance
+            ) or left < _FIRST_REPLICATES:
                 break
-            designs = self._next_designs(belief)
+            designs = self._next_designs(assessment)
             each = max(min(_GROWTH * self._spent, left) / len(designs), _FIRST_REPLICATES)
             self._add({design: math.ceil(each * n) for design, n in Counter(designs).items()})
             rounds += 1
-        return belief
+        return assessment
 
-    def _believe(self) -> Belief | None:
+    def _believe(self) -> Assessment | None:
         trials = list(self._trials.values())
         designs = np.array([trial.design for trial in trials])
         self._surrogates = {}
@@ -136,7 +142,7 @@ class Search:
             if own is None:
                 return None
             self._surrogates[target] = own
-        return Belief.of(self._surrogates, self._price, self._allowed)
+        return Assessment.of(self._surrogates, self._price, self._allowed)
 
     def _first_designs(self) -> list[int]:
         """The two extremes, and then each time the design that is furthest from those chosen."""
@@ -149,17 +155,19 @@ class Search:
             chosen.append(int(np.where(self._allowed, apart, -1).argmax()))
         return list(dict.fromkeys(chosen))
 
-    def _next_designs(self, belief: Belief) -> list[int]:
+    def _next_designs(self, assessment: Assessment) -> list[int]:
         """The leader, and rivals. A tried design nearby stands in, and needs no new compiling."""
-        rivals = belief.choices[belief.solved if belief.solved.mean() < 0.5 else slice(None)]
-        rivals = rivals if len(rivals) else belief.choices
-        if (rivals != belief.leader).any():
-            rivals = rivals[rivals != belief.leader]
+        rivals = assessment.choices[
+            assessment.solved if assessment.solved.mean() < 0.5 else slice(None)
+        ]
+        rivals = rivals if len(rivals) else assessment.choices
+        if (rivals != assessment.leader).any():
+            rivals = rivals[rivals != assessment.leader]
         places = self._space.places
         near = np.where([a.is_numeric for a in self._space.axes], places[rivals].std(axis=0), 0)
         tried = [design for design, stage in self._trials if stage == 0]
         designs = []
-        for design in (belief.leader, *self._rng.choice(rivals, 1 + len(near)).tolist()):
+        for design in (assessment.leader, *self._rng.choice(rivals, 1 + len(near)).tolist()):
             apart = (abs(places[tried] - places[design]) / (near.clip(max=0.1) / 2 + 1e-12)).max(
                 axis=1
             )

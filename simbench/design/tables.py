@@ -42,7 +42,7 @@ def design_tables(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, 
             rows = [
                 achieved(t, own)
                 for t, own in trial.measured.items()
-                if t.metric != ANSWERED or t in outcome.surrogates or not outcome.belief
+                if t.metric != ANSWERED or t in outcome.surrogates or not outcome.assessment
             ]
             measured = pl.DataFrame(rows, _MEASURED).select(stage, pl.all())
             parts["designs"].append(_labelled(design, label, [trial.design] * len(rows), measured))

@@ -11,16 +11,16 @@ from simbench.design.pilot import PilotTask, with_parameters
 from simbench.design.plan import Design, changed
 from simbench.design.targets import ANSWERED, Measured, Target
 from simbench.errors import InputError
-from simbench.run.filler import Filler
-from simbench.run.identity import digest
-from simbench.run.records import FIT_COLUMNS
-from simbench.run.store import Store
-from simbench.run.tables import cell_measures
+from simbench.run.scheduler import Scheduler
 from simbench.run.task import Task
 from simbench.scoring.change import change_found
 from simbench.scoring.names import COMPARISONS
 from simbench.scoring.plan import Scoring
 from simbench.scoring.pooling import measure
+from simbench.store.identity import digest
+from simbench.store.parts import Store
+from simbench.store.records import FIT_COLUMNS
+from simbench.store.tables import cell_measures
 from simbench.study.plan import Pairing
 
 Change = tuple[tuple[str, float], ...]
@@ -42,8 +42,8 @@ class Trial:
 class Trials:
     """The trials of one estimator."""
 
-    def __init__(self, design: Design, label: str, store: Store, filler: Filler) -> None:
-        self._design, self._label, self._store, self._filler = design, label, store, filler
+    def __init__(self, design: Design, label: str, store: Store, scheduler: Scheduler) -> None:
+        self._design, self._label, self._store, self._scheduler = design, label, store, scheduler
         self._targets = design.targets[label]
         self._labels = {label}
         if any(target.metric in (*COMPARISONS, "elpd_best") for target in self._targets):
@@ -52,7 +52,7 @@ class Trials:
     def __call__(self, replicates: Mapping[int, int], stage: int) -> list[Trial]:
         """Bring each design up to its number of replicates."""
         tasks = {design: self._tasks(design, stage) for design in replicates}
-        self._filler.fill((t, n) for d, n in replicates.items() for t in tasks[d].values())
+        self._scheduler.fill((t, n) for d, n in replicates.items() for t in tasks[d].values())
         trials = [self._trial(d, stage, n, tasks[d]) for d, n in replicates.items()]
         for target in self._targets if len(trials) > 1 else ():
             self._refuse_missing(target, trials)

@@ -9,7 +9,7 @@ from simbench.design.answer import point_text
 from simbench.design.results import DesignTables
 from simbench.report.terminal import print_table
 from simbench.report.troubles import fit_troubles
-from simbench.run.folder import REPORT
+from simbench.store.folder import REPORT
 
 
 def print_design(out: Console, design: DesignTables) -> None:

@@ -8,7 +8,7 @@ import vl_convert
 
 from simbench.report.page import VEGA_LITE, specification
 from simbench.report.style import Figure
-from simbench.run.folder import atomic
+from simbench.store.folder import atomic
 
 
 def export_figure(figure: Figure, folder: Path, formats: Collection[str]) -> Iterator[Path]:

@@ -6,9 +6,9 @@ from typing import Any
 import altair as alt
 import polars as pl
 
+from simbench.field.fitting import FitTables
 from simbench.report import style
 from simbench.report.style import Figure, data, figure
-from simbench.run.field import FitTables
 
 _MOST_UNITS = 60
 _MOST_ROWS = 2000

@@ -2,12 +2,12 @@
 
 from altair.utils.schemapi import debug_mode
 
+from simbench.field.fitting import FitTables
 from simbench.report.fit_charts import fit_figures
 from simbench.report.fit_summary import diagnostics, estimate_tables, troubles
 from simbench.report.page import Facts, Page, Table
 from simbench.report.run_page import settings_text, versions_text
 from simbench.report.style import Figure
-from simbench.run.field import FitTables
 
 _MOST_FLAGS = 200
 

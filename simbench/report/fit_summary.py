@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import polars as pl
 from rich.console import Console
 
+from simbench.field.fitting import FitTables
 from simbench.report.terminal import decimals_for, print_table, with_error
-from simbench.run.field import FitTables
-from simbench.run.folder import REPORT
+from simbench.store.folder import REPORT
 
 _MOST_UNITS = 12
 _MOST_FLAGS = 20

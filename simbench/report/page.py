@@ -13,7 +13,7 @@ import jinja2
 
 from simbench.cache import cache_folder
 from simbench.report.style import Figure
-from simbench.run.folder import atomic
+from simbench.store.folder import atomic
 
 VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
 

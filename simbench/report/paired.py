@@ -9,11 +9,11 @@ from simbench.arrays import Floats
 from simbench.report.measures import Measure
 from simbench.report.run_view import RunView
 from simbench.report.terminal import decimals_for, with_error
-from simbench.run.folder import TABLES
 from simbench.scoring.medians import median_difference
 from simbench.scoring.names import MEDIANS
 from simbench.scoring.pooling import measure as with_mcse
 from simbench.scoring.pooling import pool
+from simbench.store.folder import TABLES
 
 HEADERS = ["cell", "estimator", "other", "measure", "n", "estimator's", "other's", "difference"]
 TEXT_COLUMNS = 4

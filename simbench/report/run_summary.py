@@ -9,7 +9,7 @@ from simbench.report.measures import ELPD, Measure
 from simbench.report.run_view import RunView
 from simbench.report.terminal import decimals_for, print_table, with_error
 from simbench.report.troubles import omissions, troubles
-from simbench.run.folder import REPORT
+from simbench.store.folder import REPORT
 
 _MOST_ROWS = 60
 

@@ -9,8 +9,8 @@ import polars as pl
 from simbench.estimates import LEVELS
 from simbench.report import measures
 from simbench.report.measures import ELPD, Measure
-from simbench.run.results import RunTables
 from simbench.scoring.pooling import MODEL, QUANTILES
+from simbench.store.results import RunTables
 
 Z = 1.96
 _MOST_QUANTITIES = 3

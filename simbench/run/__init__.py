@@ -1,1 +1,1 @@
-"""Seeds, workers and the result store."""
+"""Scheduling a study: which fits are wanted, and making each one."""

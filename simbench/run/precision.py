@@ -2,8 +2,8 @@
 
 import math
 
-from simbench.run.tables import Batches, cell_measures
 from simbench.scoring.plan import Scoring
+from simbench.store.tables import Batches, cell_measures
 from simbench.study.schema import Precision
 
 _MARGIN, _MOST_GROWTH = 1.1, 4

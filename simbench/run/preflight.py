@@ -12,10 +12,10 @@ from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
 from simbench.run import global_generators
 from simbench.run.data_set import truth_table
-from simbench.run.identity import generator
-from simbench.run.limits import Limits, OutOfTime
+from simbench.store.identity import generator
 from simbench.study.plan import Pairing
 from simbench.surveys.survey import Survey
+from simbench.workers.limits import Limits, OutOfTime
 
 _SECONDS = 5  # after which no further cell is tried
 _MOST_TRIES = 20

@@ -5,19 +5,19 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from simbench.run.file_inputs import listed
-from simbench.run.filler import Filler, Progress
-from simbench.run.fingerprint import fingerprints_of
-from simbench.run.folder import write_manifest
-from simbench.run.limits import Limits
+from simbench.run.inputs import inputs_record
 from simbench.run.precision import replicates_needed
 from simbench.run.preflight import preflight
-from simbench.run.replay import inputs_record
-from simbench.run.store import Store
-from simbench.run.tables import Batches, write_tables
+from simbench.run.scheduler import Progress, Scheduler
 from simbench.run.task import Task
-from simbench.run.workers import Machines, Workers
+from simbench.store.file_inputs import listed
+from simbench.store.fingerprint import fingerprints_of
+from simbench.store.folder import write_manifest
+from simbench.store.parts import Store
+from simbench.store.tables import Batches, write_tables
 from simbench.study.plan import Pairing, Study
+from simbench.workers.limits import Limits
+from simbench.workers.pool import Machines, Workers
 
 
 def run_study(
@@ -41,10 +41,10 @@ def run_study(
     cautions = preflight(study.pairings, study.seed, limits)
     short: list[str] = []
     with ExitStack() as stack:
-        filler = Filler(store, Workers(machines, limits, stack), progress)
+        scheduler = Scheduler(store, Workers(machines, limits, stack), progress)
         growing = list(keys)
         while growing:
-            filler.fill([(task, replicates[p.cell.label]) for task, p in tasks])
+            scheduler.fill([(task, replicates[p.cell.label]) for task, p in tasks])
             if (goal := study.precision) is None:
                 break
             needed = {

@@ -19,14 +19,14 @@ from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
 from simbench.run import global_generators
-from simbench.run.file_inputs import FileInputs
-from simbench.run.identity import seed_of, storage_key
-from simbench.run.limits import Limits
-from simbench.run.records import Row, describe, records
 from simbench.scoring.cautions import cautions_about
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
+from simbench.store.file_inputs import FileInputs
+from simbench.store.identity import seed_of, storage_key
+from simbench.store.records import Row, describe, records
 from simbench.surveys.survey import Survey
+from simbench.workers.limits import Limits
 
 _MALFORMED = pa.ArrowException, TypeError, ValueError  # as from a name that is not text
 

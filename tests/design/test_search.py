@@ -54,7 +54,7 @@ def coverage(bias):
 @pytest.mark.slow
 def test_the_range_holds_the_closed_form_as_often_as_it_claims():
     found = [search({"n": {"min": 10, "max": 9000}}, {RMSE: mean_error}, seed=s) for s in range(20)]
-    ranges = [ranges_of(space, outcome.belief)["n"] for outcome, _, space in found]
+    ranges = [ranges_of(space, outcome.assessment)["n"] for outcome, _, space in found]
     assert all(point["n"] == pytest.approx(400, rel=0.1) for _, point, _ in found)
     assert sum(low <= 400 <= high for low, high in ranges) >= stats.binom.ppf(0.01, 20, 0.95)
 

@@ -26,7 +26,7 @@ command = ["sh", "mean.sh"]
 # The head is simbench's own: one from `ray start` or `cluster_utils` contacts Ray's usage server,
 # even with usage statistics off.
 NODES = """import os, sys
-from simbench.run.local_ray import local_ray, scratch_home
+from simbench.workers.local_ray import local_ray, scratch_home
 with local_ray(1) as ray:
     from ray._private.node import Node
     from ray._private.parameter import RayParams

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from validation.jags import JagsRun, run_jags
+from other_programs.jags import JagsRun, run_jags
 
 _DETECTION = """
   for (j in 1:8) {

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from validation.jags import JagsRun, run_jags
+from other_programs.jags import JagsRun, run_jags
 
 _AUGMENTED = """model {
   for (j in 1:units) {

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterable
 
 from simbench.run.queue import Queue
-from simbench.run.store import Store
 from simbench.run.task import Task
-from simbench.run.workers import Workers
+from simbench.store.parts import Store
+from simbench.workers.pool import Workers
 
 Progress = Callable[[int, int], None]
 
 
-class Filler:
-    """A fit that fails is not tried again by the same filler."""
+class Scheduler:
+    """A fit that fails is not tried again by the same scheduler."""
 
     def __init__(self, store: Store, workers: Workers, progress: Progress) -> None:
         self._store, self._workers, self._progress = store, workers, progress
@@ -22,7 +22,7 @@ class Filler:
         ordered = sorted(wanted, key=lambda each: each[1])
         tasks, counts = {t.key: t for t, _ in ordered}, {t.key: n for t, n in ordered}
         for task in tasks.values():
-            self._store.open(task)
+            self._store.open(task.key, task.scenario, task.estimator)
         lacking = {key: self._store.missing(key, count) for key, count in counts.items()}
         missing = {key: own[own > self._tried.get(key, 0)] for key, own in lacking.items()}
         self._tried |= {key: max(n, self._tried.get(key, 0)) for key, n in counts.items()}

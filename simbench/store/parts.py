@@ -11,10 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simbench.arrays import Ints
-from simbench.run.file_inputs import FileInputs
-from simbench.run.folder import PARTS, atomic
-from simbench.run.records import RECORD, further_columns
-from simbench.run.task import Task
+from simbench.plugins.protocols import Plugin
+from simbench.plugins.settings import Configured
+from simbench.store.file_inputs import FileInputs
+from simbench.store.folder import PARTS, atomic
+from simbench.store.records import RECORD, further_columns
 
 _DAMAGED = pa.ArrowException, OSError, KeyError, ValueError
 _BATCH_BYTES = 4 * 2**20
@@ -57,23 +58,23 @@ class Store:
         self.changed: set[str] = set()
         """The files for whose sake fits are made again."""
 
-    def open(self, task: Task) -> None:
-        """Find which of a task's stored fits still hold. This comes before any other use."""
-        if task.key in self._indexes:
+    def open(self, key: str, *plugins: Configured[Plugin]) -> None:
+        """Find which of a key's stored fits still hold. This comes before any other use."""
+        if key in self._indexes:
             return
-        now = FileInputs.before(task.scenario, task.estimator)
-        index = self._indexes[task.key] = _Index(now)
-        parts = self._parts(task.key, index)
+        now = FileInputs.before(*plugins)
+        index = self._indexes[key] = _Index(now)
+        parts = self._parts(key, index)
         self._written |= {name for inputs in parts.values() for name in inputs.written}
-        self._inputs[task.key] = []
+        self._inputs[key] = []
         changed: set[str] = set()
         for number, inputs in parts.items():
             if changes := inputs.changes(now, self._written):
                 changed.update(changes)
                 continue
             with suppress(*_DAMAGED):
-                index.note(number, _read(self._path(task.key, number)))
-                self._inputs[task.key].append(inputs)
+                index.note(number, _read(self._path(key, number)))
+                self._inputs[key].append(inputs)
         if not index.part.any():
             self.changed |= changed
 

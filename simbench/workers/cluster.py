@@ -12,7 +12,7 @@ from types import ModuleType
 from urllib.parse import urlsplit
 
 from simbench.errors import InputError
-from simbench.run.local_ray import LOOPBACK_ONLY, away_in, environment, import_ray
+from simbench.workers.local_ray import LOOPBACK_ONLY, away_in, environment, import_ray
 
 _CONNECT_SECONDS, _PROBE_SECONDS = 5, 18
 _PROBE = "import ray, sys; ray.init(address=sys.argv[1], logging_level=40, log_to_driver=False)"

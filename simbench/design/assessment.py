@@ -16,7 +16,7 @@ _ASSURANCE = 0.8  # the chance of meeting every requirement that a recommendatio
 
 
 @dataclass(frozen=True)
-class Belief:
+class Assessment:
     """Each draw of the surrogates has a best design, or failing that a nearest miss."""
 
     chance: Floats  # that each design meets every requirement

@@ -13,7 +13,7 @@ from simbench.dependencies.origins import MISSING, path_hash
 from simbench.dependencies.reads import UNSTEADY
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.settings import Configured
-from simbench.run.fingerprint import dependencies_of
+from simbench.store.fingerprint import dependencies_of
 
 _METADATA = b"simbench.files"
 

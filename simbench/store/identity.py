@@ -11,7 +11,7 @@ import numpy as np
 from simbench.dependencies.origins import VERSIONED
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.settings import Configured
-from simbench.run.fingerprint import fingerprint
+from simbench.store.fingerprint import fingerprint
 
 _PACKAGES = ("simbench-ecology", *VERSIONED)
 

@@ -15,14 +15,14 @@ from simbench.estimates import Curve, Fit, as_fit
 from simbench.faults import collected_warnings, failure_message
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
-from simbench.run.fingerprint import fingerprint
-from simbench.run.folder import manifest_of
-from simbench.run.identity import seed_of
-from simbench.run.records import FIT_COLUMNS, describe, estimates_of, records
 from simbench.run.task import cpu_seconds, running, with_warnings
 from simbench.scoring.cautions import infinite_estimates
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import Matched, match
+from simbench.store.fingerprint import fingerprint
+from simbench.store.folder import manifest_of
+from simbench.store.identity import seed_of
+from simbench.store.records import FIT_COLUMNS, describe, estimates_of, records
 from simbench.surveys.matrices import flattened
 from simbench.surveys.survey import Survey
 

@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from simbench.errors import InputError
-from simbench.run.identity import package_versions
+from simbench.store.identity import package_versions
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

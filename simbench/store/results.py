@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from simbench.run.folder import TABLES
+from simbench.store.folder import TABLES
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from simbench.plugins.objects import is_object, written_form
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.registry import Catalogue, Registry
 from simbench.plugins.settings import Configured, validate
-from simbench.run.file_inputs import listed
-from simbench.run.fingerprint import IN_MEMORY, dependencies_of
-from simbench.run.folder import read_manifest
-from simbench.run.identity import package_versions, storage_key
-from simbench.run.results import RunTables
-from simbench.run.store import Store
+from simbench.run.inputs import known_inputs
 from simbench.run.task import Task
+from simbench.store.file_inputs import listed
+from simbench.store.fingerprint import IN_MEMORY
+from simbench.store.folder import read_manifest
+from simbench.store.identity import package_versions, storage_key
+from simbench.store.results import RunTables
 from simbench.study.files import projects_of
 from simbench.study.plan import load_study
 
@@ -73,18 +73,9 @@ def find_task(
     return Task(row["key"], stored["seed"], scenario, fitter, (), levels)
 
 
-def inputs_record(tasks: Sequence[Task], store: Store) -> list[dict[str, Any]]:
-    """For a manifest: the hashes of all that the fits rest on, with the keys that share them."""
-    keys: dict[tuple[tuple[str, str], ...], list[str]] = {}
-    for task in tasks:
-        hashes = store.files(task.key) | _known_inputs(task)
-        keys.setdefault(tuple(sorted(hashes.items())), []).append(task.key)
-    return [{"keys": sorted(set(same)), "hashes": dict(hashes)} for hashes, same in keys.items()]
-
-
 def changes_since(task: Task, folder: Path) -> list[str]:
     """What is no longer as it was when a run made this task's fits."""
-    manifest, now = read_manifest(folder), _known_inputs(task)
+    manifest, now = read_manifest(folder), known_inputs(task)
     changed = [
         f"{name} (from version {version} to {package_versions()[name]})"
         for name, version in manifest["versions"].items()
@@ -128,14 +119,6 @@ def verdict(
         what = "an input" if is_data else "the code"
         return f"The estimates differ from the stored ones: {what} has changed. {since}"
     return "The estimates differ from the stored ones: a plugin has randomness besides rng."
-
-
-def _known_inputs(task: Task) -> dict[str, str]:
-    hashes = {}
-    for noun, plugin in (("scenario", task.scenario), ("estimator", task.estimator)):
-        for name, found in dependencies_of(plugin).hashes.items():
-            hashes[f"the {noun} {plugin.name}: {name}" if name == IN_MEMORY else name] = found
-    return hashes
 
 
 def _is_default_object(default: Any, stored: Any) -> bool:

@@ -20,17 +20,19 @@ from simbench.dependencies.values import is_users
 from simbench.errors import InputError
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.settings import Configured
-from simbench.run.fingerprint import dependencies_of, installed_hash
-from simbench.run.identity import package_versions
-from simbench.run.task import Task
+from simbench.store.fingerprint import dependencies_of, installed_hash
+from simbench.store.identity import package_versions
+from simbench.workers.job import Job
 
 _CACHED = type(lru_cache(len))
 
 
-def pack(task: Task) -> bytes:
-    plugins = task.scenario, task.estimator
-    packages = {n: h for each in plugins for n, h in dependencies_of(each).packages.items()}
-    packed = [(plugin.scope, _pack_plugin(plugin)) for plugin in plugins]
+def pack(task: Job[Any]) -> bytes:
+    plugins = {name: value for name, value in vars(task).items() if isinstance(value, Configured)}
+    packages = {
+        n: h for each in plugins.values() for n, h in dependencies_of(each).packages.items()
+    }
+    packed = {name: (plugin.scope, _pack_plugin(plugin)) for name, plugin in plugins.items()}
     rest = {name: value for name, value in vars(task).items() if not isinstance(value, Configured)}
     # A model's file may have called `numpyro.enable_x64`, and is not run again on a worker.
     is_64_bit = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
@@ -42,7 +44,7 @@ _hash_here = lru_cache(installed_hash)
 
 
 @lru_cache(maxsize=1024)
-def unpack(packed: bytes) -> Task:
+def unpack(packed: bytes) -> Job[Any]:
     """Unpickling a file's plugin makes its functions anew, and JAX would compile them again."""
     versions, packages, is_64_bit, inner = pickle.loads(packed)
     unlike = [name for name, found in package_versions().items() if found != versions[name]]
@@ -56,8 +58,7 @@ def unpack(packed: bytes) -> Task:
     if is_64_bit:
         importlib.import_module("jax").config.update("jax_enable_x64", True)
     kind, rest, plugins = pickle.loads(inner)
-    scenario, estimator = (_unpack_plugin(*each) for each in plugins)
-    task: Task = kind(**rest, scenario=scenario, estimator=estimator)
+    task: Job[Any] = kind(**rest, **{n: _unpack_plugin(*each) for n, each in plugins.items()})
     return task
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import polars as pl
 
-from simbench.run.field import FitTables
-from simbench.run.folder import MANIFEST, REPORT, atomic, read_manifest, save_manifest
-from simbench.run.posterior import parameter_draws
+from simbench.field.fitting import FitTables
+from simbench.field.posterior import parameter_draws
+from simbench.store.folder import MANIFEST, REPORT, atomic, read_manifest, save_manifest
 
 DRAWS = "posterior.nc"
 _TABLES = ("fits", "estimates", "flags", "curves")

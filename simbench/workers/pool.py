@@ -13,17 +13,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Self
-
-import pyarrow as pa
+from typing import Any, Self, TypeVar
 
 from simbench.dependencies.origins import is_library_file
 from simbench.errors import InputError
-from simbench.run.cluster import check_address, cluster
-from simbench.run.limits import Limits
-from simbench.run.local_ray import local_ray, set_environment
-from simbench.run.shipping import pack, unpack
-from simbench.run.task import Task
+from simbench.workers.cluster import check_address, cluster
+from simbench.workers.job import Job
+from simbench.workers.limits import Limits
+from simbench.workers.local_ray import local_ray, set_environment
+from simbench.workers.shipping import pack, unpack
+
+J = TypeVar("J", bound=Job[Any])
 
 _LONE_ATTEMPTS = 2  # since a process can also die of something else, such as a lost node
 _RECOUNT_SECONDS = 5
@@ -71,7 +71,7 @@ class Workers:
             self._ray = stack.enter_context(cluster(machines.address))
             self._window(self._ray)
 
-    def run(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
+    def run(self, tasks: Iterator[J]) -> Iterator[tuple[J, Any]]:
         here = ((task, task(self._limits)) for task in tasks)
         for finished in here if self._in_process else self._on_ray(tasks):
             if self._is_interrupted:
@@ -92,12 +92,12 @@ class Workers:
             self._counted = time.monotonic()
         return 2 * self.count
 
-    def _on_ray(self, tasks: Iterator[Task]) -> Iterator[tuple[Task, pa.Table]]:
+    def _on_ray(self, tasks: Iterator[J]) -> Iterator[tuple[J, Any]]:
         """A task whose process dies is run again fit by fit."""
         ray = self._ray = self._ray or self._stack.enter_context(local_ray(self.count))
         remote = ray.remote(max_retries=0)(_entrance(self._import_paths()))
-        running: dict[Any, Task] = {}
-        again: list[Task] = []
+        running: dict[Any, J] = {}
+        again: list[J] = []
         deaths: Counter[tuple[str, int]] = Counter()
         while True:
             while len(running) < self._window(ray) and (
@@ -130,7 +130,7 @@ class Workers:
                 )
             yield task, records
 
-    def _pack(self, task: Task) -> bytes:
+    def _pack(self, task: Job[Any]) -> bytes:
         if task.key not in self._packed:
             self._packed[task.key] = pack(replace(task, replicates=()))
         return self._packed[task.key]
@@ -151,7 +151,7 @@ def _entrance(paths: list[str]) -> Callable[[bytes], bytes]:
         sys.path[:] = [*paths, *(path for path in sys.path if path not in paths)]
         if Path(folder).is_dir():
             os.chdir(folder)
-        from simbench.run.workers import work
+        from simbench.workers.pool import work
 
         return work(*pickle.loads(given))
 

@@ -15,14 +15,14 @@ from typing import Any, Self
 import polars as pl
 import pyarrow.parquet as pq
 
-from simbench.run.folder import MANIFEST, TABLES
-from simbench.run.records import FIT_COLUMNS, estimates_of, unnested
 from simbench.scoring.elpd import Elpd, best_elpd, compare_elpd
 from simbench.scoring.medians import median_differences, median_rows
 from simbench.scoring.plan import USUAL_ALPHA, Scoring
 from simbench.scoring.pooling import MODEL, QUANTILES, compare, summarise
 from simbench.scoring.rejections import rejection_scores
 from simbench.scoring.spread import relative_precision, single_numbers, spread
+from simbench.store.folder import MANIFEST, TABLES
+from simbench.store.records import FIT_COLUMNS, estimates_of, unnested
 
 Batches = Mapping[str, Iterable[pl.DataFrame]]
 """A cell's records by estimator, in order of replicate."""

@@ -20,7 +20,7 @@ from pathlib import Path
 from types import ModuleType
 
 from simbench.errors import InputError
-from simbench.run.reaper import reaping
+from simbench.workers.reaper import reaping
 
 LOOPBACK_ONLY = {
     "RAY_USAGE_STATS_ENABLED": "0",

@@ -10,14 +10,14 @@ import polars as pl
 
 from simbench.errors import InputError, suggest
 from simbench.estimates import LEVELS, Estimate, Fit
+from simbench.external.columns import Named, numbers_of, read_estimates, roles_of
 from simbench.plugins.truth import Truth
-from simbench.run.external_columns import Named, numbers_of, read_estimates, roles_of
-from simbench.run.folder import write_manifest
-from simbench.run.records import Row, describe, records
-from simbench.run.tables import Batches, write_tables
 from simbench.scoring.cautions import infinite_estimates
 from simbench.scoring.matching import Matched, match
 from simbench.scoring.plan import Scoring
+from simbench.store.folder import write_manifest
+from simbench.store.records import Row, describe, records
+from simbench.store.tables import Batches, write_tables
 from simbench.study.cells import ONLY_CELL
 from simbench.surveys.files import Data
 from simbench.surveys.survey import Survey

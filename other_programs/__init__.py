@@ -1,0 +1,1 @@
+"""Independent answers, which both `validation` and `benchmarks` compare simbench with."""

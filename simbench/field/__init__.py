@@ -1,0 +1,1 @@
+"""One fit at a time: a user's own data, its predictions and comparisons, and replays."""

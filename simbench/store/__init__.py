@@ -1,0 +1,1 @@
+"""Results folders: what identifies a fit, its stored record, and the tables made from them."""
