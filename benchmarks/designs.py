@@ -43,8 +43,8 @@ def _closed_form(case: str) -> bool:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         answers = list(pool.map(_solve, itertools.repeat(case), SEEDS))
     ratios = np.array([answer["cost"] for answer in answers]) / best
-    covered = sum(own["cost_range"][0] <= best <= own["cost_range"][1] for own in answers)
-    fits, accuracy = np.mean([own["fits"] for own in answers]), _accuracy(ratios)
+    covered = sum(answer["cost_range"][0] <= best <= answer["cost_range"][1] for answer in answers)
+    fits, accuracy = np.mean([answer["fits"] for answer in answers]), _accuracy(ratios)
     grid = _grid_fits(case, accuracy)
     print(
         f"{case}: {ratios.min():.3f} to {ratios.max():.3f} times the least cost, {best}; "

@@ -55,7 +55,7 @@ def _beside(
         seconds.append((time.process_time() - start) / fit.ess)
     draws = np.concatenate([run.node(node) for node in nodes.values()])
     ours = np.concatenate([np.ravel(fit.estimates[quantity].mean) for quantity in nodes])
-    ess = np.array([diagnose(own[None]).ess for own in draws])
+    ess = np.array([diagnose(chains[None]).ess for chains in draws])
     gap = abs(ours - draws.mean(axis=(1, 2))) / draws.std(axis=(1, 2))
     z = (gap / np.sqrt(1 / ess + 1 / fit.ess)).max()
     spread = np.concatenate([np.ravel(fit.estimates[quantity].sd) for quantity in nodes])
@@ -94,9 +94,9 @@ def _augmented() -> bool:
 def _n_mixture() -> bool:
     cases = [(2, 0.5), (3, 0.2), (3, 0.5), (3, 0.8), (5, 0.2), (5, 0.5)]
     made = (n_mixture.NMixture(trinity=False, n_samples=50, n_visits=k, p_det=p) for k, p in cases)
-    tables = [own.simulate(np.random.default_rng(1)).survey for own in made]
+    tables = [scenario.simulate(np.random.default_rng(1)).survey for scenario in made]
     runs = _in_pairs(
-        lambda own: jags_peers.n_mixture(own.select(r"^y\d$").to_numpy(), 60_000), tables
+        lambda table: jags_peers.n_mixture(table.select(r"^y\d$").to_numpy(), 60_000), tables
     )
     nodes = {"abundance": "log_lambda", "detection": "logit_p"}
     agree = True
@@ -136,13 +136,13 @@ def _selection() -> bool:
 def _trinity() -> bool:
     options = "--cells=full", "--estimators=n_mixture", "--replicates=1", "--workers=1"
     fits, estimates = _whole("the full model of Som et al.", "run", "trinity", *options)
-    own = estimates.filter(pl.col("quantity").str.contains("abundance|detection|presence"))
-    held = own.select(pl.col("truth").is_between("lower_95", "upper_95")).to_series()
+    effects = estimates.filter(pl.col("quantity").str.contains("abundance|detection|presence"))
+    held = effects.select(pl.col("truth").is_between("lower_95", "upper_95")).to_series()
     print(
         f"  {fits['status'][0]}, effective size {fits['ess'][0]:.0f}; {held.sum()} of "
         f"{len(held)} 95% intervals hold the truth"
     )
-    print(own.filter(~held).select("quantity", "unit", "truth", "estimate", "sd"))
+    print(effects.filter(~held).select("quantity", "unit", "truth", "estimate", "sd"))
     return fits["status"][0] == "ok"
 
 

@@ -129,8 +129,8 @@ def _beside_peers(case: Case, each: float, ess: float) -> None:
             ]
             for peer, labels in case.peers.items()
         }
-        for peer, own in runs.items():
-            seconds, compiling, reached = np.array([run.result() for run in own]).T
+        for peer, futures in runs.items():
+            seconds, compiling, reached = np.array([run.result() for run in futures]).T
             draw, whole = (seconds / reached).mean(), (seconds + compiling).mean()
             print(
                 f"  {peer:8} {seconds.mean():7.1f} CPU s a fit, ratio {seconds.mean() / each:.0f}; "

@@ -34,7 +34,7 @@ def run(table: pl.DataFrame, options: Mapping[str, Any]) -> tuple[dict[str, Floa
         done = subprocess.run(command, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(done.stderr[-3000:])
-        draws = {own.name: own.to_numpy().reshape(4, -1) for own in pl.read_csv(out)}
+        draws = {column.name: column.to_numpy().reshape(4, -1) for column in pl.read_csv(out)}
     return draws, float(done.stdout.split()[-1])
 
 

@@ -24,7 +24,9 @@ class JagsRun:
 
     def node(self, name: str) -> Floats:
         """A whole node, shaped (elements, chains, draws)."""
-        return np.stack([own for key, own in self.draws.items() if key.partition("[")[0] == name])
+        return np.stack(
+            [chains for key, chains in self.draws.items() if key.partition("[")[0] == name]
+        )
 
 
 def run_jags(

@@ -81,4 +81,4 @@ def run(model: Callable[[], None], draws: int = 1000, acceptance: float = 0.8) -
         chains = {"num_chains": 4, "chain_method": "sequential"}
         mcmc = MCMC(kernel, num_warmup=1000, num_samples=draws, progress_bar=False, **chains)
         mcmc.run(jax.random.key(1))
-        return {name: np.asarray(own) for name, own in mcmc.get_samples(True).items()}
+        return {name: np.asarray(values) for name, values in mcmc.get_samples(True).items()}

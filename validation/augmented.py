@@ -33,7 +33,7 @@ def _compare(model: str) -> bool:
     )["N"]
     fit = simbench.fit(table, "augmented", options={"model": model, "augment": ADDED, "ess": ESS})
     ours, sd = fit.estimates.filter(quantity="N_train"), draws.std(axis=(1, 2))
-    ess = np.array([diagnose(own[None]).ess for own in draws])
+    ess = np.array([diagnose(chains[None]).ess for chains in draws])
     gap = abs(ours["mean"].to_numpy() - draws.mean(axis=(1, 2))) / sd
     z, ratio = gap / np.sqrt(1 / ess + 1 / ESS), ours["sd"].to_numpy() / sd
     print(

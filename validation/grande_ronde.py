@@ -38,13 +38,13 @@ def main() -> None:
 def _figures(table: pl.DataFrame, estimator: str, seed: int) -> list[float]:
     options, species = {"detection": FORMULA}, [table["chin"].to_numpy() == k for k in (1, 0)]
     fit = simbench.fit(table, estimator, options=options, columns=COLUMNS, seed=seed)
-    own = {name: np.asarray(each.estimate) for name, each in fit.raw.estimates.items()}
+    estimates = {name: np.asarray(each.estimate) for name, each in fit.raw.estimates.items()}
     row_130 = fit.raw.estimates["N_train"].draws[:, 129]
     return [
-        own["sigma_site"],
-        *(own[name][rows].mean() for name in ("psi_train", "N_train") for rows in species),
+        estimates["sigma_site"],
+        *(estimates[name][rows].mean() for name in ("psi_train", "N_train") for rows in species),
         fit.estimates.filter(quantity="inclusion", unit="vis1")["estimate"][0],
-        own["model_probability"][0],
+        estimates["model_probability"][0],
         np.median(row_130),
         (row_130 <= table["snk"][129] + 5).mean(),
     ]

@@ -65,9 +65,9 @@ def _compare(case: str) -> bool:
     shares = []
     for seed in range(RUNS):
         fit = estimator.fit(Survey(table), np.random.default_rng(seed))
-        own = fit.estimates["p_det"]
-        (lowest, highest), (low, high) = own.intervals[95], own.intervals[50]
-        quantiles = np.ravel([lowest, low, own.estimate, high, highest])
+        p_det = fit.estimates["p_det"]
+        (lowest, highest), (low, high) = p_det.intervals[95], p_det.intervals[50]
+        quantiles = np.ravel([lowest, low, p_det.estimate, high, highest])
         shares.append(ordered.searchsorted(quantiles) / ordered.size)
     misses = np.array(shares) - LEVELS
     z = misses.mean(axis=0) / np.sqrt(LEVELS * (1 - LEVELS) * (1 / ess + 1 / (1000 * RUNS)))

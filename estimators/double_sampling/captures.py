@@ -66,12 +66,12 @@ class CaptureModel:
             log_cells, log_weight = _grid(self, size)
             terms = np.vstack([log_cells.T.reshape(3, -1), log_weight.repeat(len(CAUGHT))])
             alike = np.flatnonzero(points == size)
-            for own in np.array_split(alike, 1 + len(alike) * size // _SPLITS_AT_ONCE):
-                joint = np.column_stack([histories[own], np.ones(len(own))]) @ terms
-                joint = joint.reshape(len(own), size, len(CAUGHT))
+            for batch in np.array_split(alike, 1 + len(alike) * size // _SPLITS_AT_ONCE):
+                joint = np.column_stack([histories[batch], np.ones(len(batch))]) @ terms
+                joint = joint.reshape(len(batch), size, len(CAUGHT))
                 top = joint.max(axis=1)
                 scaled = np.maximum((joint - top[:, None]).astype(np.float32), -50)
-                out[own] = top + np.log(np.exp(scaled, out=scaled).sum(axis=1))
+                out[batch] = top + np.log(np.exp(scaled, out=scaled).sum(axis=1))
         return out + self.log_prior(CAUGHT)
 
     def waic(self, histories: Ints) -> float:

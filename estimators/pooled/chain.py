@@ -19,11 +19,11 @@ _MOST_LEAPS = 200
 
 class Metric(NamedTuple):
     """A momentum moves the shared parameters by `root`. Each unit's three effects `follow` them,
-    and move by their `own` root too."""
+    and move by their `unit_root` too."""
 
     root: Floats  # (shared, shared)
     follow: Floats  # (shared, 3 units)
-    own: Floats  # (units, 3, 3)
+    unit_root: Floats  # (units, 3, 3)
 
 
 class Record(NamedTuple):
@@ -96,10 +96,12 @@ def _push(metric: Metric, gradient: Floats, size: float, momentum: Floats, pull:
     for j in range(shared):
         for m in range(shared):
             momentum[m] += metric.root[j, m] * pull[j]
-    for i in range(len(metric.own)):
+    for i in range(len(metric.unit_root)):
         for a in range(3):
             for b in range(3):
-                momentum[shared + 3 * i + b] += size * metric.own[i, a, b] * of_units[3 * i + a]
+                momentum[shared + 3 * i + b] += (
+                    size * metric.unit_root[i, a, b] * of_units[3 * i + a]
+                )
 
 
 @inference.inner
@@ -113,10 +115,12 @@ def _move(metric: Metric, momentum: Floats, size: float, point: Floats) -> None:
         point[j] += size * total
         for m in range(len(row)):
             of_units[m] += size * total * row[m]
-    for i in range(len(metric.own)):
+    for i in range(len(metric.unit_root)):
         for a in range(3):
             for b in range(3):
-                of_units[3 * i + a] += size * metric.own[i, a, b] * momentum[shared + 3 * i + b]
+                of_units[3 * i + a] += (
+                    size * metric.unit_root[i, a, b] * momentum[shared + 3 * i + b]
+                )
 
 
 @inference.entry

@@ -35,10 +35,10 @@ def set_chances(model: Model, state: State) -> None:
     p1, p2, psi, c = out[P1], out[P2], out[PSI], out[C]
     hazard, rate, logit, log_mean = out[HAZARD], out[RATE], out[LOGIT], out[LOG_MEAN]
     for i in range(len(p1)):
-        own = len(v) + 3 * i
-        both, apart = v[LEVEL] + v[SD_UNIT] * x[own], v[SD_PASS] * x[own + 1]
+        start = len(v) + 3 * i
+        both, apart = v[LEVEL] + v[SD_UNIT] * x[start], v[SD_PASS] * x[start + 1]
         p1[i], hazard[i] = both + apart, both - apart + v[TIME]
-        logit[i] = model.detection_offset[i] + v[SD_COUNT] * x[own + 2]
+        logit[i] = model.detection_offset[i] + v[SD_COUNT] * x[start + 2]
         log_mean[i] = model.abundance_offset[i]
         for g in range(model.effect.shape[1]):
             logit[i] += v[GROUP_SDS + g] * v[model.effect[i, g]]

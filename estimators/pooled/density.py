@@ -116,15 +116,15 @@ def evaluate(model: Model, state: State, gradient: Floats, with_value: bool) -> 
         by_first -= (second + by_log_q) * p1
         by_second = second * (1 - p2) + (by_hazard * boost - by_log_q) * p2
         by_logit = seen - caught * psi + by_others * others * (1 - psi)
-        own = shared + 3 * i
+        start = shared + 3 * i
         gradient[LEVEL] += by_first + by_second
         gradient[BEHAVIOUR] += by_hazard * hazard
         gradient[TIME] += by_second
         gradient[DOUBLE] += by_others * psi
         for j, slope in enumerate((by_first + by_second, by_first - by_second, by_logit)):
-            gradient[SD_UNIT + j] += slope * x[own + j]
-            gradient[own + j] = slope * v[SD_UNIT + j] - x[own + j]
-            prior -= x[own + j] ** 2 / 2
+            gradient[SD_UNIT + j] += slope * x[start + j]
+            gradient[start + j] = slope * v[SD_UNIT + j] - x[start + j]
+            prior -= x[start + j] ** 2 / 2
         for g in range(groupings):
             gradient[GROUP_SDS + g] += by_logit * v[model.effect[i, g]]
             gradient[model.effect[i, g]] += by_logit * v[GROUP_SDS + g]

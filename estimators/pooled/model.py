@@ -63,8 +63,8 @@ class Model(NamedTuple):
     ) -> Model:
         """The designs are standardised."""
         train = data.train
-        levels = [own[train] for own in detection.groups.values()]
-        sizes = [int(own.max()) + 1 for own in levels]
+        levels = [codes[train] for codes in detection.groups.values()]
+        sizes = [int(codes.max()) + 1 for codes in levels]
         is_level = _is_level(abundance)
         leading = [_LOGIT_SD, SHIFT_SCALE, SHIFT_SCALE, _SD_SCALE, _SD_SCALE, *_FAULT_SCALES]
         scale = leading + [_SD_SCALE] * len(sizes)

@@ -65,9 +65,9 @@ def _run(
         )
         steps = [
             advance(
-                model, own, metric, step, duration, target, Record._make(p[i] for p in out), rng
+                model, state, metric, step, duration, target, Record._make(p[i] for p in out), rng
             )
-            for i, own in enumerate(states)
+            for i, state in enumerate(states)
         ]
         return out, float(np.median(steps))
 
@@ -137,9 +137,11 @@ class _Curvatures:
     def metric(self) -> Metric:
         """Few draws can leave a direction too flat, or bent the wrong way, so each has a floor."""
         across, shared = np.nan_to_num(self._across / self._draws), len(self._across)
-        own = _inverse_root(np.nan_to_num(self._within / self._draws), 0.8)
+        unit_root = _inverse_root(np.nan_to_num(self._within / self._draws), 0.8)
         cross = across[:, shared:].reshape(shared, -1, 3)
-        follow = -np.einsum("sia,iab->sib", cross, own @ own.swapaxes(1, 2)).reshape(shared, -1)
+        follow = -np.einsum("sia,iab->sib", cross, unit_root @ unit_root.swapaxes(1, 2)).reshape(
+            shared, -1
+        )
         marginal = across[:, :shared] + follow @ across[:, shared:].T
         scale = self._model.prior_scale.copy()
         scale[SD_UNIT : self._model.beta.start], scale[BEHAVIOUR : TIME + 1] = 10, 0.15
@@ -150,7 +152,7 @@ class _Curvatures:
         covariance = root @ root.T
         along = covariance[:, sds] / np.sqrt(covariance.diagonal()[sds])
         root = np.linalg.cholesky(covariance + _SD_REACH * along @ along.T)
-        return Metric(*map(np.ascontiguousarray, (root, follow.astype("f"), own)))
+        return Metric(*map(np.ascontiguousarray, (root, follow.astype("f"), unit_root)))
 
 
 def _inverse_root(precision: Floats, floor: float) -> Floats:

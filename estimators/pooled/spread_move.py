@@ -33,25 +33,25 @@ def move_spread(
     gradient, start, precision, pull = work[0], work[1], work[2], work[3]
     set_chances(model, state)
     _fit_stand_in(model, state, grouping, precision, pull)
-    own, place = state.values[SD_COUNT], GROUP_SDS + grouping
-    group = state.values[place] if grouping >= 0 else 0.0
-    height = _marginal(model, grouping, own, group, work)
+    count_sd, place = state.values[SD_COUNT], GROUP_SDS + grouping
+    group_sd = state.values[place] if grouping >= 0 else 0.0
+    height = _marginal(model, grouping, count_sd, group_sd, work)
     for j in range(len(start)):
         start[j] = state.point[j]
-    expected = likelihood - _carry(model, state, grouping, own, group, work, False)
+    expected = likelihood - _carry(model, state, grouping, count_sd, group_sd, work, False)
 
     reach = 1.6 / math.sqrt(len(model.counts))
     for _ in range(_STEPS):
-        new_own = abs(own + reach * rng.uniform(-1, 1))
-        new_group = abs(group + reach * rng.uniform(-1, 1)) if grouping >= 0 else 0.0
-        new = _marginal(model, grouping, new_own, new_group, work)
+        new_count_sd = abs(count_sd + reach * rng.uniform(-1, 1))
+        new_group_sd = abs(group_sd + reach * rng.uniform(-1, 1)) if grouping >= 0 else 0.0
+        new = _marginal(model, grouping, new_count_sd, new_group_sd, work)
         if rng.standard_exponential() > height - new:
-            own, group, height = new_own, new_group, new
-    _marginal(model, grouping, own, group, work)
-    expected += _carry(model, state, grouping, own, group, work, True)
-    state.point[SD_COUNT] = _unsoften(own)
+            count_sd, group_sd, height = new_count_sd, new_group_sd, new
+    _marginal(model, grouping, count_sd, group_sd, work)
+    expected += _carry(model, state, grouping, count_sd, group_sd, work, True)
+    state.point[SD_COUNT] = _unsoften(count_sd)
     if grouping >= 0:
-        state.point[place] = _unsoften(group)
+        state.point[place] = _unsoften(group_sd)
     found: float = evaluate(model, state, gradient, True)[0]
     if rng.standard_exponential() > expected - found:
         return found
@@ -85,50 +85,56 @@ def _fit_stand_in(
 
 
 @inference.inner
-def _marginal(model: Model, grouping: int, own: float, group: float, work: Floats) -> float:
+def _marginal(model: Model, grouping: int, count_sd: float, group_sd: float, work: Floats) -> float:
     """The sds' log density under the stand-in. It leaves each group's precision and pull."""
     precision, pull, group_precision, group_pull = work[2], work[3], work[4], work[5]
     shared, value, volume = len(model.prior_mean), 0.0, 1.0
     for j in range(shared):
         group_precision[j] = group_pull[j] = 0.0
     for i in range(len(model.counts)):
-        kept = 1 / (1 + own**2 * precision[i])
-        value, volume = value + (own * pull[i]) ** 2 * kept, volume * kept
+        kept = 1 / (1 + count_sd**2 * precision[i])
+        value, volume = value + (count_sd * pull[i]) ** 2 * kept, volume * kept
         if volume < 1e-200:
             value, volume = value + math.log(volume), 1.0
         if grouping >= 0:
             group_precision[model.effect[i, grouping]] += precision[i] * kept
             group_pull[model.effect[i, grouping]] += pull[i] * kept
     for j in range(shared if grouping >= 0 else 0):
-        kept = 1 / (1 + group**2 * group_precision[j])
-        value, volume = value + (group * group_pull[j]) ** 2 * kept, volume * kept
+        kept = 1 / (1 + group_sd**2 * group_precision[j])
+        value, volume = value + (group_sd * group_pull[j]) ** 2 * kept, volume * kept
         if volume < 1e-200:
             value, volume = value + math.log(volume), 1.0
-    value += math.log(volume) - (group / model.prior_scale[GROUP_SDS + grouping]) ** 2
-    return float(value / 2 - math.log1p((own / model.prior_scale[SD_COUNT]) ** 2))
+    value += math.log(volume) - (group_sd / model.prior_scale[GROUP_SDS + grouping]) ** 2
+    return float(value / 2 - math.log1p((count_sd / model.prior_scale[SD_COUNT]) ** 2))
 
 
 @inference.inner
 def _carry(
-    model: Model, state: State, grouping: int, own: float, group: float, work: Floats, back: bool
+    model: Model,
+    state: State,
+    grouping: int,
+    count_sd: float,
+    group_sd: float,
+    work: Floats,
+    restore: bool,
 ) -> float:
-    """Standardise the effects under the stand-in, or go `back`. Return its log likelihood."""
+    """Standardise the effects under the stand-in, or `restore` them. Return its log likelihood."""
     precision, pull, group_precision, group_pull = work[2], work[3], work[4], work[5]
     x, shared, value = state.point, len(state.values), 0.0
-    for j in range(shared if back else 0):
-        kept = 1 / (1 + group**2 * group_precision[j])
-        x[j] = group * group_pull[j] * kept + x[j] * math.sqrt(kept)
+    for j in range(shared if restore else 0):
+        kept = 1 / (1 + group_sd**2 * group_precision[j])
+        x[j] = group_sd * group_pull[j] * kept + x[j] * math.sqrt(kept)
     for i in range(len(model.counts)):
-        at, kept = shared + 3 * i + 2, 1 / (1 + own**2 * precision[i])
-        effect = group * x[model.effect[i, grouping]] if grouping >= 0 else 0.0
-        centre = own * (pull[i] - precision[i] * effect) * kept
-        if back:
+        at, kept = shared + 3 * i + 2, 1 / (1 + count_sd**2 * precision[i])
+        effect = group_sd * x[model.effect[i, grouping]] if grouping >= 0 else 0.0
+        centre = count_sd * (pull[i] - precision[i] * effect) * kept
+        if restore:
             x[at] = centre + x[at] * math.sqrt(kept)
-        effect += own * x[at]
+        effect += count_sd * x[at]
         value += (pull[i] - precision[i] * effect / 2) * effect
-        if not back:
+        if not restore:
             x[at] = (x[at] - centre) / math.sqrt(kept)
-    for j in range(0 if back else shared):
-        kept = 1 / (1 + group**2 * group_precision[j])
-        x[j] = (x[j] - group * group_pull[j] * kept) / math.sqrt(kept)
+    for j in range(0 if restore else shared):
+        kept = 1 / (1 + group_sd**2 * group_precision[j])
+        x[j] = (x[j] - group_sd * group_pull[j] * kept) / math.sqrt(kept)
     return value

@@ -185,9 +185,12 @@ class DistanceRemoval(PointCountScenario):
             value * np.exp(surveys.effects[name])
             for name, value in zip(self.modelled, typical, strict=True)
         )
-        alike = all(own.min() == own.max() for own in detection)
+        alike = all(values.min() == values.max() for values in detection)
         p_det = np.array(
-            [self._p_det(*own) for own in np.transpose(detection)[: 1 if alike else None]]
+            [
+                self._p_det(*at_survey)
+                for at_survey in np.transpose(detection)[: 1 if alike else None]
+            ]
         )
         if self.n_detections is None:
             survey = draw_abundance(expected, rng)

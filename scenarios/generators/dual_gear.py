@@ -119,7 +119,7 @@ class DualGearSites(Scenario):
         sites = self.n_sites + self.n_pred_sites
         site, kind = np.divmod(np.arange(3 * sites), 3)
         x = {"small": 1 * (kind == 0), "large": 1 * (kind == 2)}
-        x |= {name: own[site] for name, own in _habitat(sites, rng).items()}
+        x |= {name: values[site] for name, values in _habitat(sites, rng).items()}
         quality = rng.gamma(self.abundance_size, 1 / self.abundance_size, sites)
         size = rng.poisson(quality[site] * np.array(self.abundance)[kind])
 
@@ -135,8 +135,8 @@ class DualGearSites(Scenario):
         if self.capture_efficiency is not None:
             x["capture_efficiency"] = efficiency = np.full(len(site), self.capture_efficiency)
         train, left, catches = site < self.n_sites, size, {}
-        for k, own in enumerate(self._by_pass(efficiency), 1):
-            caught = rng.binomial(left, own)
+        for k, p_capture in enumerate(self._by_pass(efficiency), 1):
+            caught = rng.binomial(left, p_capture)
             left, catches[f"pass{k}"] = (
                 left - caught,
                 pl.when(pl.Series(train)).then(pl.Series(caught)),
@@ -153,10 +153,10 @@ class DualGearSites(Scenario):
                 [bool(beta.get(n)) for n in candidates], candidates, kind="indicator"
             ),
         }
-        for name, own in (("train", train), ("pred", ~train)):
+        for name, in_part in (("train", train), ("pred", ~train)):
             truth |= {
-                f"N_{name}": Truth(size[own], row[own]),
-                f"psi_{name}": Truth(pi[own], row[own]),
+                f"N_{name}": Truth(size[in_part], row[in_part]),
+                f"psi_{name}": Truth(pi[in_part], row[in_part]),
             }
         return Simulation(survey.with_columns(**catches), truth)
 
@@ -180,8 +180,10 @@ def _habitat(sites: int, rng: np.random.Generator) -> dict[str, Any]:
     for name, (mean, sd, least, most) in HABITAT.items():
         share = (mean - least) / (most - least)
         total = share * (1 - share) * ((most - least) / sd) ** 2 - 1
-        own = special.betaincinv(share * total, (1 - share) * total, special.ndtr(normal[name]))
-        columns[name] = least + (most - least) * own
+        fraction = special.betaincinv(
+            share * total, (1 - share) * total, special.ndtr(normal[name])
+        )
+        columns[name] = least + (most - least) * fraction
     wide = special.ndtr(0.65 * normal["width"] + 0.76 * rng.standard_normal(sites))
     moon = rng.random(sites)
     return columns | {
@@ -197,4 +199,4 @@ def _chance(effects: Mapping[str, float], x: Mapping[str, Any]) -> Floats:
             1 if term == "Intercept" else x[term[2:-4]] ** 2 if term.startswith("I(") else x[term]
         )
 
-    return np.asarray(special.expit(sum(own * column(term) for term, own in effects.items())))
+    return np.asarray(special.expit(sum(effect * column(term) for term, effect in effects.items())))

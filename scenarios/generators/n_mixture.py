@@ -129,19 +129,19 @@ class NMixture(Scenario):
         return found
 
     def _has(self, switch: str) -> bool:
-        return bool(self.trinity if (own := getattr(self, switch)) is None else own)
+        return bool(self.trinity if (setting := getattr(self, switch)) is None else setting)
 
     def effects(self, name: str) -> dict[str, float]:
-        own = (
+        effects = (
             _EFFECTS[name]
             if self._has("covariates")
             else {"Intercept": _EFFECTS[name]["Intercept"]}
         )
         if name == "abundance" and (self.lambda_ or not self._has("area")):
-            own = own | {"Intercept": math.log(self.lambda_ or 3)}
+            effects = effects | {"Intercept": math.log(self.lambda_ or 3)}
         if name == "detection" and self.p_det:
-            own = own | {"Intercept": float(special.logit(self.p_det))}
-        return own | dict(getattr(self, name))
+            effects = effects | {"Intercept": float(special.logit(self.p_det))}
+        return effects | dict(getattr(self, name))
 
     def sds(self, name: str) -> dict[str, float]:
         published = _SDS[name] if self._has("random_effects") else {}
@@ -166,7 +166,9 @@ class NMixture(Scenario):
         def predictor(name: str) -> Floats:
             total = np.zeros(n)
             for term, effect in sorted(self.effects(name).items()):
-                total = total + effect * np.prod([habitat[own] for own in _factors(term)], axis=0)
+                total = total + effect * np.prod(
+                    [habitat[factor] for factor in _factors(term)], axis=0
+                )
             for grouping, sd in sorted(self.sds(name).items()):
                 total = total + rng.normal(0, sd, levels[grouping].max() + 1)[levels[grouping]]
             return total
@@ -185,8 +187,8 @@ class NMixture(Scenario):
             {name: levels[name] + 1 for name in ("sample", "site", "time")}
             | habitat
             | {"area": area}
-            | {f"y{k + 1}": own for k, own in enumerate(count)}
-            | {f"observer{k + 1}": names[own] for k, own in enumerate(observer)}
+            | {f"y{k + 1}": counted for k, counted in enumerate(count)}
+            | {f"observer{k + 1}": names[who] for k, who in enumerate(observer)}
         )
         log_none = -self.size * np.log1p(expected / self.size) if self.size else -expected
         truth: dict[str, Truth | float] = {
@@ -200,7 +202,9 @@ class NMixture(Scenario):
             effects, sds = self.effects(name), self.sds(name)
             if name == "detection" and self._has("observer_effects"):
                 level = effects["Intercept"]  # the observers' mean; they are for 0 + observer
-                effects |= {f"observer[{names[k]}]": level + own for k, own in enumerate(skill)}
+                effects |= {
+                    f"observer[{names[k]}]": level + offset for k, offset in enumerate(skill)
+                }
             truth[name] = Truth([*effects.values()], [*effects], kind="effect")
             truth |= {f"{name}_sd": Truth([*sds.values()], [*sds])} if sds else {}
         return Simulation(survey, truth | ({"size": self.size} if self.size else {}))
@@ -216,8 +220,8 @@ class NMixture(Scenario):
 
     def _count(self, abundance: Ints, mean: Floats, p: Floats, rng: np.random.Generator) -> Ints:
         counts = []
-        for own in p:
-            seen = rng.binomial(abundance, own)
+        for chance in p:
+            seen = rng.binomial(abundance, chance)
             counts.append(seen + rng.binomial(seen, self.double_count_prob))
             stayed = rng.binomial(abundance, 1 - self.turnover)
             abundance = stayed + rng.poisson(mean * self.turnover)

@@ -89,7 +89,7 @@ class PointCountScenario(Scenario):
     def draw_surveys(self, rng: np.random.Generator) -> Surveys:
         size = self.n_surveys
         level = {name: rng.permutation(size) % n for name, n in sorted(self.levels.items())}
-        columns: dict[str, Floats | Ints] = {name: own + 1 for name, own in level.items()}
+        columns: dict[str, Floats | Ints] = {name: codes + 1 for name, codes in level.items()}
         for name in self._covariates:
             if name in level:
                 columns[name] = (level[name] - level[name].mean()) / (level[name].std() or 1)
@@ -126,7 +126,7 @@ class PointCountScenario(Scenario):
             columns[f"{name}_to"] = np.array(breaks)[upper]
         found = np.bincount(survey, minlength=self.n_surveys)
         rows = np.repeat(np.arange(self.n_surveys), found.clip(min=1))
-        table = {own.name: own.to_numpy()[rows] for own in surveys.table}
+        table = {column.name: column.to_numpy()[rows] for column in surveys.table}
         for name, values in columns.items():
             table[name] = np.full(len(rows), np.nan)
             table[name][found[rows] > 0] = values[np.argsort(survey, kind="stable")]

@@ -124,8 +124,8 @@ class PoolRiffle(Scenario):
         ).with_columns(
             count=where(~fast, rng.binomial(size, seen)),
             **{
-                n: where(train, own)
-                for n, own in zip(("marked", "recaptured", "unmarked"), captures, strict=True)
+                n: where(train, fish)
+                for n, fish in zip(("marked", "recaptured", "unmarked"), captures, strict=True)
             },
         )
         row, totals = np.arange(1, len(reach) + 1), np.bincount(reach, size)[self.n_reaches :]
@@ -136,7 +136,7 @@ class PoolRiffle(Scenario):
             "N_fast": ~train & fast,
         }
         truth: dict[str, Truth | float] = {
-            name: Truth(size[own], row[own]) for name, own in parts.items()
+            name: Truth(size[in_part], row[in_part]) for name, in_part in parts.items()
         }
         truth |= {
             "N_reach": Truth(totals, [str(n + 1) for n in range(self.n_reaches, reaches)]),

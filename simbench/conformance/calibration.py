@@ -32,11 +32,11 @@ def calibrate(estimator: Estimator, survey: Survey, trials: int) -> pl.DataFrame
         for trial in range(trials):
             truth, fit = estimator.calibration_trial(survey, np.random.default_rng([1, trial]))
             for name, estimate in as_fit(fit).estimates.items():
-                own = match(name, estimate, truth.get(name))
-                for i, unit in enumerate(own.units[:_MOST_UNITS]):
+                matched = match(name, estimate, truth.get(name))
+                for i, unit in enumerate(matched.units[:_MOST_UNITS]):
                     label = name if unit is None else f"{name}[{unit}]"
                     gaps = (
-                        (q, own.columns[c][i] - own.columns["truth"][i])
+                        (q, matched.columns[c][i] - matched.columns["truth"][i])
                         for c, q in _QUANTILES.items()
                     )
                     rows += [(label, q, bool(gap > 0)) for q, gap in gaps if not np.isnan(gap)]

@@ -56,16 +56,18 @@ class EstimatorChecks:
         with threadpool_limits(1):
             fit = as_fit(self.estimator.fit(Survey(made.survey), np.random.default_rng(1)))
         elpd_of(fit, made.held_out)
-        return [match(name, own, made.truth.get(name)) for name, own in fit.estimates.items()]
+        return [
+            match(name, estimate, made.truth.get(name)) for name, estimate in fit.estimates.items()
+        ]
 
     def _shapes(self) -> str:
         made = self.simulate()
         if cautions := self.estimator.inspect_survey(Survey(made.survey)):
             raise Failure(cautions[0].rstrip("."))
-        truth, names = made.truth, [own.quantity for own in self._first]
+        truth, names = made.truth, [matched.quantity for matched in self._first]
         lacking = [name for name in truth if name not in names]
-        for own in self._first:
-            if own.quantity in truth and (stray := stray_units(own, len(made.survey))):
+        for matched in self._first:
+            if matched.quantity in truth and (stray := stray_units(matched, len(made.survey))):
                 raise Failure(stray.rstrip("."))
         if not (scored := [name for name in names if name in truth]):
             near = [
@@ -80,7 +82,9 @@ class EstimatorChecks:
         return f"{self.scenario.name} scores {', '.join(scored)}{unscored}"
 
     def _intervals(self) -> str:
-        if all(np.isnan(own.columns[f"lower_{n}"]).all() for own in self._first for n in LEVELS):
+        if all(
+            np.isnan(matched.columns[f"lower_{n}"]).all() for matched in self._first for n in LEVELS
+        ):
             raise NotApplicable("it gives no intervals")
         _refuse_disorder(self._first)
         return "each lies within the wider ones, and around the estimate"
@@ -135,13 +139,13 @@ class EstimatorChecks:
 
 def _refuse_disorder(quantities: list[Matched]) -> None:
     names = [*(f"lower_{n}" for n in reversed(LEVELS)), "estimate", *(f"upper_{n}" for n in LEVELS)]
-    for own in quantities:
-        if (own.columns["sd"] < 0).any():
-            raise Failure(f"{own.quantity} has a negative sd")
+    for matched in quantities:
+        if (matched.columns["sd"] < 0).any():
+            raise Failure(f"{matched.quantity} has a negative sd")
         for low, high in itertools.combinations(names, 2):
-            a, b = own.columns[low], own.columns[high]
+            a, b = matched.columns[low], matched.columns[high]
             if ((a > b) & ~np.isclose(a, b, rtol=1e-9, atol=0)).any():
-                raise Failure(f"in {own.quantity}, {low} is above {high}")
+                raise Failure(f"in {matched.quantity}, {low} is above {high}")
 
 
 def _equal(one: Matched, other: Matched) -> bool:

@@ -48,8 +48,8 @@ def check_plugin(
             raise InputError(f'check: no plugin is named "{name}". {suggest(name, known)}')
         for catalogue in holding:
             findings = Findings(catalogue.noun, name)
-            own = options if catalogue is holding[-1] else {}
-            plugin = _load(catalogue, findings, own)
+            plugin_options = options if catalogue is holding[-1] else {}
+            plugin = _load(catalogue, findings, plugin_options)
             with within(None if plugin is None else scope_of(type(plugin))):
                 if isinstance(plugin, Scenario):
                     findings.outcomes += check_scenario(plugin)
@@ -82,11 +82,12 @@ def _scenarios(
     """Those that it can read, at their defaults: its namesake first, then installed ones."""
     catalogue = registry.scenarios
     names = sorted(
-        catalogue.names, key=lambda own: (own != name, catalogue.origin(own).endswith(".py"))
+        catalogue.names,
+        key=lambda candidate: (candidate != name, catalogue.origin(candidate).endswith(".py")),
     )
-    for own in [chosen] if chosen else names:
+    for candidate in [chosen] if chosen else names:
         try:
-            plugin = catalogue.get(own, "--scenario")
+            plugin = catalogue.get(candidate, "--scenario")
             scenario = validate(plugin, {}, noun="parameter", place=lambda _: "--scenario")
         except InputError:
             if chosen:
@@ -98,7 +99,7 @@ def _scenarios(
             or not all(kind.supplies(c, columns) for c in estimator.needs())
         )
         if scenario.makes.pairs_with(kind) and not lacks:
-            yield Configured(own, scenario)
+            yield Configured(candidate, scenario)
 
 
 def _check_estimator(

@@ -22,7 +22,7 @@ _ENDS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
 
 def answer(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, Any]:
     """The best estimator's answer, and under `estimators` each one's."""
-    each = {label: _own(design, label, outcome) for label, outcome in outcomes.items()}
+    each = {label: _estimator_answer(design, label, outcome) for label, outcome in outcomes.items()}
 
     def rank(label: str) -> tuple[bool, float, float]:
         final = outcomes[label].final
@@ -36,11 +36,11 @@ def answer(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, Any]:
         return False, max(losses, default=0), design.cost[final.design]
 
     best = min(each, key=rank)
-    totals = {"fits": sum(own["fits"] for own in each.values()), "notes": list(design.notes)}
+    totals = {"fits": sum(result["fits"] for result in each.values()), "notes": list(design.notes)}
     return {"estimator": best, **each[best], **totals, "estimators": each}
 
 
-def _own(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
+def _estimator_answer(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
     final, assessment, budget = outcome.final, outcome.assessment, design.setting.file.budget
     point, cost = design.space.point(final.design), float(design.cost[final.design])
     found: dict[str, Any] = {
@@ -68,14 +68,14 @@ def _own(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
         ]
     else:
         reasons = causes(outcome, has_budget=budget is not None)
-        kinds = [own.kind for own in reasons]
+        kinds = [cause.kind for cause in reasons]
         found["cause"] = next((kind for kind in ("failures", "bias") if kind in kinds), "noise")
         found["closest"] = point
         within = " and within the budget" * (budget is not None)
         text = [f"With {label}, no design in range{within} meets the requirements."]
-        for own in reasons:
-            at = point_text(design.space.point(own.trial.design))
-            text.append(f"At {at}, {_results(own.trial, [own.target])}. {own.reason}")
+        for cause in reasons:
+            at = point_text(design.space.point(cause.trial.design))
+            text.append(f"At {at}, {_results(cause.trial, [cause.target])}. {cause.reason}")
     if assessment and not outcome.is_settled:
         text.append("The search reached max_replicates with the answer still in doubt.")
     return found | {"sentence": " ".join(text)}
@@ -86,14 +86,14 @@ def shown(trial: Trial) -> list[Target]:
     limited = {(t.cell, t.name) for t in trial.measured if not t.sense}
     return [
         t
-        for t, own in trial.measured.items()
-        if not (t.metric == ANSWERED and own.value == 1)
+        for t, measured in trial.measured.items()
+        if not (t.metric == ANSWERED and measured.value == 1)
         and not (t.sense and (t.cell, t.name) in limited)
     ]
 
 
-def achieved(target: Target, own: Measured) -> dict[str, Any]:
-    value, mcse = (float(x) if math.isfinite(x) else None for x in own[:2])
+def achieved(target: Target, measured: Measured) -> dict[str, Any]:
+    value, mcse = (float(x) if math.isfinite(x) else None for x in measured[:2])
     return {
         "cell": target.cell,
         "quantity": target.quantity,
@@ -101,7 +101,7 @@ def achieved(target: Target, own: Measured) -> dict[str, Any]:
         "name": target.name,
         "value": value,
         "mcse": mcse,
-        "n": int(own.n),
+        "n": int(measured.n),
         "at_least": target.at_least,
         "at_most": target.at_most,
     }
@@ -111,17 +111,17 @@ def ranges_of(space: Space, assessment: Assessment) -> dict[str, list[Any]]:
     """The ends for a number, and for another choice those that might be best."""
     ranges = {}
     for k, axis in enumerate(space.axes):
-        best, own = (
+        best, leader = (
             space.indices[assessment.choices[assessment.solved], k],
             space.indices[assessment.leader, k],
         )
         if axis.is_numeric:
             low, high = np.quantile(best, _ENDS, method="nearest")
-            ranges[axis.name] = [axis.just_above(min(low, own)), axis.values[max(high, own)]]
+            ranges[axis.name] = [axis.just_above(min(low, leader)), axis.values[max(high, leader)]]
         else:
             shares = np.bincount(best, minlength=len(axis.values)) / len(best)
             ranges[axis.name] = [
-                v for i, v in enumerate(axis.values) if shares[i] > _ENDS[0] or i == own
+                v for i, v in enumerate(axis.values) if shares[i] > _ENDS[0] or i == leader
             ]
     return ranges
 
@@ -158,9 +158,9 @@ def _wrong_side(trial: Trial) -> list[str]:
     """A limit on one side of a bias is met by any amount of the other sign."""
     return [
         f"{target.name} has a sign, and is far below zero: add at_least = {-limit:g} to limit that."
-        for target, own in trial.measured.items()
+        for target, measured in trial.measured.items()
         if target.metric in BIASES
         and target.at_least is None
         and (limit := target.at_most) is not None
-        and own.value < -limit < 0
+        and measured.value < -limit < 0
     ][:1]

@@ -30,12 +30,16 @@ class Assessment:
         """`price` is positive, and is what is minimised unless a target has a sense."""
         shape = next(iter(surrogates.values())).draws.shape
         margin, loss = np.full(shape, np.inf), None
-        for target, own in surrogates.items():
+        for target, surrogate in surrogates.items():
             for sign, limit in ((1, target.at_least), (-1, target.at_most)):
                 if limit is not None:
-                    np.minimum(margin, sign * (own.draws - own.scale.forward(limit)), out=margin)
+                    np.minimum(
+                        margin,
+                        sign * (surrogate.draws - surrogate.scale.forward(limit)),
+                        out=margin,
+                    )
             if target.sense:
-                worst = _loss(target, own)
+                worst = _loss(target, surrogate)
                 loss = worst if loss is None else np.maximum(loss, worst)
         margin[~allowed] = -np.inf
         meets = margin >= 0
@@ -61,12 +65,12 @@ class Assessment:
         return bool(self.chance[self.leader] >= 0.5)
 
 
-def _loss(target: Target, own: Surrogate) -> Floats:
+def _loss(target: Target, surrogate: Surrogate) -> Floats:
     """On a scale that all cells share, so that the worst of them can be taken."""
-    if own.scale.kind == "share":
-        return target.sense * own.draws / 2
-    if own.scale.kind == "size":
-        return np.asarray(target.sense * (own.draws + np.log(own.scale.centre)))
-    value = own.scale.back(own.draws)
+    if surrogate.scale.kind == "share":
+        return target.sense * surrogate.draws / 2
+    if surrogate.scale.kind == "size":
+        return np.asarray(target.sense * (surrogate.draws + np.log(surrogate.scale.centre)))
+    value = surrogate.scale.to_original_scale(surrogate.draws)
     value = abs(value) if target.metric in BIASES and target.sense > 0 else value
     return np.asarray(target.sense * np.arcsinh(value))

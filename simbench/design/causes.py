@@ -29,8 +29,8 @@ def causes(outcome: Outcome, *, has_budget: bool) -> list[Cause]:
     missed = missed or {
         t: trial
         for trial in trials
-        for t, own in trial.measured.items()
-        if not t.sense and t.shortfall(own.value) > -2 * own.mcse
+        for t, measured in trial.measured.items()
+        if not t.sense and t.shortfall(measured.value) > -2 * measured.mcse
     }
     unanswered = {t: trial for t, trial in missed.items() if t.metric == ANSWERED}
     return [
@@ -67,9 +67,9 @@ def _bias(target: Target, trial: Trial, improves: bool | None) -> str | None:
 
     percent, plain = of("mpe"), of("bias")
     shares = [
-        abs(own.value) / total.value
-        for own, total in ((percent, of("mape")), (plain, of("rmse")))
-        if abs(own.value) > 2.5 * own.mcse and total.value
+        abs(bias.value) / total.value
+        for bias, total in ((percent, of("mape")), (plain, of("rmse")))
+        if abs(bias.value) > 2.5 * bias.mcse and total.value
     ]
     is_large = max(shares, default=0) > _LARGE_SHARE
     if target.metric in _ERRORS:
@@ -86,8 +86,8 @@ def _bias(target: Target, trial: Trial, improves: bool | None) -> str | None:
 
 def _improves(target: Target, outcome: Outcome) -> bool | None:
     """Whether an error still falls near the top of the range; None if it is not an error."""
-    own, (smaller, ratio) = outcome.surrogates.get(target), outcome.smaller
-    if own is None or target.metric not in SIZES or ratio < 1.5:
+    surrogate, (smaller, ratio) = outcome.surrogates.get(target), outcome.smaller
+    if surrogate is None or target.metric not in SIZES or ratio < 1.5:
         return None
-    fall = own.draws[smaller] - own.draws[outcome.largest.design]
+    fall = surrogate.draws[smaller] - surrogate.draws[outcome.largest.design]
     return float(np.quantile(fall, 0.8)) > _LEAST_POWER * math.log(ratio)

@@ -66,7 +66,7 @@ class Costs:
         """The space with the values that just use up a budget, which a lattice could step over."""
         axes = list(space.axes)
         for i, axis in enumerate(space.axes):
-            others = [own for own in space.axes if own is not axis]
+            others = [other for other in space.axes if other is not axis]
             if axis.range is None or len(space.indices) > _MOST_EDGES * len(axis.values):
                 continue
             ends = Axis(axis.name, (axis.values[0], axis.values[-1]))

@@ -45,9 +45,9 @@ def pilot_parameters(
             raise InputError(f'{place}: the pilot has no draws of "{quantity}". {hint}')
     found = []
     for draw in draws.iter_rows(named=True):
-        own = scenario.from_pilot(draw, manifest["fit"]["options"])
-        own = {name: value for name, value in own.items() if name not in given}
-        found.append(own | {name: link(draw[each]) for name, (each, link) in named.items()})
+        parameters = scenario.from_pilot(draw, manifest["fit"]["options"])
+        parameters = {name: value for name, value in parameters.items() if name not in given}
+        found.append(parameters | {name: link(draw[each]) for name, (each, link) in named.items()})
     if not found[0]:
         raise InputError(
             f"{place}: no parameter is left to the pilot. Name some, as in parameters = "

@@ -78,9 +78,11 @@ def load_design(
     )
     space = read_space(file.search, f"{source}, [search]")
     aims = list(_aims(file, source))
-    tables = {f"[cells.{name}]": own for name, own in file.cells.items()} | {"[grid]": file.grid}
-    for heading, own in tables.items():
-        for key in own.keys() & file.search.keys():
+    tables = {f"[cells.{name}]": parameters for name, parameters in file.cells.items()} | {
+        "[grid]": file.grid
+    }
+    for heading, parameters in tables.items():
+        for key in parameters.keys() & file.search.keys():
             raise InputError(f"{source}, {heading}: {key} is in [search] too. Keep one.")
     given = [*(path.parent / name for name in file.plugins), *plugins]
     setting = Setting(file, source, path, Registry(given, projects_of(path.parent)))
@@ -112,10 +114,10 @@ def _aims(file: DesignFile, source: str) -> Iterator[tuple[str, Aim, int]]:
     leading: list[tuple[str, Aim, int]] = []
     for number, table in enumerate(file.require, 1):
         place = f"{source}, [[require]] {number}"
-        own = validate(Requirement, table, noun="key", place=lambda _: place)  # noqa: B023
-        yield place, own, 0
-        if None in (own.at_least, own.at_most):
-            leading.append((place, own, 1 if own.at_least is None else -1))
+        requirement = validate(Requirement, table, noun="key", place=lambda _: place)  # noqa: B023
+        yield place, requirement, 0
+        if None in (requirement.at_least, requirement.at_most):
+            leading.append((place, requirement, 1 if requirement.at_least is None else -1))
     for key, sense in (("minimise", 1), ("maximise", -1)):
         if (aim := getattr(file, key)) is not None:
             place = f"{source}, {key}"
@@ -149,17 +151,17 @@ def _targets(
 ) -> dict[str, list[Target]]:
     found: dict[str, list[Target]] = {}
     for pairing in setting.pairings(space.point(0)):
-        cell, own = pairing.cell, []
+        cell, targets = pairing.cell, []
         for _, aim, sense in aims:
             if aim.cells is None or cell.is_among(aim.cells):
                 limits = (None, None)
                 if isinstance(aim, Requirement) and not sense:
                     limits = aim.at_least, aim.at_most  # type: ignore[assignment]
                 change = tuple(aim.change.items())
-                own.append(Target(cell.label, aim.quantity, aim.metric, *limits, change, sense))
-        if own:
-            own.append(Target(cell.label, "", ANSWERED, 1 - setting.file.max_unanswered))
-            found.setdefault(pairing.label, []).extend(dict.fromkeys(own))
+                targets.append(Target(cell.label, aim.quantity, aim.metric, *limits, change, sense))
+        if targets:
+            targets.append(Target(cell.label, "", ANSWERED, 1 - setting.file.max_unanswered))
+            found.setdefault(pairing.label, []).extend(dict.fromkeys(targets))
     if any(aim.metric in COMPARISONS for _, aim, _ in aims):
         found.pop(setting.baseline, None)
     if not found:

@@ -108,16 +108,16 @@ class Search:
 
     def _add(self, more: Mapping[int, int], stage: int = 0) -> list[Trial]:
         before = {
-            design: own.replicates for (design, at), own in self._trials.items() if at == stage
+            design: trial.replicates for (design, at), trial in self._trials.items() if at == stage
         }
         made = self._trial({design: before.get(design, 0) + n for design, n in more.items()}, stage)
-        self._trials |= {(own.design, stage): own for own in made}
+        self._trials |= {(trial.design, stage): trial for trial in made}
         return made
 
     def _narrow(self) -> Assessment | None:
         """At least one round follows the first, whose few replicates give rough errors."""
         rounds = 0
-        while assessment := self._believe():
+        while assessment := self._assess():
             self._report(self._spent, assessment)
             left = self._question.max_replicates / (1 + _CONFIRMING_SHARE) - self._spent
             if (
@@ -130,7 +130,7 @@ class Search:
             rounds += 1
         return assessment
 
-    def _believe(self) -> Assessment | None:
+    def _assess(self) -> Assessment | None:
         trials = list(self._trials.values())
         designs = np.array([trial.design for trial in trials])
         self._surrogates = {}
@@ -138,10 +138,10 @@ class Search:
             measured = [trial.measured[target] for trial in trials]
             if target.metric == ANSWERED and all(each.value == 1 for each in measured):
                 continue
-            own = fit_surrogate(target, designs, measured, self._basis, _DRAWS, self._rng)
-            if own is None:
+            surrogate = fit_surrogate(target, designs, measured, self._basis, _DRAWS, self._rng)
+            if surrogate is None:
                 return None
-            self._surrogates[target] = own
+            self._surrogates[target] = surrogate
         return Assessment.of(self._surrogates, self._price, self._allowed)
 
     def _first_designs(self) -> list[int]:
@@ -178,10 +178,14 @@ class Search:
 
 def refuted(trial: Trial) -> list[Target]:
     """The requirements that a trial misses by more than chance allows, at 2.5% over all of them."""
-    limits = {t: own for t, own in trial.measured.items() if not t.sense}
+    limits = {t: measured for t, measured in trial.measured.items() if not t.sense}
     z = -special.ndtri(0.025 / max(sum(t.metric != ANSWERED for t in limits), 1))
-    return [t for t, own in limits.items() if not t.shortfall(own.value) <= z * _error(own)]
+    return [
+        t
+        for t, measured in limits.items()
+        if not t.shortfall(measured.value) <= z * _error(measured)
+    ]
 
 
-def _error(own: Measured) -> float:
-    return own.mcse if math.isfinite(own.mcse) else 0.0
+def _error(measured: Measured) -> float:
+    return measured.mcse if math.isfinite(measured.mcse) else 0.0

@@ -46,11 +46,13 @@ class Axis:
 
     def including(self, wanted: Sequence[float]) -> "Axis":
         """With the nearest allowed value at or below each of these."""
-        if (own := self.range) is None:
+        if (bounds := self.range) is None:
             return self
-        inside = [value for value in wanted if own.min <= value <= own.max]
-        if step := own.step:
-            inside = [own.min + step * math.floor((v - own.min) / step + 1e-9) for v in inside]
+        inside = [value for value in wanted if bounds.min <= value <= bounds.max]
+        if step := bounds.step:
+            inside = [
+                bounds.min + step * math.floor((v - bounds.min) / step + 1e-9) for v in inside
+            ]
         return replace(self, values=tuple(sorted({*self.values, *map(_tidy, inside)})))
 
 
@@ -88,8 +90,10 @@ class Space:
 
 
 def read_space(search: Mapping[str, Any], place: str) -> Space:
-    choices = {n: _choices(n, own, place) for n, own in search.items() if isinstance(own, list)}
-    ranges = {n: _range(n, own, place) for n, own in search.items() if n not in choices}
+    choices = {
+        n: _choices(n, entry, place) for n, entry in search.items() if isinstance(entry, list)
+    }
+    ranges = {n: _range(n, entry, place) for n, entry in search.items() if n not in choices}
     room = MOST_DESIGNS / math.prod(len(axis.values) for axis in choices.values())
     if room < 7 ** len(ranges):
         raise InputError(f"{place}: this is too many designs to search. Use fewer parameters.")
@@ -118,24 +122,24 @@ def _range(name: str, table: Any, place: str) -> Range:
             f"{place}: {name} cannot be {json.dumps(table, default=str)}. Give a range, such as "
             "{ min = 10, max = 100 }, or a list of choices."
         )
-    own = validate(Range, table, noun="key", place=lambda _: f"{place} {name}")
-    whole = isinstance(own.min, int) and isinstance(own.max, int)
-    return own.model_copy(update={"step": own.step or (1 if whole else None)})
+    bounds = validate(Range, table, noun="key", place=lambda _: f"{place} {name}")
+    whole = isinstance(bounds.min, int) and isinstance(bounds.max, int)
+    return bounds.model_copy(update={"step": bounds.step or (1 if whole else None)})
 
 
-def _count(own: Range) -> float:
-    return (own.max - own.min) / own.step + 1 if own.step else math.inf
+def _count(bounds: Range) -> float:
+    return (bounds.max - bounds.min) / bounds.step + 1 if bounds.step else math.inf
 
 
-def _spread(name: str, own: Range, size: int) -> Axis:
-    if own.step and _count(own) <= size:
-        wanted = own.min + own.step * np.arange(size)
-    elif own.min > 0:
-        wanted = np.geomspace(float(own.min), float(own.max), size)
+def _spread(name: str, bounds: Range, size: int) -> Axis:
+    if bounds.step and _count(bounds) <= size:
+        wanted = bounds.min + bounds.step * np.arange(size)
+    elif bounds.min > 0:
+        wanted = np.geomspace(float(bounds.min), float(bounds.max), size)
     else:
-        wanted = np.linspace(float(own.min), float(own.max), size)
-    values = [float(f"{v:.4g}") for v in wanted] if own.step is None else wanted.tolist()
-    return Axis(name, (), own).including([own.min, *values, own.max])
+        wanted = np.linspace(float(bounds.min), float(bounds.max), size)
+    values = [float(f"{v:.4g}") for v in wanted] if bounds.step is None else wanted.tolist()
+    return Axis(name, (), bounds).including([bounds.min, *values, bounds.max])
 
 
 def _tidy(value: float) -> float:

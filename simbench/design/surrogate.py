@@ -37,8 +37,10 @@ class Basis:
             values, vectors = np.linalg.eigh(_kernel(axis))
             products = np.outer(sizes, values.clip(min=0))
             kept = np.argsort(-products, axis=None, kind="stable")[:_FEATURES]
-            before, own = np.unravel_index(kept, products.shape)
-            vectors = (vectors * np.sqrt(values.clip(min=0)) * np.sign(vectors[0] + 1e-9))[:, own]
+            before, of_axis = np.unravel_index(kept, products.shape)
+            vectors = (vectors * np.sqrt(values.clip(min=0)) * np.sign(vectors[0] + 1e-9))[
+                :, of_axis
+            ]
             smooth, sizes = smooth[:, before] * vectors[index], products.ravel()[kept].tolist()
             trend += [axis.places[index] - 0.5] if axis.is_numeric else []
         self.trends = len(trend)
@@ -78,7 +80,7 @@ class Scale:
             return np.asarray(np.log((value / self.centre).clip(np.exp(-_FAR), np.exp(_FAR))))
         return np.asarray(np.arcsinh((value - self.centre) / self.unit))
 
-    def back(self, scaled: Floats) -> Floats:
+    def to_original_scale(self, scaled: Floats) -> Floats:
         if self.kind == "share":
             return np.asarray((1 + np.sin(scaled.clip(-np.pi / 2, np.pi / 2))) / 2)
         if self.kind == "size":
@@ -104,8 +106,8 @@ class Scale:
 
 def _pooled(variances: Floats, n: Floats) -> Floats:
     typical = np.nanmedian(variances)
-    own = np.where(np.isnan(variances), typical, variances)
-    return np.asarray((n * own + _POOLING * typical) / (n + _POOLING))
+    filled = np.where(np.isnan(variances), typical, variances)
+    return np.asarray((n * filled + _POOLING * typical) / (n + _POOLING))
 
 
 @dataclass(frozen=True)

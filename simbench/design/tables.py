@@ -40,8 +40,8 @@ def design_tables(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, 
         for trial in outcome.trials:
             stage = pl.lit("confirmation" if trial.stage else "search").alias("stage")
             rows = [
-                achieved(t, own)
-                for t, own in trial.measured.items()
+                achieved(t, result)
+                for t, result in trial.measured.items()
                 if t.metric != ANSWERED or t in outcome.surrogates or not outcome.assessment
             ]
             measured = pl.DataFrame(rows, _MEASURED).select(stage, pl.all())
@@ -49,15 +49,15 @@ def design_tables(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, 
             tried = pl.lit(len(parts["designs"]), pl.Int64).alias("trial")
             parts["designs"][-1] = parts["designs"][-1].with_columns(tried)
             parts["fits"].append(trial.fits.select(tried, pl.all()))
-        for target, own in outcome.surrogates.items():
-            designs = _frontier(design, target, own)
-            low, middle, high = own.scale.back(
-                np.quantile(own.draws[designs], [0.025, 0.5, 0.975], axis=1)
+        for target, surrogate in outcome.surrogates.items():
+            designs = _frontier(design, target, surrogate)
+            low, middle, high = surrogate.scale.to_original_scale(
+                np.quantile(surrogate.draws[designs], [0.025, 0.5, 0.975], axis=1)
             )
             columns = target.cell, target.name, middle, low, high
             curve = pl.DataFrame(dict(zip(_CURVE, columns, strict=True)))
             parts["curves"].append(_labelled(design, label, designs.tolist(), curve))
-    return {name: pl.concat(own, how="vertical_relaxed") for name, own in parts.items()}
+    return {name: pl.concat(tables, how="vertical_relaxed") for name, tables in parts.items()}
 
 
 def _labelled(design: Design, label: str, designs: list[int], table: pl.DataFrame) -> pl.DataFrame:
@@ -65,14 +65,14 @@ def _labelled(design: Design, label: str, designs: list[int], table: pl.DataFram
         yield pl.Series("estimator", [label] * len(designs), pl.String)
         for k, axis in enumerate(design.space.axes):
             values: list[Any] = [v if axis.is_numeric else choice_text(v) for v in axis.values]
-            own = pl.Series(parameter_column(axis.name), values, strict=False)
-            yield own.gather(design.space.indices[designs, k])
+            column = pl.Series(parameter_column(axis.name), values, strict=False)
+            yield column.gather(design.space.indices[designs, k])
         yield pl.Series("cost", design.cost[designs], pl.Float64)
 
     return pl.DataFrame(list(columns())).hstack(table)
 
 
-def _frontier(design: Design, target: Target, own: Surrogate) -> Ints:
+def _frontier(design: Design, target: Target, surrogate: Surrogate) -> Ints:
     """In each band of cost, the design that does best on this target."""
     order = np.argsort(design.cost, kind="stable")
     if (budget := design.setting.file.budget) is not None:
@@ -80,7 +80,7 @@ def _frontier(design: Design, target: Target, own: Surrogate) -> Ints:
     if len(design.space.axes) == 1:
         picks = np.unique(np.linspace(0, len(order) - 1, _CURVE_POINTS).astype(int))
         return np.asarray(np.sort(order)[picks])
-    value = own.scale.back(own.draws[order].mean(axis=1))
+    value = surrogate.scale.to_original_scale(surrogate.draws[order].mean(axis=1))
     loss = np.array([*map(target.badness, value)])
     logs = np.log(design.cost[order].clip(min=1e-9))
     bands = np.floor((logs - logs[0]) / (np.ptp(logs) or 1) * _CURVE_POINTS / 2)

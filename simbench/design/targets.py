@@ -68,11 +68,11 @@ def check_aim(aim: Aim, truth: Mapping[str, Any], place: str) -> None:
     kinds: dict[str, str] = {}
     singles = []
     for name, value in truth.items():
-        own = value if isinstance(value, Truth) else Truth(value)
-        units = unit_labels(name, own.value, own.units)
-        named = np.asarray(own.units).dtype.kind == "U" and len(units) <= MOST_NAMED_UNITS
+        as_truth = value if isinstance(value, Truth) else Truth(value)
+        units = unit_labels(name, as_truth.value, as_truth.units)
+        named = np.asarray(as_truth.units).dtype.kind == "U" and len(units) <= MOST_NAMED_UNITS
         parts = [f"{name}[{unit}]" for unit in units] if named else []
-        kinds |= dict.fromkeys([name, *parts], own.kind)
+        kinds |= dict.fromkeys([name, *parts], as_truth.kind)
         singles += [name] if units == [None] else parts
     if aim.quantity not in (*kinds, MODEL):
         hint = suggest_and_list(aim.quantity, kinds)

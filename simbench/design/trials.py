@@ -79,9 +79,9 @@ class Trials:
         task = Task.of(seed, scenario, pairing.estimator)
         if not setting.draws:
             return task
-        own = setting.file.cells.get(pairing.cell.parent, {})
+        set_by_cell = setting.file.cells.get(pairing.cell.parent, {})
         order = np.random.default_rng([seed, design]).permutation(len(setting.draws))
-        draws = [{k: v for k, v in setting.draws[i].items() if k not in own} for i in order]
+        draws = [{k: v for k, v in setting.draws[i].items() if k not in set_by_cell} for i in order]
         draws = [draw | changed(settings | draw, dict(change)) for draw in draws]
         return PilotTask(**vars(replace(task, key=digest(task.key, draws)[:24])), draws=draws)
 
@@ -99,8 +99,10 @@ class Trials:
         }
         tables = []
         for cell in dict.fromkeys(target.cell for target in self._targets):
-            own = {label: [table] for (*at, label), table in records.items() if at == [cell, ()]}
-            made = cell_measures(cell, own, Scoring(self._design.setting.baseline))
+            batches = {
+                label: [table] for (*at, label), table in records.items() if at == [cell, ()]
+            }
+            made = cell_measures(cell, batches, Scoring(self._design.setting.baseline))
             for table in (
                 made["summary"],
                 made["comparisons"].filter(pl.col("metric").is_in(COMPARISONS)),
@@ -126,12 +128,12 @@ class Trials:
         records: Mapping[tuple[str, Change, str], pl.DataFrame],
         summary: pl.DataFrame,
     ) -> Measured:
-        own = records[target.cell, (), self._label]
+        fits = records[target.cell, (), self._label]
         if target.metric == ANSWERED:
-            values = own["status"].is_in(_SCORED).to_numpy().astype(float)
+            values = fits["status"].is_in(_SCORED).to_numpy().astype(float)
         elif target.change:
             after = records[target.cell, target.change, self._label]
-            values = change_found(own, after, target.quantity)
+            values = change_found(fits, after, target.quantity)
         else:
             return look_up(summary, target, target.metric)
         if len(values) < 2:

@@ -34,8 +34,10 @@ def average_fits(fits: Mapping[str, Fit], rng: np.random.Generator) -> Fit:
         )
 
     estimates = {
-        name: Estimate.from_draws(mixed([fit.estimates[name].draws for fit in members]), own.units)
-        for name, own in fits[best].estimates.items()
+        name: Estimate.from_draws(
+            mixed([fit.estimates[name].draws for fit in members]), estimate.units
+        )
+        for name, estimate in fits[best].estimates.items()
         if all(name in fit.estimates and fit.estimates[name].draws is not None for fit in members)
     }
     heavy = [fit for fit, weight in zip(members, weights, strict=True) if weight > _NEGLIGIBLE]

@@ -121,18 +121,22 @@ def _ess(draws: Floats) -> Floats:
     between, flat = means.var(axis=1, ddof=1), centred.reshape(parameters, -1)
     lags = range(min(_FEW_LAGS, length - length % 2))
     sums = [np.einsum("pn,pn->p", flat[:, lag:], flat[:, : flat.shape[1] - lag]) for lag in lags]
-    time, is_open = _memory(np.array(sums, dtype=float).T / chains / length, between, length)
+    time, is_open = _autocorrelation_time(
+        np.array(sums, dtype=float).T / chains / length, between, length
+    )
     if is_open.any():
         padded = fft.next_fast_len(2 * length, real=True)
         spectrum = fft.rfft(centred[is_open, :, :length], padded)
         power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1, dtype=np.float64)
         autocovariance = fft.irfft(power, padded)[:, : length - length % 2] / length
-        time[is_open] = _memory(autocovariance, between[is_open], length)[0]
+        time[is_open] = _autocorrelation_time(autocovariance, between[is_open], length)[0]
     size = chains * length
     return np.asarray(size / time.clip(min=1 / np.log10(size)))
 
 
-def _memory(autocovariance: Floats, between: Floats, length: int) -> tuple[Floats, Bools]:
+def _autocorrelation_time(
+    autocovariance: Floats, between: Floats, length: int
+) -> tuple[Floats, Bools]:
     """The autocorrelation time, and whether further lags could add to it."""
     within = autocovariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - autocovariance) / (autocovariance[:, :1] + between)

@@ -33,18 +33,18 @@ def plugins_in(path: Path) -> dict[str, type[Plugin]]:
 
 
 def _plugins_of(module: ModuleType, path: Path) -> dict[str, type[Plugin]]:
-    own = {
+    defined = {
         name: value
         for name, value in vars(module).items()
         if getattr(value, "__module__", None) == module.__name__ and not name.startswith("_")
     }
     classes = [
-        v for v in own.values() if inspect.isclass(v) and issubclass(v, Scenario | Estimator)
+        v for v in defined.values() if inspect.isclass(v) and issubclass(v, Scenario | Estimator)
     ]
     found: list[type[Plugin]] = list(dict.fromkeys(classes))
     for name in ("fit", "model", "simulate", path.stem):
         value = vars(module).get(name)
-        is_defined_here = name in own or not inspect.isfunction(value)
+        is_defined_here = name in defined or not inspect.isfunction(value)
         if not found and (is_defined_here or name == "model") and functions.as_function(value):
             kind = getattr(module, "reads", getattr(module, "makes", ANY_SURVEY))
             found.append(from_function(vars(module)[name], kind))
@@ -71,8 +71,8 @@ def fault(error: BaseException) -> str:
     """The file and line to fix, and what is wrong there."""
     if isinstance(error, SyntaxError):
         return f"Fix {error.filename}, line {error.lineno}: {error.msg}."
-    own = [each for each in traceback.extract_tb(error.__traceback__) if each.name == "<module>"]
-    where = f"Fix {own[-1].filename}, line {own[-1].lineno}" if own else "Reinstall it"
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if each.name == "<module>"]
+    where = f"Fix {frames[-1].filename}, line {frames[-1].lineno}" if frames else "Reinstall it"
     return f"{where}: {type(error).__name__}: {error}"
 
 

@@ -52,7 +52,9 @@ class Catalogue(Generic[P]):
             is_package = (folder / "__init__.py").exists()
             for path in sorted(folder.glob("[!_.]*.py")):
                 if not (is_package and path.stem in installed):
-                    self.add(path.stem, str(path), cache(partial(self._own, path, is_package)))
+                    self.add(
+                        path.stem, str(path), cache(partial(self._plugin_in_file, path, is_package))
+                    )
 
     def add(self, name: str, origin: str, load: Callable[[], object]) -> None:
         others = [entry for entry in self._entries.get(name, []) if entry.origin != origin]
@@ -94,7 +96,7 @@ class Catalogue(Generic[P]):
     def origin(self, name: str) -> str:
         return self._entries[name][0].origin
 
-    def _own(self, path: Path, is_package: bool) -> type[Plugin]:
+    def _plugin_in_file(self, path: Path, is_package: bool) -> type[Plugin]:
         """The plugin that a project's file is named for."""
         found = {n: each for n, each in plugins_in(path).items() if issubclass(each, self.base)}
         if not found or (is_package and all(map(inspect.isabstract, found.values()))):

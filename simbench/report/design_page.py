@@ -38,8 +38,10 @@ def design_page(design: DesignTables) -> Page:
         parts += _where_it_looked(design)
     methods = {
         "Data": [settings_text(file["scenario"])],
-        "Cells": [f"{name}: {settings_text(own)}" for name, own in file["cells"].items()],
-        "Estimators": [f"{name} {settings_text(own)}" for name, own in file["estimators"].items()],
+        "Cells": [f"{name}: {settings_text(settings)}" for name, settings in file["cells"].items()],
+        "Estimators": [
+            f"{name} {settings_text(settings)}" for name, settings in file["estimators"].items()
+        ],
         "Searched": [settings_text(file["search"])],
         "Costs": [settings_text(file["cost"]) or "1 for each unit"],
         "Search": [_METHOD, f"The seed is {file['seed']}. It made {answer['fits']:,} fits."],
@@ -57,8 +59,8 @@ def _achieved(answer: dict[str, Any]) -> Table:
             *("" if row[end] is None else f"{row[end]:g}" for end in ("at_least", "at_most")),
             str(row["n"]),
         ]
-        for label, own in answer["estimators"].items()
-        for row in own["achieved"]
+        for label, result in answer["estimators"].items()
+        for row in result["achieved"]
     ]
     headers = ["estimator", "cell", "measure", "achieved", "at least", "at most", "replicates"]
     caption = "The recommended design, or else the closest, ± Monte Carlo error."
@@ -83,9 +85,9 @@ def _curves(design: DesignTables, name: str) -> Figure:
     looks = style.by_estimator(list(answer["estimators"]))
     band = {"y": alt.Y("lower_95:Q"), "y2": "upper_95:Q", "color": looks["color"]}
     chosen = [
-        {"estimator": label, "x": own["cost"] if is_frontier else own["recommended"][title]}
-        for label, own in answer["estimators"].items()
-        if own["feasible"]
+        {"estimator": label, "x": result["cost"] if is_frontier else result["recommended"][title]}
+        for label, result in answer["estimators"].items()
+        if result["feasible"]
     ]
     limits = {*tried["at_least"].drop_nulls(), *tried["at_most"].drop_nulls()}
     panels = []

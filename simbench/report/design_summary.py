@@ -27,16 +27,16 @@ def print_design(out: Console, design: DesignTables) -> None:
 def sentences(answer: dict[str, Any]) -> Iterator[str]:
     yield answer["sentence"]
     yield from (
-        own["sentence"] for n, own in answer["estimators"].items() if n != answer["estimator"]
+        result["sentence"] for n, result in answer["estimators"].items() if n != answer["estimator"]
     )
     yield from answer["notes"]
 
 
 def cost_table(answer: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     rows = [
-        [label, point_text(own["recommended"]), f"{own['cost']:,.10g}"]
-        if own["feasible"]
-        else [label, f"none in range, because of {own['cause']}", "-"]
-        for label, own in answer["estimators"].items()
+        [label, point_text(result["recommended"]), f"{result['cost']:,.10g}"]
+        if result["feasible"]
+        else [label, f"none in range, because of {result['cause']}", "-"]
+        for label, result in answer["estimators"].items()
     ]
     return ["estimator", "design", "cost"], rows

@@ -37,9 +37,9 @@ def export_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> Iterator[
 def _as_text(table: pl.DataFrame) -> pl.DataFrame:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe, headers too."""
     nested = [
-        pl.Series(own.name, [str(v) for v in own.to_list()])
-        for own in table
-        if own.dtype.is_nested()
+        pl.Series(column.name, [str(v) for v in column.to_list()])
+        for column in table
+        if column.dtype.is_nested()
     ]
     formula = r"^(\s*[=+\-@]|[\t\r])"
     table = table.with_columns(nested).with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))

@@ -22,7 +22,7 @@ _OF_UNITS = (
     "Bias % and MAPE % are the median percent error and the median absolute percent error over the "
     "units of one replicate, averaged over replicates."
 )
-_IN_OWN_UNITS = (
+_IN_QUANTITY_UNITS = (
     "Bias is the mean of estimate - truth, MAE the mean of its size, and RMSE the root of its mean "
     "square. A truth of 0 has no percent error."
 )
@@ -45,7 +45,9 @@ OVER_UNITS = (
     _percent("mape", "MAPE %", "Median absolute error over units", None, _OF_UNITS),
 )
 ABSOLUTE = tuple(
-    Measure(metric, header, f"{words} (units of the quantity)", ideal, None, meaning=_IN_OWN_UNITS)
+    Measure(
+        metric, header, f"{words} (units of the quantity)", ideal, None, meaning=_IN_QUANTITY_UNITS
+    )
     for metric, header, words, ideal in (
         ("bias", "bias", "Bias", 0),
         ("rmse", "RMSE", "Root mean squared error", None),

@@ -47,7 +47,7 @@ class RunView:
         return list(dict.fromkeys([self.study["baseline"], *labels]))
 
     @cached_property
-    def _wholes(self) -> pl.DataFrame:
+    def _whole_quantities(self) -> pl.DataFrame:
         """The summary without units that are scored singly, as `beta[x1]` beside `beta`."""
         names = self.summary["quantity"].unique().to_list()
         parent = pl.col("quantity").str.extract(r"^(.*?)\[.*\]$")
@@ -56,22 +56,26 @@ class RunView:
     @cached_property
     def scored(self) -> list[str]:
         """The quantities that have a truth."""
-        return _quantities(self._wholes.filter(metric="bias"))
+        return _quantities(self._whole_quantities.filter(metric="bias"))
 
     @cached_property
     def _tests(self) -> list[str]:
         """Those that have p-values, or that are themselves a verdict of 0 or 1."""
         is_verdict = pl.all_horizontal(pl.col(*QUANTILES).is_in([0.0, 1.0]))
-        means = self._wholes.filter(~pl.col("quantity").is_in(self.scored), metric="estimate")
+        means = self._whole_quantities.filter(
+            ~pl.col("quantity").is_in(self.scored), metric="estimate"
+        )
         verdicts = means.filter((is_verdict.all() & (pl.col("sd") > 0).any()).over("quantity"))
-        rates = self._wholes.filter(pl.col("metric").str.starts_with("rejection_"))
+        rates = self._whole_quantities.filter(pl.col("metric").str.starts_with("rejection_"))
         return [*_quantities(rates), *_quantities(verdicts)]
 
     @cached_property
     def unscored(self) -> dict[str, list[str]]:
         """By estimator, the quantities that match no truth, other than tests."""
-        judged = self._wholes.filter(metric="bias").select("estimator", "quantity")
-        rest = self._wholes.filter(~pl.col("quantity").is_in(self._tests), metric="estimate")
+        judged = self._whole_quantities.filter(metric="bias").select("estimator", "quantity")
+        rest = self._whole_quantities.filter(
+            ~pl.col("quantity").is_in(self._tests), metric="estimate"
+        )
         rest = rest.join(judged, ["estimator", "quantity"], "anti", maintain_order="left")
         groups = rest.group_by("estimator", maintain_order=True)
         return {str(label): _quantities(rows) for (label,), rows in groups}
@@ -81,7 +85,7 @@ class RunView:
         """The headline quantities, for any estimator without them one that it has, and tests."""
         chosen = [quantity for quantity in self.study["headline"] if quantity in self.scored]
         chosen = chosen or self.scored[:_MOST_QUANTITIES]
-        for _, rows in self._wholes.filter(metric="bias").group_by(
+        for _, rows in self._whole_quantities.filter(metric="bias").group_by(
             "estimator", maintain_order=True
         ):
             if not rows["quantity"].is_in(chosen).any():

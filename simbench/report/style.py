@@ -73,7 +73,7 @@ def data(table: pl.DataFrame) -> dict[str, Any]:
 def by_estimator(labels: Sequence[str]) -> dict[str, Any]:
     """Colour and shape, so that neither has to carry the difference alone."""
     colours, shapes = (
-        [own[i % len(own)] for i in range(len(labels))] for own in (COLOURS, _SHAPES)
+        [palette[i % len(palette)] for i in range(len(labels))] for palette in (COLOURS, _SHAPES)
     )
     return {
         "color": alt.Color("estimator:N", title=None).scale(domain=list(labels), range=colours),

@@ -106,7 +106,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
     keys = list(next(iter(places.values()))["point"]) if places else []
     if not keys:
         return
-    keys.sort(key=lambda key: -len({own["point"][key] for own in places.values()}))
+    keys.sort(key=lambda key: -len({place["point"][key] for place in places.values()}))
     rows = []
     for cell, place in places.items():
         rest = [f"{key}={place['point'][key]}" for key in keys[2:]]

@@ -22,7 +22,7 @@ def troubles(run: RunView) -> Iterator[str]:
     if unreliable := (run.fits["pareto_k"] > MAX_PARETO_K).sum():
         yield f"ELPD is unreliable: Pareto k is above {MAX_PARETO_K} in {unreliable} of the fits."
     if (goal := run.study.get("precision")) and goal["unmet"]:
-        cells = _some(goal["unmet"])
+        cells = _short_list(goal["unmet"])
         yield f"The Monte Carlo error is still above {goal['mcse']:g} in {cells}. Raise max."
     metrics = set(run.summary["metric"])
     if run.study.get("alpha") and not any(name.startswith("rejection_") for name in metrics):
@@ -44,7 +44,8 @@ def fit_troubles(fits: pl.DataFrame) -> Iterator[str]:
             yield f"{len(rows)} {status} in all; fits.parquet has each one's message."
     if len(unconverged := fits.filter(status="unconverged")):
         counts = (f"{n} for {label}" for label, n in Counter(unconverged["estimator"]).items())
-        yield f"{len(unconverged)} of the fits did not converge ({_some(counts)}). All are scored."
+        listed = _short_list(counts)
+        yield f"{len(unconverged)} of the fits did not converge ({listed}). All are scored."
     flagged = fits.filter("flagged").select("estimator", "message").fill_null("").rows()
     warnings = _tally(
         (label, warning)
@@ -66,12 +67,12 @@ def fit_troubles(fits: pl.DataFrame) -> Iterator[str]:
 def omissions(run: RunView) -> Iterator[str]:
     """The quantities that are not in the tables shown, and the run's own notes."""
     if others := [name for name in run.scored if name not in run.quantities]:
-        yield f"Also scored, in summary.parquet: {_some(others)}."
+        yield f"Also scored, in summary.parquet: {_short_list(others)}."
     alike: dict[tuple[str, ...], list[str]] = {}
     for label, names in run.unscored.items():
         alike.setdefault(tuple(names), []).append(label)
     for quantities, labels in list(alike.items())[:_MOST_NAMES]:
-        yield f"No true value matches {_some(quantities)}, from {_some(labels)}."
+        yield f"No true value matches {_short_list(quantities)}, from {_short_list(labels)}."
     yield from run.study.get("notes", ())
 
 
@@ -90,7 +91,7 @@ def _tally(texts: Iterable[tuple[str, str]]) -> list[tuple[str, str, int]]:
     return shown
 
 
-def _some(names: Iterable[str]) -> str:
+def _short_list(names: Iterable[str]) -> str:
     every = list(names)
     more = f" and {len(every) - _MOST_NAMES} more" if len(every) > _MOST_NAMES else ""
     return ", ".join(every[:_MOST_NAMES]) + more

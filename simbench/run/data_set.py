@@ -28,7 +28,7 @@ def save_simulation(simulation: Simulation, out: Path) -> list[Path]:
     others = {"truth": truth_table(simulation), "held_out": simulation.held_out}
     tables = {first: simulation.survey}
     tables |= {
-        first.with_stem(prefix + name): own for name, own in others.items() if own is not None
+        first.with_stem(prefix + name): table for name, table in others.items() if table is not None
     }
     contents = {}
     for path, table in tables.items():

@@ -26,7 +26,7 @@ class Queue:
 
     def __iter__(self) -> Iterator[Task]:
         pairings = enumerate(self._missing.items())
-        waiting = [(0.0, place, key, own) for place, (key, own) in pairings if len(own)]
+        waiting = [(0.0, place, key, numbers) for place, (key, numbers) in pairings if len(numbers)]
         while waiting:
             _, place, key, left = heapq.heappop(waiting)
             sharing = math.ceil(self._workers / (len(waiting) + 1))

@@ -93,7 +93,7 @@ def _describe(
             "quantities": dict(scenario.plugin.makes.quantities),
             "summaries": {
                 "scenario": scenario.summary,
-                "estimators": {name: own.summary for name, own in estimators.items()},
+                "estimators": {name: estimator.summary for name, estimator in estimators.items()},
             },
             "cells": {cell.label: cell.scenario.settings for cell in study.cells},
             "grid": {

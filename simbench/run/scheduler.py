@@ -24,7 +24,9 @@ class Scheduler:
         for task in tasks.values():
             self._store.open(task.key, task.scenario, task.estimator)
         lacking = {key: self._store.missing(key, count) for key, count in counts.items()}
-        missing = {key: own[own > self._tried.get(key, 0)] for key, own in lacking.items()}
+        missing = {
+            key: numbers[numbers > self._tried.get(key, 0)] for key, numbers in lacking.items()
+        }
         self._tried |= {key: max(n, self._tried.get(key, 0)) for key, n in counts.items()}
         total, left = sum(counts.values()), sum(map(len, missing.values()))
         self._progress(total - left, total)

@@ -64,10 +64,10 @@ class Task:
         try:
             table = records(rows)
         except _MALFORMED:
-            table = pa.concat_tables(map(self._alone, rows))
+            table = pa.concat_tables(map(self._record_or_failure, rows))
         return FileInputs.seen(self.scenario, self.estimator).attached_to(table)
 
-    def _alone(self, row: Row) -> pa.Table:
+    def _record_or_failure(self, row: Row) -> pa.Table:
         try:
             return records([row])
         except _MALFORMED as error:

@@ -42,13 +42,13 @@ def _misnamed(names: Sequence[str], truth: Collection[str]) -> list[str]:
     unknown = [name for name in names if name not in truth and not is_p_value(name)]
     lacking = [name for name in truth if name not in names]
     if len(unknown) < len(names):
-        spellings = set(map(_bare, lacking))
-        unknown = [name for name in unknown if _bare(name) in spellings]
+        spellings = set(map(_plain_spelling, lacking))
+        unknown = [name for name in unknown if _plain_spelling(name) in spellings]
     return [
         f'"{name}" matches no true value, so it is not scored. {suggest(name, lacking)}'
         for name in (unknown[:3] if lacking else ())
     ]
 
 
-def _bare(name: str) -> str:
+def _plain_spelling(name: str) -> str:
     return re.sub(r"[\W_]", "", str(name)).casefold()

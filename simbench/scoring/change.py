@@ -27,5 +27,5 @@ def change_found(before: pl.DataFrame, after: pl.DataFrame, quantity: str) -> Fl
 def _intervals(records: pl.DataFrame, quantity: str) -> pl.DataFrame:
     filled = records.select("replicate", "estimates").filter(pl.col("estimates").list.len() > 0)
     estimates = filled.explode("estimates").unnest("estimates")
-    own = estimates.filter(FULL_NAME.eq(quantity))
-    return own.select("replicate", "lower_95", "estimate", "upper_95").drop_nulls()
+    rows = estimates.filter(FULL_NAME.eq(quantity))
+    return rows.select("replicate", "lower_95", "estimate", "upper_95").drop_nulls()

@@ -72,13 +72,13 @@ def elpd_of(fit: Fit, held_out: pl.DataFrame | None) -> Elpd | None:
 
 
 @np.errstate(invalid="ignore")
-def compare_elpd(own: Mapping[int, Elpd], baseline: Mapping[int, Elpd]) -> list[dict[str, Any]]:
+def compare_elpd(elpds: Mapping[int, Elpd], baseline: Mapping[int, Elpd]) -> list[dict[str, Any]]:
     """Differences from the baseline, over the replicates in which the two can be compared."""
     scores: dict[str, list[float]] = {}
-    for replicate in sorted(own.keys() & baseline.keys()):
-        if not own[replicate].is_comparable(baseline[replicate]):
+    for replicate in sorted(elpds.keys() & baseline.keys()):
+        if not elpds[replicate].is_comparable(baseline[replicate]):
             continue
-        difference = own[replicate].pointwise - baseline[replicate].pointwise
+        difference = elpds[replicate].pointwise - baseline[replicate].pointwise
         delta, error = difference.sum(), _error_of_sum(difference)
         found = {
             "delta_elpd": delta,
@@ -100,11 +100,11 @@ def best_elpd(elpds: Mapping[str, Mapping[int, Elpd]]) -> dict[str, pl.DataFrame
     tables = {}
     for label, by_replicate in elpds.items():
         rows = []
-        for replicate, own in by_replicate.items():
+        for replicate, elpd in by_replicate.items():
             rivals = (each[replicate] for each in elpds.values() if replicate in each)
-            totals = [rival.pointwise.sum() for rival in rivals if own.is_comparable(rival)]
+            totals = [rival.pointwise.sum() for rival in rivals if elpd.is_comparable(rival)]
             if len(totals) > 1:
-                share = (own.pointwise.sum() == max(totals)) / totals.count(max(totals))
+                share = (elpd.pointwise.sum() == max(totals)) / totals.count(max(totals))
                 rows.append((replicate, MODEL, "elpd_best", share))
         tables[label] = pl.DataFrame(rows, _SCORES, orient="row")
     return tables

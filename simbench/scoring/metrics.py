@@ -56,8 +56,8 @@ def score(quantities: Sequence[Matched]) -> list[list[Score]]:
     columns = dict(zip((*COLUMNS, *further), np.concatenate(tables, axis=1), strict=True))
     metrics = dict(_metrics(_Parts(of_unit, len(parts)), columns, kinds))
     values, given = (np.array(each).T for each in zip(*metrics.values(), strict=True))
-    for owner, name, own, kept in zip(owners, names, values.tolist(), given.tolist(), strict=True):
-        scores[owner] += compress(zip(repeat(name), metrics, own), kept)
+    for owner, name, row, kept in zip(owners, names, values.tolist(), given.tolist(), strict=True):
+        scores[owner] += compress(zip(repeat(name), metrics, row), kept)
     return scores
 
 

@@ -38,7 +38,7 @@ def measure(value: Floats | float, shares: Floats) -> dict[str, Any]:
         is_binomial = ((shares == 0) | (shares == 1)).all(axis=-1)
         error = shares.std(axis=-1) / np.sqrt(np.where(is_binomial, size, size - 1))
     columns = {"value": value, "mcse": error, "n": np.full(np.shape(value), size)}
-    return {name: np.asarray(own).tolist() for name, own in columns.items()}
+    return {name: np.asarray(column).tolist() for name, column in columns.items()}
 
 
 def _stacked(scores: pl.DataFrame, *names: str) -> Iterator[tuple[str, pl.DataFrame, list[Floats]]]:
@@ -46,9 +46,9 @@ def _stacked(scores: pl.DataFrame, *names: str) -> Iterator[tuple[str, pl.DataFr
     series = scores.group_by("quantity", "metric", maintain_order=True).agg(*names, n=pl.len())
     series = series.with_columns(pl.col("quantity", "metric").cast(pl.String))
     kind = pl.when(pl.col("metric").is_in(["rmse", "geometric_bias"])).then("metric").alias("kind")
-    for _, own in series.group_by(kind, "n"):
-        values = [own[name].explode().to_numpy().reshape(len(own), -1) for name in names]
-        yield own["metric"][0], own.select("quantity", "metric"), values
+    for _, group in series.group_by(kind, "n"):
+        values = [group[name].explode().to_numpy().reshape(len(group), -1) for name in names]
+        yield group["metric"][0], group.select("quantity", "metric"), values
 
 
 def _rows(blocks: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -81,6 +81,6 @@ def compare(scores: pl.DataFrame, baseline: pl.DataFrame) -> list[dict[str, Any]
     )
     blocks = []
     for metric, keys, both in _stacked(paired, "value", "value_baseline"):
-        (own, own_shares), (base, base_shares) = (pool(metric, values) for values in both)
-        blocks.append(keys.to_dict() | measure(own - base, own_shares - base_shares))
+        (value, shares), (base, base_shares) = (pool(metric, values) for values in both)
+        blocks.append(keys.to_dict() | measure(value - base, shares - base_shares))
     return _rows(blocks)

@@ -65,11 +65,11 @@ def spread(quantity: str, rows: pl.DataFrame) -> list[dict[str, Any]]:
 
 @np.errstate(all="ignore")
 def relative_precision(
-    quantity: str, own: pl.DataFrame, baseline: pl.DataFrame
+    quantity: str, singles: pl.DataFrame, baseline: pl.DataFrame
 ) -> list[dict[str, Any]]:
     """The percent gain in precision over the baseline."""
-    tables = own, baseline
-    places = np.intersect1d(own["replicate"], baseline["replicate"], return_indices=True)[1:]
+    tables = singles, baseline
+    places = np.intersect1d(singles["replicate"], baseline["replicate"], return_indices=True)[1:]
     both: Floats = np.stack([t["error"].to_numpy()[i] for t, i in zip(tables, places, strict=True)])
     if (n := both.shape[1]) > 1:
         ratio = both[1].var() / both[0].var()

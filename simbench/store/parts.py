@@ -125,10 +125,10 @@ class Store:
             if number := int(parts[start]):
                 if number not in latest:
                     latest[number] = pl.DataFrame(_read(self._path(key, number)))
-                own = latest[number]
-                first = int(own["replicate"].to_numpy().searchsorted(start + 1))
-                held.append(own.slice(first, stop - start))
-            if sum(own.estimated_size() for own in latest.values()) > _BATCH_BYTES:
+                table = latest[number]
+                first = int(table["replicate"].to_numpy().searchsorted(start + 1))
+                held.append(table.slice(first, stop - start))
+            if sum(table.estimated_size() for table in latest.values()) > _BATCH_BYTES:
                 yield pl.concat(held, rechunk=True)
                 held, latest = [], {}
         yield pl.concat(held, rechunk=True) if held else pl.DataFrame(RECORD.empty_table())

@@ -65,13 +65,13 @@ def describe(fit: Fit) -> dict[str, Any]:
 
 def records(rows: Sequence[Row]) -> pa.Table:
     """A table with a row for each fit, which is scored here. Columns that it lacks are null."""
-    quantities = [each for _, own in rows for each in own]
+    quantities = [each for _, matched in rows for each in matched]
     scores = iter(score(quantities))
     scored = [
         row
-        | {"scores": [*chain(*islice(scores, len(own)), row.get("scores", ()))]}
-        | {"further": list(_further_values(own))}
-        for row, own in rows
+        | {"scores": [*chain(*islice(scores, len(matched)), row.get("scores", ()))]}
+        | {"further": list(_further_values(matched))}
+        for row, matched in rows
     ]
     table = pa.Table.from_pylist(scored, schema=RECORD)
     if not quantities:
@@ -82,7 +82,7 @@ def records(rows: Sequence[Row]) -> pa.Table:
     ]
     for values in np.concatenate([each.table for each in quantities], axis=1):
         columns.append(pa.array(values, mask=np.isnan(values)))
-    ends = np.cumsum([0, *(sum(len(each.units) for each in own) for _, own in rows)])
+    ends = np.cumsum([0, *(sum(len(each.units) for each in matched) for _, matched in rows)])
     estimates = pa.StructArray.from_arrays(columns, fields=list(_ESTIMATE))
     nested = pa.ListArray.from_arrays(ends, estimates)
     return table.set_column(RECORD.get_field_index("estimates"), "estimates", nested)

@@ -89,7 +89,7 @@ def cell_measures(cell: str, records: Batches, scoring: Scoring) -> dict[str, pl
             parts[name].append(_labelled(rows, cell, label))
 
     _make_tables(records, scoring, keep)
-    return {name: pl.concat(own) for name, own in parts.items()}
+    return {name: pl.concat(tables) for name, tables in parts.items()}
 
 
 @dataclass(frozen=True)
@@ -150,34 +150,34 @@ def _make_tables(
         label: _Scored.of(label, records[label], scoring, sink, further_columns)
         for label in sorted(records, key=_natural)
     }
-    best = best_elpd({label: own.elpds for label, own in scored.items()})
-    for label, own in scored.items():
-        scores = own.scores
+    best = best_elpd({label: result.elpds for label, result in scored.items()})
+    for label, result in scored.items():
+        scores = result.scores
         if len(best[label]):
             scores = pl.concat([scores, _compact(best[label])]).sort(
                 "replicate", maintain_order=True
             )
         sink("scores", label, scores)
-        used = pl.lit(next((each.method for each in own.elpds.values()), None), pl.String)
+        used = pl.lit(next((each.method for each in result.elpds.values()), None), pl.String)
         method = pl.when(pl.col("quantity") == MODEL).then(used).alias("method")
         measures = summarise(scores)
-        measures += median_rows(scores, measures, own.singles) + own.overall
-        measures += [row for each in own.singles.items() for row in spread(*each)]
-        counts = {name: pl.lit(count, pl.Int64) for name, count in own.counts.items()}
+        measures += median_rows(scores, measures, result.singles) + result.overall
+        measures += [row for each in result.singles.items() for row in spread(*each)]
+        counts = {name: pl.lit(count, pl.Int64) for name, count in result.counts.items()}
         summary = pl.DataFrame(measures, _SUMMARY).sort("quantity", "metric")
         sink("summary", label, summary.with_columns(method, **counts))
 
         differences = []
         if base := scored.get(baseline):
-            singles = sorted(own.singles.keys() & base.singles.keys())
+            singles = sorted(result.singles.keys() & base.singles.keys())
             if label != baseline:
-                differences += compare(own.scores, base.scores)
-                differences += median_differences(own.scores, base.scores, singles)
-                differences += compare_elpd(own.elpds, base.elpds)
+                differences += compare(result.scores, base.scores)
+                differences += median_differences(result.scores, base.scores, singles)
+                differences += compare_elpd(result.elpds, base.elpds)
             # As in rsimsum, the baseline has its row of zero.
             for quantity in singles:
                 differences += relative_precision(
-                    quantity, own.singles[quantity], base.singles[quantity]
+                    quantity, result.singles[quantity], base.singles[quantity]
                 )
         table = pl.DataFrame(differences, _MEASURE)
         sink(

@@ -80,17 +80,17 @@ def expand_cells(
         shared |= {key: value for key, value in table.items() if (heading, key) != _USE}
         origins |= dict.fromkeys(table, heading)
     _check_grid(file, source)
-    for parent, own in (file.cells or {"": {}}).items():
+    for parent, parameters in (file.cells or {"": {}}).items():
         for values in itertools.product(*file.grid.values()):
             point = dict(zip(file.grid, values, strict=True))
             parts = [parent, *(f"{key}={show(point[key])}" for key in sorted(point))]
             label = "/".join(filter(None, parts)) or ONLY_CELL
-            tables = origins | dict.fromkeys(own, f"[cells.{parent}]")
+            tables = origins | dict.fromkeys(parameters, f"[cells.{parent}]")
             tables |= dict.fromkeys(point, "[grid]")
             whole = f"cell {label}" if point else f"[cells.{parent}]" if parent else "[scenario]"
             scenario = validate(
                 plugin,
-                shared | own | point,
+                shared | parameters | point,
                 noun="parameter",
                 place=lambda key: f"{source}, {tables.get(key or '', whole)}",  # noqa: B023
             )
@@ -110,8 +110,8 @@ def check_grid_values(key: str, values: Any, place: str) -> None:
 def _check_grid(file: Setup, source: str) -> None:
     for key, values in file.grid.items():
         check_grid_values(key, values, f"{source}, [grid]")
-        for name, own in file.cells.items():
-            if key in own:
+        for name, parameters in file.cells.items():
+            if key in parameters:
                 raise InputError(f"{source}, [cells.{name}]: {key} is in [grid] too. Keep one.")
     for name in file.cells:
         if not name or set(name) & set(",/"):

@@ -117,7 +117,7 @@ def load_study(
     baseline = file.baseline if file.baseline is not None and file.baseline in labels else labels[0]
     order = {cell.label: i for i, cell in enumerate(all_cells)}
     pairings.sort(key=lambda pairing: order[pairing.cell.label])
-    files = [Path(own).resolve() for own in (*given, *add) if isinstance(own, str | Path)]
+    files = [Path(entry).resolve() for entry in (*given, *add) if isinstance(entry, str | Path)]
     return Study(
         path.stem,
         file.description,
@@ -132,7 +132,7 @@ def load_study(
         tuple(pairings),
         precision if replicates is None else None,
         path.parent,
-        tuple(own for own in files if own.suffix == ".py"),
+        tuple(plugin_file for plugin_file in files if plugin_file.suffix == ".py"),
         file.time_limit,
         file.memory_limit,
     )
@@ -188,10 +188,10 @@ def _pair(
             continue
         values = dict(options)
         places: dict[str, str] = {}
-        for own in (cell.parent, cell.label):
-            changes = keys.by_cell.get(own, {})
+        for cell_name in (cell.parent, cell.label):
+            changes = keys.by_cell.get(cell_name, {})
             values |= changes
-            places |= dict.fromkeys(changes, f"{source}, [estimators.{label}.by_cell.{own}]")
+            places |= dict.fromkeys(changes, f"{source}, [estimators.{label}.by_cell.{cell_name}]")
         estimator = validate(
             plugin,
             values,

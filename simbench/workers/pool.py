@@ -95,7 +95,7 @@ class Workers:
     def _on_ray(self, tasks: Iterator[J]) -> Iterator[tuple[J, Any]]:
         """A task whose process dies is run again fit by fit."""
         ray = self._ray = self._ray or self._stack.enter_context(local_ray(self.count))
-        remote = ray.remote(max_retries=0)(_entrance(self._import_paths()))
+        remote = ray.remote(max_retries=0)(_worker_entry_point(self._import_paths()))
         running: dict[Any, J] = {}
         again: list[J] = []
         deaths: Counter[tuple[str, int]] = Counter()
@@ -143,7 +143,7 @@ class Workers:
         return [path for path in paths if not is_library_file(path + os.sep)]
 
 
-def _entrance(paths: list[str]) -> Callable[[bytes], bytes]:
+def _worker_entry_point(paths: list[str]) -> Callable[[bytes], bytes]:
     """Where a worker starts. Being nested, it is sent whole, and runs before simbench is found."""
     folder = str(Path.cwd())
 

@@ -83,7 +83,7 @@ def test_a_cluster_needs_no_shared_folder_and_survives_losing_a_node(
     address, second = nodes
     with subprocess.Popen([sys.executable, "-c", DRIVER, address]) as driver:
         while not {int(path.name) for path in log.iterdir()} & {
-            own.pid for own in psutil.Process(second.pid).children(recursive=True)
+            child.pid for child in psutil.Process(second.pid).children(recursive=True)
         }:
             assert driver.poll() is None
             time.sleep(0.05)

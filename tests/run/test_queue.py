@@ -16,8 +16,10 @@ def dealt(seconds, missing, workers=2):
 def test_every_missing_fit_is_dealt_once():
     missing = {"all": np.arange(1, 501), "some": np.array([2, 7, 8]), "none": np.array([], int)}
     tasks = list(dealt({"all": 0.01, "some": 5.0, "none": 1.0}, missing))
-    for key, own in missing.items():
-        assert [n for task in tasks if task.key == key for n in task.replicates] == own.tolist()
+    for key, replicates in missing.items():
+        assert [
+            n for task in tasks if task.key == key for n in task.replicates
+        ] == replicates.tolist()
 
 
 def test_the_share_of_fits_done_follows_the_share_of_time():

@@ -9,8 +9,8 @@ def loo(*values, observations=None):
 
 
 def test_the_difference_its_error_its_z_score_and_the_share_of_wins():
-    own = {1: loo(-1, -2, -3), 2: loo(0, 0, -3), 3: loo(0, 0, 0)}
-    rows = compare_elpd(own, {1: loo(-2, -4, -6), 2: loo(0, 0, 0)})
+    elpds = {1: loo(-1, -2, -3), 2: loo(0, 0, -3), 3: loo(0, 0, 0)}
+    rows = compare_elpd(elpds, {1: loo(-2, -4, -6), 2: loo(0, 0, 0)})
     assert {row["metric"]: row["value"] for row in rows} == pytest.approx(
         {
             "delta_elpd": (6 - 3) / 2,
@@ -27,9 +27,9 @@ def test_the_difference_its_error_its_z_score_and_the_share_of_wins():
     [loo(0, 0, observations="binned"), loo(0, 0, 0), Elpd(np.zeros(2), "held_out")],
 )
 def test_different_observations_are_not_compared(other):
-    own = {1: loo(-1, -2, observations="exact")}
-    assert compare_elpd(own, {1: other}) == []
-    assert best_elpd({"a": own, "b": {1: other}})["a"].is_empty()
+    elpds = {1: loo(-1, -2, observations="exact")}
+    assert compare_elpd(elpds, {1: other}) == []
+    assert best_elpd({"a": elpds, "b": {1: other}})["a"].is_empty()
 
 
 def test_each_replicate_has_one_win_to_share():

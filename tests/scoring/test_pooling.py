@@ -28,10 +28,10 @@ def table(metric, values):
 )
 def test_monte_carlo_errors_are_the_spread_over_repeated_studies(metric, as_score, truth, rng):
     error = rng.normal(0.3, 0.5, (1500, 100))
-    own, other = (
+    scores, other = (
         table(metric, as_score(x)) for x in (error, error + rng.normal(0.1, 0.1, error.shape))
     )
-    summary, difference = pl.DataFrame(summarise(own)), pl.DataFrame(compare(other, own))
+    summary, difference = pl.DataFrame(summarise(scores)), pl.DataFrame(compare(other, scores))
     assert summary["value"].mean() == pytest.approx(truth, rel=0.015)
     assert summary["mcse"].mean() == pytest.approx(summary["value"].std(), rel=0.07)
     assert difference["mcse"].mean() == pytest.approx(difference["value"].std(), rel=0.07)
@@ -39,8 +39,8 @@ def test_monte_carlo_errors_are_the_spread_over_repeated_studies(metric, as_scor
 
 
 def test_comparisons_use_only_replicates_that_both_have():
-    own, base = table("bias", np.array([[1.0, 2, 100]])), table("bias", np.array([[0.0, 0]]))
-    (row,) = compare(own, base)
+    scores, base = table("bias", np.array([[1.0, 2, 100]])), table("bias", np.array([[0.0, 0]]))
+    (row,) = compare(scores, base)
     assert (row["value"], row["mcse"], row["n"]) == pytest.approx((1.5, 0.5, 2))
 
 

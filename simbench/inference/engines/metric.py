@@ -45,7 +45,7 @@ class Metric(NamedTuple):
             head = metric._replace(centre=metric.centre[:leading], scale=metric.scale[:leading])
             drawn = points[:, :leading], gradients[:, :leading]
             trials = (head._replace(bend=np.full(leading, each)) for each in _BENDS)
-            misfits = [np.prod(np.var(own.inward(*drawn), axis=1), 0) for own in trials]
+            misfits = [np.prod(np.var(trial.inward(*drawn), axis=1), 0) for trial in trials]
             bends = np.append(_BENDS[np.argmin(misfits, axis=0)], np.zeros(size - leading))
             metric = metric._replace(bend=bends)
         root, momentum_root, spread = _mass(*metric.inward(points, gradients), leading)

@@ -90,9 +90,14 @@ def _add_densities(
             distance[n] = _DF
         for i in range(size):
             height += math.log(roots[-1, i, i] / roots[k, i, i])
-            white, own, centre, inverse = work[i], points[i], centres[k, i], 1 / roots[k, i, i]
+            white, coordinate, centre, inverse = (
+                work[i],
+                points[i],
+                centres[k, i],
+                1 / roots[k, i, i],
+            )
             for n in range(len(out)):
-                white[n] = (own[n] - centre) * inverse
+                white[n] = (coordinate[n] - centre) * inverse
             for j in range(i):
                 earlier, factor = work[j], roots[k, i, j] * inverse
                 for n in range(len(out)):

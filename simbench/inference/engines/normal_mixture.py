@@ -71,35 +71,35 @@ def _share_out(features: Floats, weights: Floats, terms: Floats, member: Floats)
     for n in range(count):
         total[n] = -1e300
     for k in range(components):
-        own = member[k]
+        share = member[k]
         for n in range(count):
-            own[n] = 0
+            share[n] = 0
         for f in range(len(features)):
             term, feature = terms[k, f], features[f]
             for n in range(count):
-                own[n] += term * feature[n]
+                share[n] += term * feature[n]
         for n in range(count):
-            total[n] = max(total[n], own[n])
+            total[n] = max(total[n], share[n])
     for k in range(components):
-        own = member[k]
+        share = member[k]
         for n in range(count):
-            own[n] = exp(max(own[n] - total[n], -30.0))
+            share[n] = exp(max(share[n] - total[n], -30.0))
     for n in range(count):
         total[n] = 0
     for k in range(components):
-        own = member[k]
+        share = member[k]
         for n in range(count):
-            total[n] += own[n]
+            total[n] += share[n]
     for n in range(count):
         total[n] = weights[n] / total[n]
     for k in range(components):
-        own = member[k]
+        share = member[k]
         for n in range(count):
-            own[n] *= total[n]
+            share[n] *= total[n]
         for f in range(len(features)):
             summed, feature = 0.0, features[f]
             for n in range(count):
-                summed += own[n] * feature[n]
+                summed += share[n] * feature[n]
             terms[k, f] = summed
 
 

@@ -61,9 +61,9 @@ def nuts(
         with jax.enable_x64(not is_single):
             arrays, given = jax.device_put((np.asarray(target.arrays), settings))
             for i in np.repeat(range(CHAINS), stretches):
-                state, own = advance(chains[i], rng.integers(2**31), given, arrays)
+                state, stretch = advance(chains[i], rng.integers(2**31), given, arrays)
                 chains[i] = jax.device_get(state)
-                drawn.append(own)
+                drawn.append(stretch)
         parts = (np.stack(part) for part in zip(*drawn, strict=True))
         return [part.reshape(CHAINS, -1, *part.shape[2:]) for part in parts]
 
@@ -75,7 +75,9 @@ def nuts(
         settled = slice(points.shape[1] // 3 if window < 2 else 0, None)
         worst = potentials[:, settled].max(axis=1)
         near = potentials <= worst.min() + _STRANDED * max(target.program.size, 50)
-        pooled = [own[:, settled][near[:, settled]].astype(float) for own in (points, gradients)]
+        pooled = [
+            values[:, settled][near[:, settled]].astype(float) for values in (points, gradients)
+        ]
         metric = Metric.fit(pooled[0], pooled[1], leading, bend=stretches > 2)
         settings = _Settings(metric, 0.8, min(_FIRST_DEPTH + window + 1, _DEPTH))
         kept = (chains[i] for i in np.where(near[:, -1], range(CHAINS), worst.argmin()))

@@ -83,9 +83,9 @@ def _move_coefficient(
             increase(effect_step, step, guide.effect_shift[rung, a])
     effect_slope = effect_curvature = 0.0
     for k in range(len(at.sigma)):
-        own = slice(model.starts[k], model.starts[k + 1])
-        effect_slope -= dot(effect_step[own], at.effect[own]) / at.sigma[k] ** 2
-        effect_curvature += dot(effect_step[own], effect_step[own]) / at.sigma[k] ** 2
+        levels = slice(model.starts[k], model.starts[k + 1])
+        effect_slope -= dot(effect_step[levels], at.effect[levels]) / at.sigma[k] ** 2
+        effect_curvature += dot(effect_step[levels], effect_step[levels]) / at.sigma[k] ** 2
     mean = old + (slope + effect_slope + dot(s.logit_step, s.now[2])) / curvature
 
     # A plain random walk now and then frees the chain from tails where Newton steps overshoot.
@@ -112,9 +112,9 @@ def _move_coefficient(
     if is_in != was_in:
         log_ratio += log_odds if is_in else -log_odds
     if not walk:
-        back = new + (slope + dot(s.logit_step, s.new[2])) / curvature
+        reverse_mean = new + (slope + dot(s.logit_step, s.new[2])) / curvature
         log_ratio += _log_proposal(
-            was_in, old, _chance_in(log_odds, back, curvature), back, curvature
+            was_in, old, _chance_in(log_odds, reverse_mean, curvature), reverse_mean, curvature
         )
         log_ratio -= _log_proposal(is_in, new, chance, mean, curvature)
     if (is_bound and log_ratio < s.least_gain[0]) or not accept(log_ratio, rng):

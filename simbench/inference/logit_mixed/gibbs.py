@@ -112,8 +112,8 @@ class _Chains:
         )
         for chain in range(CHAINS):
             state = Draws._make(part[chain] for part in self.state)
-            own = Draws._make(part[chain] for part in out)
-            advance(self.arrays, guides, self.heats, state, own, thin, self.scratch, self.rng)
+            draws = Draws._make(part[chain] for part in out)
+            advance(self.arrays, guides, self.heats, state, draws, thin, self.scratch, self.rng)
         return out
 
     def tune(self, draws: Draws) -> None:
