@@ -80,9 +80,9 @@ def _grid_fits(case: str, accuracy: float) -> int:
             meets = rng.binomial(replicates, power[np.unique(sites, return_inverse=True)[1]])
             meets = meets >= 0.8 * replicates
         else:
-            variance = (0.25 * is_nested + 1 / visits) / sites
+            variance = ((0.25 if is_nested else 0) + 1 / visits) / sites
             meets = variance * rng.chisquare(replicates, variance.shape) / replicates <= 0.05**2
-        costs = np.where(meets, sites * (9 * is_nested + visits), np.inf).min(axis=(0, 1))
+        costs = np.where(meets, sites * ((9 if is_nested else 0) + visits), np.inf).min(axis=(0, 1))
         if _accuracy(costs / best) <= accuracy:
             return points * replicates * visits.size
     raise RuntimeError("no grid was accurate enough")

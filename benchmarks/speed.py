@@ -132,13 +132,13 @@ def _beside_peers(case: Case, each: float, ess: float) -> None:
         for peer, futures in runs.items():
             seconds, compiling, reached = np.array([run.result() for run in futures]).T
             draw, whole = (seconds / reached).mean(), (seconds + compiling).mean()
-            print(
+            line = (
                 f"  {peer:8} {seconds.mean():7.1f} CPU s a fit, ratio {seconds.mean() / each:.0f}; "
                 f"{1000 * draw:.1f} ms an effective draw, ratio {draw * ess / each:.0f}"
-                + f"; with compiling {whole:.1f} s, ratio {whole / each:.0f}"
-                * compiling.any().item(),
-                flush=True,
             )
+            if compiling.any():
+                line += f"; with compiling {whole:.1f} s, ratio {whole / each:.0f}"
+            print(line, flush=True)
 
 
 if __name__ == "__main__":

@@ -92,12 +92,13 @@ def _appendix_a() -> Iterator[Entry]:
     columns = {"mean_posterior_median_p": "estimate", "cover50": "coverage_50"}
     columns["cover90"] = "coverage_90"
     for row in pl.read_csv(reference("published/ttdd_results.csv")).iter_rows(named=True):
-        cell = row["data_family"] + "_mix" * row["data_mixture"]
-        cell += "_peaked" * (row["data_shape"] == "peaked") + f"/p_det={row['p_det']}"
+        mix = "_mix" if row["data_mixture"] else ""
+        peaked = "_peaked" if row["data_shape"] == "peaked" else ""
+        cell = f"{row['data_family']}{mix}{peaked}/p_det={row['p_det']}"
         by_mixture = "mixture" if row["fit_mixture"] else "no_mixture"
         label = row["fit_family"] if row["study"] == "family" else by_mixture
         for column, metric in columns.items():
-            rounding = 0.005 * (metric == "estimate")
+            rounding = 0.005 if metric == "estimate" else 0.0
             yield Entry(
                 f"ttdd_{row['study']}", cell, label, "p_det", metric, row[column], rounding, 100
             )
@@ -110,7 +111,7 @@ def _chapter_3(table: list[list[int | None]], metric: str, unit: float) -> Itera
         for (label, perceptibility), value in zip(columns, values, strict=True):
             if value is not None:
                 cell = f"{data}/{availability=}/n_detections=800/{perceptibility=}"
-                rounding = 0.5 * (metric == "geometric_bias")
+                rounding = 0.5 if metric == "geometric_bias" else 0.0
                 yield Entry("perception", cell, label, "lambda", metric, value * unit, rounding, 50)
 
 

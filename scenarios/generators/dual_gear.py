@@ -112,7 +112,7 @@ class DualGearSites(Scenario):
         return super().from_pilot(draw, options) | ({"beta": beta} if beta else {})
 
     def columns(self) -> list[str]:
-        recorded = ["capture_efficiency"] * (self.capture_efficiency is not None)
+        recorded = [] if self.capture_efficiency is None else ["capture_efficiency"]
         return ["site", *_SIZES, *HABITAT, *_SHARES, *recorded, *DUAL_GEAR.columns]
 
     def simulate(self, rng: np.random.Generator) -> Simulation:

@@ -129,7 +129,8 @@ class NMixture(Scenario):
         return found
 
     def _has(self, switch: str) -> bool:
-        return bool(self.trinity if (setting := getattr(self, switch)) is None else setting)
+        setting = getattr(self, switch)
+        return bool(self.trinity if setting is None else setting)
 
     def effects(self, name: str) -> dict[str, float]:
         effects = (
@@ -198,7 +199,9 @@ class NMixture(Scenario):
             "p_det": p.mean(),
             "suitability": Truth(-omega * np.expm1(log_none)),
         }
-        for name in list(_EFFECTS)[not self._has("zero_inflation") :]:
+        for name in _EFFECTS:
+            if name == "presence" and not self._has("zero_inflation"):
+                continue
             effects, sds = self.effects(name), self.sds(name)
             if name == "detection" and self._has("observer_effects"):
                 level = effects["Intercept"]  # the observers' mean; they are for 0 + observer

@@ -102,7 +102,8 @@ class EstimatorChecks:
         table, tables = self.simulate().survey, {}
         for n in _SMALL:
             runs = (table.slice(start, n) for start in range(min(len(table), 100)))
-            tables[f"{n} row{'s' * (n > 1)}"] = next(filter(self._is_valid, runs), table.head(n))
+            label = f"{n} rows" if n > 1 else f"{n} row"
+            tables[label] = next(filter(self._is_valid, runs), table.head(n))
         return self._survives(tables)
 
     def _is_valid(self, table: pl.DataFrame) -> bool:

@@ -58,7 +58,7 @@ def _estimator_answer(design: Design, label: str, outcome: Outcome) -> dict[str,
         ranges = ranges_of(design.space, assessment)
         found |= {"recommended": point, "cost": cost, "range": ranges}
         found["cost_range"] = [min(float(costs[0]), cost), max(float(costs[1]), cost)]
-        priced = f", at a cost of {cost:,.10g}" * bool(design.setting.file.cost or budget)
+        priced = f", at a cost of {cost:,.10g}" if design.setting.file.cost or budget else ""
         aim = "best design within the budget" if budget else "cheapest design that works"
         text = [
             f"With {label}, use {point_text(point)}{priced}.",
@@ -71,7 +71,7 @@ def _estimator_answer(design: Design, label: str, outcome: Outcome) -> dict[str,
         kinds = [cause.kind for cause in reasons]
         found["cause"] = next((kind for kind in ("failures", "bias") if kind in kinds), "noise")
         found["closest"] = point
-        within = " and within the budget" * (budget is not None)
+        within = "" if budget is None else " and within the budget"
         text = [f"With {label}, no design in range{within} meets the requirements."]
         for cause in reasons:
             at = point_text(design.space.point(cause.trial.design))
@@ -148,7 +148,7 @@ def _results(trial: Trial, targets: Sequence[Target]) -> str:
     for target in (t for t in targets if t in worst.values()):
         value, mcse, _ = trial.measured[target]
         where = "" if target.cell == ONLY_CELL else f" in {target.cell}"
-        wanted = f" (wanted: {target.limits})" * bool(target.limits)
+        wanted = f" (wanted: {target.limits})" if target.limits else ""
         figure = f"{value:.3g} ± {mcse:.2g}" if math.isfinite(value) else "not finite"
         parts.append(f"{target.name} is {figure}{where}{wanted}")
     return "; ".join(parts)

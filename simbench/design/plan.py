@@ -188,5 +188,6 @@ def _with_pilot(setting: Setting, point: Mapping[str, Any]) -> tuple[Setting, li
             if (lost := lost + 1) > _MOST_DRAWS_LOST * len(draws):
                 raise
     note = f"Each replicate takes {', '.join(kept[0])} from one of {len(kept):,} pilot draws."
-    left_out = f" {lost} more are beyond the scenario's limits, and are left out." * bool(lost)
-    return replace(setting, draws=kept), [note + left_out]
+    if lost:
+        note += f" {lost} more are beyond the scenario's limits, and are left out."
+    return replace(setting, draws=kept), [note]

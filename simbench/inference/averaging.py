@@ -41,7 +41,7 @@ def average_fits(fits: Mapping[str, Fit], rng: np.random.Generator) -> Fit:
         if all(name in fit.estimates and fit.estimates[name].draws is not None for fit in members)
     }
     heavy = [fit for fit, weight in zip(members, weights, strict=True) if weight > _NEGLIGIBLE]
-    figures = [f"The figures are those of the {best} model."] * bool(fits[best].curves)
+    figures = [f"The figures are those of the {best} model."] if fits[best].curves else []
     return replace(
         fits[best],
         estimates=estimates | {"model_weight": Estimate(weights, list(fits))},

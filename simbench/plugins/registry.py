@@ -85,7 +85,8 @@ class Catalogue(Generic[P]):
         if not (isinstance(plugin, type) and issubclass(plugin, self.base)):
             raise InputError(f"{subject} must be a subclass of simbench.{self.base.__name__}.")
         missing = sorted(plugin.__abstractmethods__)
-        missing += [self.survey_attribute] * (not hasattr(plugin, self.survey_attribute))
+        if not hasattr(plugin, self.survey_attribute):
+            missing.append(self.survey_attribute)
         if missing:
             raise InputError(f"{subject} is incomplete. Define its {' and '.join(missing)}.")
         if plugin not in self._handed_out:

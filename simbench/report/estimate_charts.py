@@ -32,7 +32,9 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
     if not len(table):
         return
     shown = f"Up to {_MOST_POINTS} estimates a panel, drawn at random"
-    some = f", from {len(cells)} of the {len(run.cells)} cells" * (len(cells) < len(run.cells))
+    some = (
+        f", from {len(cells)} of the {len(run.cells)} cells" if len(cells) < len(run.cells) else ""
+    )
     words = style.in_words(quantity, run.study.get("quantities", {}))
     if table["unit"].has_nulls():  # one number a replicate: its truth varies only between cells
         chart = _scatter(_sample(estimates, "estimator"), words)

@@ -66,7 +66,8 @@ def _methods(run: RunView) -> Iterator[Facts | Table]:
     estimands = [f"{q}: {words[q]}" if q in words else q for q in run.scored]
     first, *others = study["cells"].values()
     varied = [key for key in first if any(cell[key] != first[key] for cell in others)]
-    size = f"{len(run.cells):,} cell{'s' * bool(others)} of {run.replicates}."
+    noun = "cells" if others else "cell"
+    size = f"{len(run.cells):,} {noun} of {run.replicates}."
     entries = {
         "Aims": [study["description"] or "To compare estimators on data whose truth is known."],
         "Data": [size],
@@ -110,5 +111,5 @@ def _estimators(study: Mapping[str, Any]) -> Iterator[str]:
         ]
         shared = settings_text({k: v for k, v in options.items() if k not in varied})
         name = label if label == first["use"] else f"{label} ({first['use']})"
-        by_cell = f"; {', '.join(varied)} set by cell" * bool(varied)
+        by_cell = f"; {', '.join(varied)} set by cell" if varied else ""
         yield f"{name}: {study['summaries']['estimators'][first['use']]} {shared}{by_cell}"

@@ -180,8 +180,9 @@ class RunView:
     @property
     def replicates(self) -> str:
         counts = self.study["replicates_by_cell"].values()
-        span = f"{min(counts):,} to " * (min(counts) < max(counts))
-        return f"{span}{max(counts):,} replicate{'s' * (max(counts) > 1)}"
+        span = f"{min(counts):,} to " if min(counts) < max(counts) else ""
+        noun = "replicates" if max(counts) > 1 else "replicate"
+        return f"{span}{max(counts):,} {noun}"
 
 
 def _quantities(rows: pl.DataFrame) -> list[str]:

@@ -150,7 +150,8 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
             title=alt.Title(measure.words, subtitle=_words(run, quantity)),
         )
         caption = f"Orange is below {ideal:g}, and blue above."
-        caption += f" The first {len(layout)} cells are shown." * (len(layout) < len(places))
+        if len(layout) < len(places):
+            caption += f" The first {len(layout)} cells are shown."
         yield figure(f"grid_{measure.metric}", f"The grid: {measure.header}", caption, chart)
 
 

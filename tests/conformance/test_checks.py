@@ -79,7 +79,7 @@ def test_calibration_finds_a_wrong_posterior(project, options):
     source = "def simulate(rng): return {'y': rng.normal(size=20)}, {'mu': 0}"
     project("scenarios/generators/sample.py", source)
     checked = simbench.check(NormalMean, options=options)
-    assert list(failures(checked)) == ["simulation-based calibration"] * bool(options)
+    assert list(failures(checked)) == (["simulation-based calibration"] if options else [])
     assert checked.plots[0].read_bytes().startswith(b"\x89PNG")
 
 

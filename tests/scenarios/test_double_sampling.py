@@ -83,7 +83,7 @@ def test_the_blocks_are_table_2():
     ]
     for i, block in enumerate("ABCDEFGH"):
         study = load_study(f"block{block}")
-        numbers = [6] * (i > 1) + [3 * i + 1, 3 * i + 2, 3 * i + 3]
+        numbers = ([6] if i > 1 else []) + [3 * i + 1, 3 * i + 2, 3 * i + 3]
         assert [cell.label for cell in study.cells] == [f"s{n}" for n in numbers]
         assert (study.replicates, len(study.pairings)) == (100, 3 * len(numbers))
         for pairing in study.pairings:
