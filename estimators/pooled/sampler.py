@@ -139,9 +139,8 @@ class _Curvatures:
         across, shared = np.nan_to_num(self._across / self._draws), len(self._across)
         unit_root = _inverse_root(np.nan_to_num(self._within / self._draws), 0.8)
         cross = across[:, shared:].reshape(shared, -1, 3)
-        follow = -np.einsum("sia,iab->sib", cross, unit_root @ unit_root.swapaxes(1, 2)).reshape(
-            shared, -1
-        )
+        unit_covariance = unit_root @ unit_root.swapaxes(1, 2)
+        follow = -np.einsum("sia,iab->sib", cross, unit_covariance).reshape(shared, -1)
         marginal = across[:, :shared] + follow @ across[:, shared:].T
         scale = self._model.prior_scale.copy()
         scale[SD_UNIT : self._model.beta.start], scale[BEHAVIOUR : TIME + 1] = 10, 0.15

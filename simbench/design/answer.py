@@ -111,10 +111,8 @@ def ranges_of(space: Space, assessment: Assessment) -> dict[str, list[Any]]:
     """The ends for a number, and for another choice those that might be best."""
     ranges = {}
     for k, axis in enumerate(space.axes):
-        best, leader = (
-            space.indices[assessment.choices[assessment.solved], k],
-            space.indices[assessment.leader, k],
-        )
+        best = space.indices[assessment.choices[assessment.solved], k]
+        leader = space.indices[assessment.leader, k]
         if axis.is_numeric:
             low, high = np.quantile(best, _ENDS, method="nearest")
             ranges[axis.name] = [axis.just_above(min(low, leader)), axis.values[max(high, leader)]]

@@ -33,11 +33,8 @@ class Assessment:
         for target, surrogate in surrogates.items():
             for sign, limit in ((1, target.at_least), (-1, target.at_most)):
                 if limit is not None:
-                    np.minimum(
-                        margin,
-                        sign * (surrogate.draws - surrogate.scale.forward(limit)),
-                        out=margin,
-                    )
+                    clearance = sign * (surrogate.draws - surrogate.scale.forward(limit))
+                    np.minimum(margin, clearance, out=margin)
             if target.sense:
                 worst = _loss(target, surrogate)
                 loss = worst if loss is None else np.maximum(loss, worst)

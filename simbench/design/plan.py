@@ -78,9 +78,8 @@ def load_design(
     )
     space = read_space(file.search, f"{source}, [search]")
     aims = list(_aims(file, source))
-    tables = {f"[cells.{name}]": parameters for name, parameters in file.cells.items()} | {
-        "[grid]": file.grid
-    }
+    tables = {f"[cells.{name}]": parameters for name, parameters in file.cells.items()}
+    tables["[grid]"] = file.grid
     for heading, parameters in tables.items():
         for key in parameters.keys() & file.search.keys():
             raise InputError(f"{source}, {heading}: {key} is in [search] too. Keep one.")

@@ -38,9 +38,8 @@ class Basis:
             products = np.outer(sizes, values.clip(min=0))
             kept = np.argsort(-products, axis=None, kind="stable")[:_FEATURES]
             before, of_axis = np.unravel_index(kept, products.shape)
-            vectors = (vectors * np.sqrt(values.clip(min=0)) * np.sign(vectors[0] + 1e-9))[
-                :, of_axis
-            ]
+            vectors = vectors * np.sqrt(values.clip(min=0)) * np.sign(vectors[0] + 1e-9)
+            vectors = vectors[:, of_axis]
             smooth, sizes = smooth[:, before] * vectors[index], products.ravel()[kept].tolist()
             trend += [axis.places[index] - 0.5] if axis.is_numeric else []
         self.trends = len(trend)

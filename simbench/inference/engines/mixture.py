@@ -90,12 +90,8 @@ def _add_densities(
             distance[n] = _DF
         for i in range(size):
             height += math.log(roots[-1, i, i] / roots[k, i, i])
-            white, coordinate, centre, inverse = (
-                work[i],
-                points[i],
-                centres[k, i],
-                1 / roots[k, i, i],
-            )
+            white, coordinate = work[i], points[i]
+            centre, inverse = centres[k, i], 1 / roots[k, i, i]
             for n in range(len(out)):
                 white[n] = (coordinate[n] - centre) * inverse
             for j in range(i):
