@@ -1,29 +1,47 @@
 """The count as the abundance: what every correction has to beat."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from simbench import ANY_SURVEY, Estimate, Estimator, Fit, NotApplicable, Survey, pool_counts
+from simbench import ANY_SURVEY, Estimate, Fit, Floats, Forecast, NotApplicable, Survey, pool_counts
+
+from .double_sampling.base import CalibratedCounts
 
 _SECOND_GEAR = ("marked", "pass1")
 
 
-class RawCount(Estimator):
+class RawCount(CalibratedCounts):
     """Takes each count for the abundance, as if no animal were missed."""
 
-    reads = ANY_SURVEY
+    reads = replace(ANY_SURVEY, optional=dict.fromkeys((*_SECOND_GEAR, "habitat"), ""))
 
     def needs(self) -> dict[str, str]:
-        return {"count": "raw_count"}
+        return {"count": "raw_count"} | super().needs()
+
+    def further_columns(self, survey: Survey) -> Sequence[str]:
+        return _SECOND_GEAR
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         count, _ = pool_counts(survey)
-        train = np.zeros(len(survey), dtype=bool)
+        train, counted = np.zeros(len(survey), dtype=bool), ~np.isnan(count)
         for column in (name for name in _SECOND_GEAR if name in survey.table):
             train |= survey.table[column].is_not_null().to_numpy()
-        if np.isnan(count).all():
+        if not counted.any():
             raise NotApplicable("There are no counts.")
         estimates = {"efficiency": Estimate(1.0)}
-        for name, rows in (("N_train", train), ("N_pred", ~train)):
-            if (rows := rows & ~np.isnan(count)).any():
+        for name, rows in (("N_train", train & counted), ("N_pred", ~train & counted)):
+            if rows.any():
                 estimates[name] = Estimate(count[rows], survey.rows[rows])
-        return Fit(estimates)
+        fit = Fit(estimates, forecast=Forecast({}, {"efficiency": np.ones(2)}, columns=["count"]))
+        return self.with_totals(fit, survey, train & counted, rng)
+
+    def predict(
+        self,
+        forecast: Forecast,
+        linear: Mapping[str, Floats],
+        rows: Survey,
+        rng: np.random.Generator,
+    ) -> dict[str, Floats]:
+        return {"N_pred": pool_counts(rows)[0][:, None] / forecast.parameters["efficiency"]}

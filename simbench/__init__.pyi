@@ -2,7 +2,9 @@ from . import inference as inference
 from .api.checking import Checked as Checked
 from .api.checking import check as check
 from .api.designing import design as design
+from .api.fitting import compare as compare
 from .api.fitting import fit as fit
+from .api.fitting import predict as predict
 from .api.results import FieldFit as FieldFit
 from .api.results import Results as Results
 from .api.results import SurveyDesign as SurveyDesign
@@ -23,6 +25,17 @@ from .estimates import Curve as Curve
 from .estimates import Estimate as Estimate
 from .estimates import Fit as Fit
 from .estimates import interval_levels as interval_levels
+from .forecast import FittedFormula as FittedFormula
+from .forecast import Forecast as Forecast
+from .inference.formula.parser import Formula as Formula
+from .kit.formula_model import FormulaModel as FormulaModel
+from .kit.sites import expected_at as expected_at
+from .kit.solution import Solution as Solution
+from .kit.submodels import Regression as Regression
+from .kit.submodels import Submodel as Submodel
+from .kit.submodels import submodel as submodel
+from .kit.totals import centred_on as centred_on
+from .kit.totals import group_totals as group_totals
 from .plugins.functions import estimator as estimator
 from .plugins.functions import scenario as scenario
 from .plugins.numpyro_model import numpyro_model as numpyro_model
@@ -44,6 +57,7 @@ from .surveys.point_count.reader import PointCount as PointCount
 from .surveys.repeated_count import REPEATED_COUNT as REPEATED_COUNT
 from .surveys.repeated_count import RepeatedCount as RepeatedCount
 from .surveys.repeated_count import RepeatedCountLayout as RepeatedCountLayout
+from .surveys.sheet_layout import SheetLayout as SheetLayout
 from .surveys.survey import ANY_SURVEY as ANY_SURVEY
 from .surveys.survey import Survey as Survey
 from .surveys.survey import SurveyKind as SurveyKind

@@ -11,6 +11,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from simbench.arrays import Floats
+from simbench.forecast import Forecast
 
 LEVELS = (50, 80, 90, 95)
 _levels: ContextVar[tuple[float, ...]] = ContextVar("levels", default=LEVELS)
@@ -128,6 +129,7 @@ class Fit:
 
     `notes` are for the user. `warnings` say why the estimates should not be trusted, and `flags`
     pairs 1-based rows that look wrong with the reason. Draws hold `chains` end to end.
+    A `forecast` is what `simbench predict` needs.
     """
 
     estimates: Mapping[str, Estimate]
@@ -143,6 +145,7 @@ class Fit:
     observations: str | None = None
     curves: Sequence[Curve] = ()
     chains: int = 1
+    forecast: Forecast | None = None
 
 
 def as_fit(returned: object) -> Fit:
@@ -154,7 +157,7 @@ def as_fit(returned: object) -> Fit:
             "an estimator must return a simbench.Fit or a dict of estimates, not "
             + type(returned).__name__
         )
-    return Fit({quantity: _as_estimate(quantity, own) for quantity, own in returned.items()})
+    return Fit({quantity: _as_estimate(quantity, value) for quantity, value in returned.items()})
 
 
 def _as_estimate(quantity: str, value: Any) -> Estimate:

@@ -22,10 +22,10 @@ def model_checks(
     missed, log_never = size - units.caught[:, None], 2 * np.log1p(-p)
     parts = [(twice, 2 * np.log(p)), (once, np.log(2 * p * (1 - p)))]
     if units.informs.any():
-        count, own = units.count[units.informs, None], size[units.informs]
+        count, present = units.count[units.informs, None], size[units.informs]
         chance = seen.clip(1e-12, 1 - 1e-12)
-        log_density = inference.log_choose(own, count) + count * np.log(chance)
-        parts.append((np.ones_like(count), log_density + (own - count) * np.log1p(-chance)))
+        log_density = inference.log_choose(present, count) + count * np.log(chance)
+        parts.append((np.ones_like(count), log_density + (present - count) * np.log1p(-chance)))
 
     deviance, waic = -2 * (missed * log_never).sum(axis=0), 0.0
     for times, log_density in parts:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
@@ -16,8 +16,9 @@ from simbench import (
     Curve,
     DoubleSample,
     Estimate,
-    Estimator,
     Fit,
+    Floats,
+    Forecast,
     InputError,
     NotApplicable,
     Survey,
@@ -27,6 +28,7 @@ from simbench import (
     pool_counts,
 )
 
+from ..double_sampling.base import CalibratedCounts, checked
 from . import habitats
 from . import posterior as models
 from .checks import model_checks, recapture_check
@@ -34,7 +36,24 @@ from .expansion import Calibration, Gamma, NewUnits, expand
 from .posterior import Posterior, Units
 
 _COHO = Gamma(12.0917, 19.13105), Gamma(14.00224, 47.79727)  # the paper's appendix A
-_ONLY_COUNTS = replace(DOUBLE_SAMPLING, columns={"count": "animals counted"}, check=pool_counts)
+_POOLS = replace(
+    DOUBLE_SAMPLING,
+    optional={"reach": "the reach of a unit", "habitat": "pool or fast", "year": "the year"},
+    quantities={
+        **DOUBLE_SAMPLING.quantities,
+        "proportion_seen": "share of a pool's animals that are counted",
+        "fast_pool_ratio": "abundance in fast water over that in pools",
+        "fast_pool_ratio_by_reach": "abundance in fast water over that in pools",
+        "fast_pool_ratio_by_year": "abundance in fast water over that in pools",
+        "ratio_slope": "change in that ratio for each further animal",
+        "capture": "effect on the chance of capture (logits)",
+        "N_pool": "abundance in a counted pool (animals)",
+        "N_fast": "abundance in a unit of fast water (animals)",
+        "N_reach": "abundance in a reach (animals)",
+    },
+)
+_DRAWS = 4000
+_ONLY_COUNTS = replace(_POOLS, columns={"count": "animals counted"}, check=pool_counts)
 _COVARIATES = ("clarity", "cover")
 _NOTHING_COUNTED = "No calibration pool has a count above 0, so new counts cannot be expanded."
 _COMPARE_ALIKE = "waic and dic of the b models include the counts: compare like with like."
@@ -44,10 +63,10 @@ _ZERO_COUNT = (
 )
 
 
-class Augmented(Estimator):
+class Augmented(CalibratedCounts):
     """Mark-recapture in pools and fast water, to expand pool counts (Falcy and Constable 2024)."""
 
-    reads = DOUBLE_SAMPLING
+    reads = _POOLS
 
     model: Annotated[Literal["1", "2", "3", "1b", "2b", "3b", "4b"], BeforeValidator(str)] = "3b"
     """Capture varies by unit (1, 4b), habitat (2) or covariates (3). In b, counts inform N too."""
@@ -87,7 +106,28 @@ class Augmented(Estimator):
     def needs(self) -> dict[str, str]:
         formulas = {n: text for n in ("capture", "detection") if (text := getattr(self, n))}
         year = {"year": "ratio_by"} if self.ratio_by == "year" else {}
-        return inference.columns_by_option(formulas) | year
+        return super().needs() | inference.columns_by_option(formulas) | year
+
+    def further_columns(self, survey: Survey) -> Sequence[str]:
+        takes_default = self.model[0] in "34" and not (self.capture or self.detection)
+        return [*_POOLS.optional, *(_COVARIATES if takes_default else ())]
+
+    def predict(
+        self,
+        forecast: Forecast,
+        linear: Mapping[str, Floats],
+        rows: Survey,
+        rng: np.random.Generator,
+    ) -> dict[str, Floats]:
+        """A pool is count / seen. A sum of those is too high, so a total uses the mean of seen."""
+        count, shape, rate = (
+            pool_counts(rows)[0][:, None],
+            *(forecast.parameters[n] for n in Gamma._fields),
+        )
+        seen = rng.standard_gamma(shape, (len(rows), len(forecast))) / rate
+        mean = forecast.parameters["mean_seen"]
+        error = rng.standard_normal(seen.shape) / np.sqrt(shape + 1)
+        return {"N_pred": count / seen, "N_pred_total": count / mean * (1 + error)}
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=False)
@@ -105,6 +145,10 @@ class Augmented(Estimator):
             data = DoubleSample.read(survey)
             is_new = ~data.train
             fit, calibration = self._calibrate(survey.take(data.train), data, rng, field=field)
+        if calibration is not None and (field or self.totals_by):
+            fit = replace(fit, forecast=_forecast(calibration.seen, fit, survey, rng))
+        if self.totals_by:
+            fit = self.with_totals(fit, survey, ~is_new, rng)
         if not (is_new & ~fast).any():
             return fit
         if calibration is None:
@@ -144,21 +188,26 @@ class Augmented(Estimator):
 
         seen_gamma, ratio_gamma = Gamma.fit(seen), None if ratio is None else Gamma.fit(ratio)
         gammas = {"seen_gamma": seen_gamma, "ratio_gamma": ratio_gamma}
-        estimates |= {name: Estimate([*own], Gamma._fields) for name, own in gammas.items() if own}
+        estimates |= {name: Estimate([*law], Gamma._fields) for name, law in gammas.items() if law}
         if field:
             capture = models.capture_chances(units, posterior, rng)
             estimates["p_capture"] = Estimate.from_draws(capture.T, survey.rows)
             estimates |= model_checks(units, size, capture, seen, rng)
-            curves.append(recapture_check(units, survey.rows, size, capture, rng))
+            recaptures = recapture_check(units, survey.rows, size, capture, rng)
 
         fit, pressed = posterior.to_fit(estimates), units.pressed(size)
         fit = replace(
             fit,
-            notes=[*fit.notes, *[_COMPARE_ALIKE] * field],
+            notes=[*fit.notes, _COMPARE_ALIKE] if field else fit.notes,
             warnings=list(self._warnings(pressed)),
             flags=list(self._flags(survey, units, pressed)) if field else (),
             curves=curves,
         )
+        if field:
+            fault = "The recaptures differ between units more than the model allows"
+            fit = checked(
+                fit, recaptures, fault, 'Try model = "1b", which gives each unit its own chance.'
+            )
         return fit, seen_gamma and Calibration(seen_gamma, ratio_gamma)
 
     def _units(self, survey: Survey, data: DoubleSample) -> Units:
@@ -186,7 +235,7 @@ class Augmented(Estimator):
         else:
             regress, rows = models.by_snorkel_covariates, survey.take(units.informs)
             name, words = "beta", "being counted"
-        default = " + ".join(own for own in _COVARIATES if own in survey.table) or "1"
+        default = " + ".join(column for column in _COVARIATES if column in survey.table) or "1"
         formula = self.capture or self.detection or default
         design = inference.build_design(formula, rows)
         if field:
@@ -211,7 +260,7 @@ class Augmented(Estimator):
     def _flags(self, survey: Survey, units: Units, pressed: Bools) -> Iterator[tuple[int, str]]:
         is_open = (units.twice == 0) & (self.model[0] in "14")
         for i in np.flatnonzero(pressed | is_open):
-            cause = "no fish was recaptured, so " * bool(units.twice[i] == 0)
+            cause = "no fish was recaptured, so " if units.twice[i] == 0 else ""
             yield (
                 int(survey.rows[i]),
                 f"{cause}the upper limit of N depends on the prior's bound, {units.most[i]}.",
@@ -224,3 +273,16 @@ class Augmented(Estimator):
             "the bound on N is set from the catch, so there is no prior from which "
             "data can be drawn"
         )
+
+
+def _forecast(seen: Gamma, fit: Fit, survey: Survey, rng: np.random.Generator) -> Forecast:
+    """`mean_seen` is the pools' counts over their abundance, with the pools resampled in each draw."""
+    parameters = {name: np.full(_DRAWS, value) for name, value in seen._asdict().items()}
+    mean = np.full(_DRAWS, seen.shape / seen.rate)
+    if pools := fit.estimates.get("proportion_seen"):
+        train = fit.estimates["N_train"]
+        size = np.asarray(train.draws)[:, np.isin(np.asarray(train.units), np.asarray(pools.units))]
+        count = pool_counts(survey)[0][np.isin(survey.rows, np.asarray(pools.units))]
+        weights = rng.standard_exponential((_DRAWS, len(count)))
+        mean = weights @ count / (weights * size[inference.evenly(len(size), _DRAWS)]).sum(axis=1)
+    return Forecast({}, parameters | {"mean_seen": mean}, columns=["count"])

@@ -85,7 +85,7 @@ def expand(
             )
     if totals:
         reaches = Estimate.from_draws(
-            np.column_stack([own for own, _ in totals.values()]), list(totals)
+            np.column_stack([draws for draws, _ in totals.values()]), list(totals)
         )
         estimates["N_reach"] = _from_zero(reaches, np.array([none for _, none in totals.values()]))
     return estimates, notes
@@ -139,11 +139,15 @@ def _scaled(count: Floats, units: Ints, quantile: Quantile, *, shortest: bool) -
     return _from_zero(Estimate(median, units, intervals=intervals), count == 0)
 
 
-def _from_zero(own: Estimate, none: Bools) -> Estimate:
+def _from_zero(estimate: Estimate, none: Bools) -> Estimate:
     """A count of 0 would give 0 for certain, so it takes the upper limits of a count of 1."""
     if not none.any():
-        return own
-    intervals = {n: (np.where(none, 0, low), high) for n, (low, high) in own.intervals.items()}
+        return estimate
+    intervals = {n: (np.where(none, 0, low), high) for n, (low, high) in estimate.intervals.items()}
     return replace(
-        own, estimate=np.where(none, 0, own.estimate), intervals=intervals, mean=None, sd=None
+        estimate,
+        estimate=np.where(none, 0, estimate.estimate),
+        intervals=intervals,
+        mean=None,
+        sd=None,
     )

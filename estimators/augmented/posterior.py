@@ -72,7 +72,7 @@ class Units:
         falling = special.gammaln(size + 1) - special.gammaln(size - self.caught[unit] + 1)
         return starts, unit, size, log_step + falling
 
-    def likelihood(self, *, own_capture: bool, own_seen: bool) -> tuple[Ints, Floats, Floats]:
+    def likelihood(self, *, unit_capture: bool, unit_seen: bool) -> tuple[Ints, Floats, Floats]:
         """Starts, N and log mass, with each unit's own uniform chances integrated out.
 
         A shared chance is left to a binomial, whose coefficient is taken out of the mass.
@@ -80,14 +80,14 @@ class Units:
         starts, unit, size, log_mass = self.support
         captures = self.captures[unit]
         log_mass = log_mass + special.betaln(captures + 1, 2 * size - captures + 1)
-        log_mass += (not own_capture) * np.log1p(2 * size)
-        return starts, size, log_mass - own_seen * self.informs[unit] * np.log1p(size)
+        log_mass += (not unit_capture) * np.log1p(2 * size)
+        return starts, size, log_mass - unit_seen * self.informs[unit] * np.log1p(size)
 
 
 def by_unit(units: Units, draws: int, rng: np.random.Generator) -> Posterior:
     """Models 1 and 1b, whose draws are exact and independent."""
     none = np.zeros(len(units.caught), dtype=np.int64)
-    sums = inference.UncertainBinomial(none, *units.likelihood(own_capture=True, own_seen=True))
+    sums = inference.UncertainBinomial(none, *units.likelihood(unit_capture=True, unit_seen=True))
     return Posterior(sums.draw_sizes(np.full((len(none), draws), _NEVER), rng))
 
 
@@ -96,11 +96,11 @@ def by_habitat(units: Units, draws: int, rng: np.random.Generator) -> Posterior:
     sums = _captures(units)
     curves, logit = sums.curves(), np.empty((len(units.fast), draws))
     for members in filter(np.any, (units.fast, ~units.fast)):
-        own, low, high = type(curves)(curves.cubics[members].sum(axis=0)[None]), -20.0, 20.0
+        shared, low, high = type(curves)(curves.cubics[members].sum(axis=0)[None]), -20.0, 20.0
         for _ in range(2):  # the second grid spans just what the first found
             grid = np.linspace(low, high, 4001)
             log_density = (
-                own.at(grid[:, None])[0][:, 0] - np.logaddexp(grid, 0) - np.logaddexp(-grid, 0)
+                shared.at(grid[:, None])[0][:, 0] - np.logaddexp(grid, 0) - np.logaddexp(-grid, 0)
             )
             low, high = grid[log_density > log_density.max() - 25][[0, -1]] + [-0.01, 0.01]
         chances = special.softmax(log_density)
@@ -122,7 +122,7 @@ def by_snorkel_covariates(
     units: Units, design: inference.Design, ess: int, rng: np.random.Generator
 ) -> Posterior:
     """Model 4b. The design has a row for each unit whose count informs N."""
-    starts, size, log_mass = units.likelihood(own_capture=True, own_seen=False)
+    starts, size, log_mass = units.likelihood(unit_capture=True, unit_seen=False)
     kept = units.informs[units.support[1]]
     counted = np.cumsum([0, *np.diff(starts)[units.informs]])
     sums = inference.UncertainBinomial(
@@ -136,7 +136,7 @@ def by_snorkel_covariates(
 
 
 def _captures(units: Units) -> inference.UncertainBinomial:
-    parts = units.likelihood(own_capture=False, own_seen=True)
+    parts = units.likelihood(unit_capture=False, unit_seen=True)
     return inference.UncertainBinomial(units.captures, *parts, passes=2)
 
 

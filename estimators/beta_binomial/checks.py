@@ -40,10 +40,10 @@ def cross_validate(
         return {}
     fold = (rng.permutation(len(sites)) % _FOLDS)[number]
     predicted, dispersion = np.empty(len(fold)), np.empty(len(fold))
-    for own in np.unique(fold):
-        refit = maximise(data.take(fold != own), fitted.columns, fitted.point)
-        predicted[fold == own] = efficiency(data.take(fold == own), refit)
-        dispersion[fold == own] = max(refit.dispersion, 1e-8)
+    for left_out in np.unique(fold):
+        refit = maximise(data.take(fold != left_out), fitted.columns, fitted.point)
+        predicted[fold == left_out] = efficiency(data.take(fold == left_out), refit)
+        dispersion[fold == left_out] = max(refit.dispersion, 1e-8)
     error = predicted - data.count / data.trials
     chance = predicted.clip(1e-9, 1 - 1e-9)
     spread = stats.betabinom(data.trials, chance / dispersion, (1 - chance) / dispersion)
@@ -61,7 +61,7 @@ def count_check(data: Counts, fitted: Maximum, rng: np.random.Generator) -> Curv
     a, b = np.stack([chance, 1 - chance]) / max(fitted.dispersion, 1e-8)
     counts = np.vstack([data.count, rng.binomial(data.trials, rng.beta(a, b, (_DRAWS, len(a))))])
     tenths = np.minimum(10 * counts // data.trials, 9)
-    observed, *predicted = (np.bincount(own, minlength=10) for own in tenths)
+    observed, *predicted = (np.bincount(row, minlength=10) for row in tenths)
     names = [f"{low}-{low + 10}" for low in range(0, 100, 10)]
     labels = "Shares counted", "Count over baseline (%)", "Rows"
     return Curve(*labels, names, Estimate.from_draws(predicted), observed)

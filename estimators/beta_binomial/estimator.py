@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal, Self
@@ -17,8 +17,10 @@ from simbench import (
     DoubleSample,
     DualGear,
     Estimate,
-    Estimator,
     Fit,
+    FittedFormula,
+    Floats,
+    Forecast,
     InputError,
     NotApplicable,
     Survey,
@@ -26,6 +28,7 @@ from simbench import (
     inference,
 )
 
+from ..double_sampling.base import CalibratedCounts, checked
 from . import baselines, prediction
 from . import published as paper
 from .baselines import Calibrated
@@ -35,15 +38,28 @@ if TYPE_CHECKING:
     from .regression import Counts, Maximum
 
 _MOST_ANIMALS = 100_000
-_ONLY_COUNTS = replace(DUAL_GEAR, columns={"count": "fish counted"}, check=None)
+_HABITAT = {
+    baselines.OWN_EFFICIENCY: "the chance of capture in three passes, if known",
+    "cross_section": "mean wetted cross-section (square metres)",
+    "conductivity": "conductivity (microsiemens a centimetre)",
+    "undercut": "undercut banks (percent)",
+    "temperature": "water temperature (Celsius)",
+    "cobble": "cobble (percent)",
+    "pools": "pools (percent)",
+    "small": "1 for fish of 60 to 99 mm",
+    "large": "1 for fish of 200 to 350 mm",
+}
+_WITH_HABITAT = replace(DUAL_GEAR, optional={**DUAL_GEAR.optional, **_HABITAT})
+_ONLY_COUNTS = replace(_WITH_HABITAT, columns={"count": "fish counted"}, check=None)
 _MOST_MODELS = 200
+_DRAWS = 2000
 _NO_PEAK = (
     "The likelihood has no clear peak: some efficiency is put at 0 or 1, or these data cannot "
     "determine a term. Do not rely on the estimates. Use a simpler formula."
 )
 
 
-class BetaBinomial(Estimator):
+class BetaBinomial(CalibratedCounts):
     """Counts out of a baseline, by beta-binomial regression (Thurow et al. 2006)."""
 
     reads = DUAL_GEAR
@@ -82,12 +98,35 @@ class BetaBinomial(Estimator):
     def survey_kind(self) -> SurveyKind:
         if self.baseline == "mark_recapture":
             return DOUBLE_SAMPLING
-        return _ONLY_COUNTS if self.published else DUAL_GEAR
+        return _ONLY_COUNTS if self.published else _WITH_HABITAT
 
     def needs(self) -> dict[str, str]:
-        return inference.columns_by_option(
+        return super().needs() | inference.columns_by_option(
             {"taxon" if self.published else "detection": self.formula}
         )
+
+    def further_columns(self, survey: Survey) -> Sequence[str]:
+        if self.baseline != "adjusted" or self.published:
+            return ["site"]
+        given = baselines.OWN_EFFICIENCY in survey.table
+        return ["site", baselines.OWN_EFFICIENCY] if given else ["site", *paper.CAPTURE[self.taxon]]
+
+    def predict(
+        self,
+        forecast: Forecast,
+        linear: Mapping[str, Floats],
+        rows: Survey,
+        rng: np.random.Generator,
+    ) -> dict[str, Floats]:
+        count, dispersion = (
+            rows.counts("count", most=_MOST_ANIMALS),
+            float(forecast.parameters["dispersion"][0]),
+        )
+        logit = linear["detection"]
+        return {
+            "N_pred": prediction.abundance_draws(count, logit.T, dispersion, rng).T,
+            "N_pred_total": prediction.shares_of_total(count, logit, dispersion, rng),
+        }
 
     def objection(self, columns: Collection[str]) -> str | None:
         if self.baseline != "adjusted" or self.published or baselines.OWN_EFFICIENCY in columns:
@@ -120,9 +159,18 @@ class BetaBinomial(Estimator):
             "N_pred": prediction.abundance(count, logit, 0 * logit, dispersion, survey.rows, rng),
         }
         note = "The paper gives no covariances, so the intervals take its coefficients as exact."
-        return Fit(
-            estimates, "published", notes=[note], flags=sorted(paper.outside(equation, survey))
+        formula = FittedFormula(
+            self.formula,
+            "logit",
+            survey,
+            np.tile(_in_order(equation, self.formula, survey), (_DRAWS, 1)),
         )
+        forecast = Forecast(
+            {"detection": formula}, {"dispersion": np.full(_DRAWS, dispersion)}, columns=["count"]
+        )
+        flags = sorted(paper.outside(equation, survey))
+        fit = Fit(estimates, "published", notes=[note], flags=flags, forecast=forecast)
+        return self.with_totals(fit, survey, np.zeros(len(survey), dtype=bool), rng)
 
     def _read(self, survey: Survey) -> Calibrated:
         data: DoubleSample | DualGear
@@ -149,23 +197,23 @@ class BetaBinomial(Estimator):
         design = inference.build_design(self.formula, survey, used)
         if field:
             design.refuse_unidentified(survey.source)
-        standard, back = design.standardised()
+        standard, to_original_scale = design.standardised()
         data = regression.Counts(rows.count, rows.size, standard.matrix, design.offset).take(used)
-        best = full = regression.maximise(data, np.arange(len(back)))
+        best = full = regression.maximise(data, np.arange(len(design.names)))
         chosen, notes = dict[str, Estimate](), list[str]()
         if self.selection:
             best, chosen, notes = self._select(data, design, full)
 
-        line = Line(design, best, back[:, best.columns])
+        line = Line(design, best, to_original_scale[:, best.columns])
         estimates = line.coefficients(len(data.count)) | chosen | line.by_row(rows, rng)
         curves = []
         if field:
             estimates |= checks.runs_test(data, full, rows.sites)
             estimates |= checks.cross_validate(data, best, rows.sites, rng)
-            curves = [*line.curves(self.formula, survey, rng), checks.count_check(data, best, rng)]
+            curves = list(line.curves(self.formula, survey, rng))
         rank = np.linalg.matrix_rank(data.matrix[:, best.columns])
         is_peak = bool(best.is_peak and rank == len(best.columns) < len(data.count))
-        return Fit(
+        fit = Fit(
             estimates,
             engine="mle",
             converged=is_peak,
@@ -174,7 +222,19 @@ class BetaBinomial(Estimator):
             flags=rows.flags() if field else (),
             predictive=partial(prediction.log_predictive, line.logit, best.dispersion, survey.rows),
             curves=curves,
+            observations=str(hash((*data.count.tolist(), *data.trials.tolist()))),
         )
+        if field or self.totals_by:
+            fit = replace(fit, forecast=line.forecast(self.formula, survey.take(used), _DRAWS, rng))
+        if field:
+            fault = "The shares counted do not follow the fitted distribution"
+            fit = checked(
+                fit,
+                checks.count_check(data, best, rng),
+                fault,
+                "Check the flagged rows, and the baseline.",
+            )
+        return self.with_totals(fit, survey, rows.train, rng)
 
     def _select(
         self, data: Counts, design: inference.Design, full: Maximum
@@ -188,7 +248,8 @@ class BetaBinomial(Estimator):
         chosen = subsets.select(data, optional, parents, full)
         kept = np.flatnonzero(chosen.confidence_set)
         labels = [
-            " + ".join(names[own & optional]) or "1" for own in chosen.included[kept[:_MOST_MODELS]]
+            " + ".join(names[model & optional]) or "1"
+            for model in chosen.included[kept[:_MOST_MODELS]]
         ]
         estimates = {"model_weight": Estimate(chosen.weights[: len(labels)], labels)}
         if optional.any():
@@ -201,3 +262,10 @@ class BetaBinomial(Estimator):
             pairs = "; ".join(f"{names[j]} and {names[k]}" for j, k in rivals)
             notes.append(f"Kept apart, since r squared is above 0.2: {pairs}.")
         return chosen.best, estimates, notes
+
+
+def _in_order(equation: Mapping[str, float], formula: str, survey: Survey) -> list[float]:
+    return [
+        equation["1" if name == "Intercept" else name]
+        for name in inference.build_design(formula, survey).names
+    ]

@@ -27,17 +27,38 @@ def abundance(
     They allow for the error in logit pi, the spread between units, and binomial noise.
     """
     shape = _DRAWS, len(count)
-    chance = special.expit(logit + error * rng.standard_normal(shape)).clip(1e-12, 1 - 1e-12)
-    if dispersion > 0:
-        chance = rng.beta(chance / dispersion, (1 - chance) / dispersion).clip(min=1e-12)
-    misses = rng.standard_gamma(count + (np.arange(_DRAWS) % 2)[:, None]) * (1 / chance - 1)
-    drawn = Estimate.from_draws(count + rng.poisson(misses.clip(max=_MOST_ANIMALS)), rows)
+    logits = logit + error * rng.standard_normal(shape)
+    drawn = Estimate.from_draws(abundance_draws(count, logits, dispersion, rng), rows)
     point = count / special.expit(logit.clip(min=-25))
     intervals = {
         level: (np.minimum(low, point), np.maximum(high, point))
         for level, (low, high) in drawn.intervals.items()
     }
     return replace(drawn, estimate=point, intervals=intervals, mean=None, sd=None, draws=None)
+
+
+def abundance_draws(
+    count: Ints | Floats, logits: Floats, dispersion: float, rng: np.random.Generator
+) -> Floats:
+    """Shaped (draws, rows), like the logits."""
+    chance = special.expit(logits).clip(1e-12, 1 - 1e-12)
+    if dispersion > 0:
+        chance = rng.beta(chance / dispersion, (1 - chance) / dispersion).clip(min=1e-12)
+    misses = rng.standard_gamma(count + (np.arange(len(logits)) % 2)[:, None]) * (1 / chance - 1)
+    return np.asarray(count + rng.poisson(misses.clip(max=_MOST_ANIMALS)), dtype=float)
+
+
+def shares_of_total(
+    count: Floats, logits: Floats, dispersion: float, rng: np.random.Generator
+) -> Floats:
+    """count / pi with an error of its own variance, shaped (rows, draws), like the logits.
+
+    A row's draws of N have a long upper tail, so their sum would be too high.
+    """
+    odds, shared = np.exp(-logits.clip(-25, 25)), dispersion / (1 + dispersion)
+    size = count[:, None] * (1 + odds)
+    variance = size * odds * (1 - shared + size * shared) / (1 + shared * odds)
+    return np.asarray(size + np.sqrt(variance) * rng.standard_normal(size.shape))
 
 
 def log_predictive(logit: Floats, dispersion: float, rows: Ints, held_out: pl.DataFrame) -> Floats:

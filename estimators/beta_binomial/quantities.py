@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from simbench import Curve, Estimate, Floats, Survey, inference
+from simbench import Curve, Estimate, FittedFormula, Floats, Forecast, Survey, inference
 
 from . import prediction
 from .baselines import Calibrated
@@ -23,19 +23,19 @@ _CURVE_DRAWS = 1000
 
 @dataclass(frozen=True)
 class Line:
-    """A fitted regression. `back` takes its standardised coefficients to those of `design`."""
+    """A fitted regression. Its coefficients are standardised, unlike those of `design`."""
 
     design: inference.Design
     best: Maximum
-    back: Floats
+    to_original_scale: Floats
 
     @cached_property
     def beta(self) -> Floats:
-        return self.back @ self.best.point[:-1]
+        return self.to_original_scale @ self.best.point[:-1]
 
     @cached_property
     def covariance(self) -> Floats:
-        return self.back @ self.best.covariance[:-1, :-1] @ self.back.T
+        return self.to_original_scale @ self.best.covariance[:-1, :-1] @ self.to_original_scale.T
 
     @cached_property
     def logit(self) -> Floats:
@@ -65,15 +65,24 @@ class Line:
             "efficiency": inference.wald(np.array(psi[train].mean()), of_mean, link="logit"),
             "N_train": Estimate(data.size[train], rows[train]),
         }
-        for name, own in (("psi_train", train), ("psi_pred", new)):
-            if own.any():
-                sd = error[own].clip(max=1e3) * slope[own]
-                estimates[name] = inference.wald(psi[own], sd, rows[own], link="logit")
+        for name, chosen in (("psi_train", train), ("psi_pred", new)):
+            if chosen.any():
+                sd = error[chosen].clip(max=1e3) * slope[chosen]
+                estimates[name] = inference.wald(psi[chosen], sd, rows[chosen], link="logit")
         if new.any():
             estimates["N_pred"] = prediction.abundance(
                 data.count[new], self.logit[new], error[new], self.best.dispersion, rows[new], rng
             )
         return estimates
+
+    def forecast(
+        self, formula: str, rows: Survey, draws: int, rng: np.random.Generator
+    ) -> Forecast:
+        beta = rng.multivariate_normal(self.beta, self.covariance, draws, "ignore")
+        formulas = {"detection": FittedFormula(formula, "logit", rows, beta)}
+        return Forecast(
+            formulas, {"dispersion": np.full(draws, self.best.dispersion)}, columns=["count"]
+        )
 
     def curves(self, formula: str, survey: Survey, rng: np.random.Generator) -> Iterator[Curve]:
         draws = rng.multivariate_normal(self.beta, self.covariance, _CURVE_DRAWS, "ignore")

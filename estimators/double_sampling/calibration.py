@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal
@@ -15,27 +16,39 @@ from simbench import (
     DOUBLE_SAMPLING,
     DoubleSample,
     Estimate,
-    Estimator,
     Fit,
     Floats,
+    Forecast,
     Ints,
     Survey,
     inference,
+    pool_counts,
 )
 
 from . import curves, quantities
+from .base import (
+    SIMULATED_FORMULA,
+    CalibratedCounts,
+    checked,
+    detection_for,
+    detection_needs,
+    detection_notes,
+)
 from .captures import CAPTURE_MODELS, CaptureModel
 from .flags import doubtful_rows
 
+_MOST_LOO_DRAWS = 4000
+_CURE = "Add covariates or a random effect to detection, or use pooled, which allows for it."
 
-class Calibration(Estimator):
+
+class Calibration(CalibratedCounts):
     """count ~ Binomial(N, psi), with logit psi a mixed model whose terms are selected."""
 
     reads = DOUBLE_SAMPLING
     as_2022: ClassVar[bool] = False
 
-    detection: inference.Formula = "x1 + x2 + x3 + x4 + x5 + x6 + x1:x4 + (1 | site)"
-    """The formula for logit psi. The default suits the double_sampling scenario."""
+    detection: inference.Formula = SIMULATED_FORMULA
+    """The formula for logit psi. Without the default's columns, detection is constant."""
     selection: bool = True
     """Average over which terms are in. An interaction can be in only with its parents."""
     capture_model: Literal["M0", "Mt", "Mb", "waic"] = "Mt"
@@ -77,7 +90,10 @@ class Calibration(Estimator):
         )
 
     def needs(self) -> dict[str, str]:
-        return inference.columns_by_option({"detection": self.detection})
+        return super().needs() | detection_needs(self.detection)
+
+    def further_columns(self, survey: Survey) -> Sequence[str]:
+        return inference.formula_columns(detection_for(self.detection, survey))
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=False)
@@ -88,7 +104,8 @@ class Calibration(Estimator):
     def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
         survey, data = DoubleSample.where_counted(survey)
         count, histories = data.count[data.train], data.histories
-        design = inference.build_design(self.detection, survey, data.train)
+        formula = detection_for(self.detection, survey)
+        design = inference.build_design(formula, survey, data.train)
         if field:
             design.refuse_unidentified(survey.source)
         model, choice, notes = self.choose_capture_model(histories, compare=field)
@@ -111,28 +128,50 @@ class Calibration(Estimator):
         estimates |= quantities.mean_abundance(drawn, rng)
         fit = replace(
             posterior.to_fit(estimates),
-            notes=[*posterior.notes, *notes],
+            notes=[*posterior.notes, *notes, *detection_notes(self.detection, survey)],
             predictive=partial(quantities.log_predictive, data, posterior.logit),
         )
+        if field or self.totals_by:
+            fitted = posterior.fitted_formula(formula, survey.take(data.train))
+            fit = replace(fit, forecast=Forecast({"detection": fitted}, columns=["count"]))
         if not field:
-            return fit
+            return self.with_totals(fit, survey, data.train, rng)
 
         if self.selection:
             estimates |= quantities.model_probabilities(design, posterior)
         p1, p2, c = self.capture_probabilities(model, count, histories, size, rng)
         chances = {"p1": p1, "p2": p2} | ({"c": c} if model.name == "Mb" else {})
-        estimates |= {n: replace(own, units=data.rows[data.train]) for n, own in chances.items()}
+        estimates |= {n: replace(each, units=data.rows[data.train]) for n, each in chances.items()}
         effects = inference.effect_curves(
-            self.detection, survey, design, posterior.beta, special.expit, curves.COUNTED
+            formula, survey, design, posterior.beta, special.expit, curves.COUNTED
         )
         counted = rng.binomial(size.astype(np.int64), special.expit(posterior.logit[data.train]))
-        return replace(
+        fit = replace(
             fit,
             estimates=estimates,
             notes=[*fit.notes, *quantities.caveats(data)],
             flags=doubtful_rows(data, model, np.median(size, axis=1)),
-            curves=[*effects, curves.count_check(data, counted.T)],
+            curves=list(effects),
+            log_likelihood=counts.curves().at(
+                inference.thin(posterior.logit[data.train].T, _MOST_LOO_DRAWS)
+            )[0],
+            observations=f"{type(self).__name__} {model.name} {hash((*count.tolist(), *histories.ravel().tolist()))}",
         )
+        fit = checked(fit, curves.count_check(data, counted.T), curves.UNEVEN, _CURE)
+        return self.with_totals(fit, survey, data.train, rng)
+
+    def predict(
+        self,
+        forecast: Forecast,
+        linear: Mapping[str, Floats],
+        rows: Survey,
+        rng: np.random.Generator,
+    ) -> dict[str, Floats]:
+        """count / psi, with the binomial noise that a total needs."""
+        count = pool_counts(rows)[0][:, None]
+        missed_for_each = np.exp(-linear["detection"].clip(-25, 25))
+        mean = rng.standard_gamma(count, missed_for_each.shape) * missed_for_each
+        return {"N_pred": count + rng.poisson(mean.clip(max=1e15))}
 
     def choose_capture_model(
         self, histories: Ints, *, compare: bool = False

@@ -3,6 +3,9 @@
 from simbench import Curve, DoubleSample, Estimate, Ints
 
 COUNTED = "Chance of being counted"
+UNEVEN = (
+    "The share that is counted differs between units more than the model allows (over-dispersion)"
+)
 
 
 def count_check(data: DoubleSample, counts: Ints) -> Curve:

@@ -7,6 +7,7 @@ from scipy import special
 
 from simbench import DoubleSample, Estimate, Fit, Floats, Ints, Survey, Truth, inference
 
+from .base import detection_for
 from .calibration import Calibration
 from .captures import CaptureModel
 from .maximum_likelihood import maximum_likelihood
@@ -32,7 +33,7 @@ class External(Calibration):
     ) -> tuple[dict[str, Truth | float], Fit]:
         """New counts in some calibration units, whose N is known as the model supposes."""
         survey = Survey(survey.table.drop_nulls("marked").head(_TRIAL_UNITS))
-        design = inference.build_design(self.detection, survey)
+        design = inference.build_design(detection_for(self.detection, survey), survey)
         included = np.ones(len(design.names), dtype=bool)
         for j, name in enumerate(design.names):
             if self.selection and name != "Intercept":

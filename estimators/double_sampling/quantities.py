@@ -50,11 +50,11 @@ def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[s
 
     Each draw's mean over units gets a Student t error for the sampling of the units.
     """
-    units = sum(own.shape[1] for own in by_row)
+    units = sum(part.shape[1] for part in by_row)
     if units < 2:
         return {}
-    mean = sum(own.sum(axis=1).astype(float) for own in by_row) / units
-    squares = sum(np.einsum("ij,ij->i", own, own) for own in by_row) / units
+    mean = sum(part.sum(axis=1).astype(float) for part in by_row) / units
+    squares = sum(np.einsum("ij,ij->i", part, part) for part in by_row) / units
     error = np.sqrt(np.maximum(squares - mean**2, 0) / (units - 1))
     draws = mean + error * rng.standard_t(units - 1, len(error))
     return {"N_mean": Estimate.from_draws(draws.clip(min=0))}
@@ -80,10 +80,10 @@ def model_probabilities(
 def log_predictive(data: DoubleSample, logit: Singles, held_out: pl.DataFrame) -> Floats:
     """log mean Binomial(count | N, psi) over the draws, for each held-out row."""
     count, size = held_out["count"].to_numpy(), held_out["N"].to_numpy()
-    own = logit[data.rows.searchsorted(held_out["row"].to_numpy())]
-    kernel = np.log(_one_over_psi(own))
+    held = logit[data.rows.searchsorted(held_out["row"].to_numpy())]
+    kernel = np.log(_one_over_psi(held))
     kernel *= -size[:, None].astype(np.float32)
-    kernel -= (size - count)[:, None].astype(np.float32) * np.maximum(own, -300)
+    kernel -= (size - count)[:, None].astype(np.float32) * np.maximum(held, -300)
     top = kernel.max(axis=1)
     kernel -= top[:, None]
     mean = np.exp(np.maximum(kernel, -60, out=kernel)).mean(axis=1)

@@ -1,13 +1,15 @@
 """Abundance from raw counts, as if every animal were seen."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from simbench import Fit, Survey
+from simbench import Regression, RepeatedCount, Solution, Survey
 
-from .base import CountModel
+from .base import CountModel, check
 
 
 class CountGlm(CountModel):
@@ -19,21 +21,25 @@ class CountGlm(CountModel):
     visit: Literal["first", "largest"] = "first"
     """Which of a sample's counts stands for its abundance."""
 
-    def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        return self._fit(survey, rng, field=False)
-
-    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        return self._fit(survey, rng, field=True)
-
-    def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
-        data = self.read(survey, {name: [text] for name, text in self.formulas.items()})
+    def read(self, survey: Survey) -> RepeatedCount:
+        data = super().read(survey)
         count = data.count[:, 0] if self.visit == "first" else np.nanmax(data.count, axis=1)
-        data = replace(data, count=count[:, None], visit=data.visit[:, :1])
-        problem = self.problem(data, self.formulas, None, field=field)
-        fitted, rates = self.fitted(problem, rng, field=field)
-        size = np.tile(count.astype(np.int64), (2, 1))
-        fit = self.to_fit(problem, fitted, rates, size, rng, field=field)
+        if data.count.shape[1] > 1:
+            note = f"Only the {self.visit} count of each sample is used."
+            data = replace(data, notes=(*data.notes, note))
+        return replace(data, count=count[:, None], visit=data.visit[:, :1])
+
+    def solve(
+        self,
+        data: RepeatedCount,
+        regressions: Mapping[str, Regression],
+        rng: np.random.Generator,
+        *,
+        field: bool,
+    ) -> Solution:
+        samples = self.samples(data, regressions, None)
+        fitted, rates = self.fitted(samples, rng, field=field)
+        fit = self.to_fit(samples, fitted, rates, np.tile(data.count.T.astype(np.int64), (2, 1)))
         known = {name: replace(fit.estimates[name], draws=None) for name in ("N", "N_total")}
-        return replace(
-            fit, estimates={**fit.estimates, **known}, observations=f"{self.visit} counts"
-        )
+        fit = replace(fit, estimates={**fit.estimates, **known}, observations=data.identity())
+        return Solution(fitted, fit, partial(check, samples, rates, rng))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Literal, Self
 
@@ -16,16 +16,19 @@ from simbench import (
     Fit,
     Ints,
     NotApplicable,
+    Regression,
     RepeatedCount,
+    Solution,
     Survey,
     Truth,
     inference,
+    submodel,
 )
 
 from . import selection
-from .base import CountModel
+from .base import CountModel, check
 from .latent import Rates, draw_abundance, predictive_p, simulate_counts
-from .problem import Problem
+from .samples import Samples
 
 _FIELD_BOOTSTRAP, _STUDY_CHECKS = 100, 200
 _MOST_AT_BOUND, _WIDEST_RATIO = 1e-4, 8
@@ -38,7 +41,9 @@ class NMixture(CountModel):
     N is summed out exactly, so there is no upper bound to choose.
     """
 
-    detection: inference.Formula = "1"
+    detection: inference.Formula = submodel(
+        per="visit", link="logit", label="Chance of being counted"
+    )
     """The formula for logit p. The columns date1, date2, ... are `date` here."""
     max_n: int | None = Field(None, ge=0, le=100_000)
     """Sum N only up to this, as K does in unmarked. If it matters, the fit is unconverged."""
@@ -52,39 +57,29 @@ class NMixture(CountModel):
     """The statistic of c-hat: the paper's deviance, or Pearson's chi_square."""
 
     @property
-    def formulas(self) -> dict[str, str]:
-        return super().formulas | {"detection": self.detection}
-
-    @property
     def _all_formulas(self) -> dict[str, list[str]]:
-        rivals: dict[str, list[str]] = {str(n): own for n, own in self.candidates.items()}
+        rivals: dict[str, list[str]] = {str(n): texts for n, texts in self.candidates.items()}
         return {name: [text, *rivals.get(name, [])] for name, text in self.formulas.items()}
 
     @model_validator(mode="after")
     def _candidates_can_be_fitted(self) -> Self:
         if "presence" in self.candidates and not self.presence:
             raise ValueError("candidates for presence need its full formula too. Set presence")
-        every = (text for own in self._all_formulas.values() for text in own)
+        every = (text for texts in self._all_formulas.values() for text in texts)
         if (self.candidates or self.bootstrap) and any("|" in text for text in every):
             raise ValueError(
-                "candidates and bootstrap use maximum likelihood, which has no random effects. "
+                "candidates and bootstrap refit many times, so they take no random effects. "
                 "Use factor(column) while choosing"
             )
         return self
 
     def needs(self) -> dict[str, str]:
-        rivals = (text for own in self.candidates.values() for text in own)
+        rivals = (text for texts in self.candidates.values() for text in texts)
         columns = (column for text in rivals for column in inference.formula_columns(text))
         return dict.fromkeys(columns, "candidates") | super().needs()
 
-    def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        return self._fit(self._read(survey), rng, field=False)
-
-    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        return self._fit(self._read(survey), rng, field=True)
-
-    def _read(self, survey: Survey) -> RepeatedCount:
-        data = self.read(survey, self._all_formulas)
+    def read(self, survey: Survey) -> RepeatedCount:
+        data = self.read_for(survey, self._all_formulas)
         largest = np.nanmax(data.count, axis=1)
         if self.max_n is not None and largest.max() > self.max_n:
             raise data.samples.error(
@@ -94,66 +89,87 @@ class NMixture(CountModel):
             )
         return data
 
-    def _fit(self, data: RepeatedCount, rng: np.random.Generator, *, field: bool) -> Fit:
-        formulas, c_hat, extras, notes = self._choose(data, rng, field=field)
-        problem = self.problem(data, formulas, self.max_n, field=field)
-        fitted, rates = self.fitted(problem, rng, field=field)
-        size, count = draw_abundance(rates, problem, rng), problem.data.count
-        fit = self.to_fit(problem, fitted, rates, size, rng, field=field)
-        extras["p_det"] = Estimate.from_draws(rates.p.sum(axis=(1, 2)) / (count >= 0).sum())
-        if isinstance(fitted, inference.PosteriorFit):
-            some = slice(None, None, 1 if field else len(size) // _STUDY_CHECKS)
-            extras["bayes_p"] = Estimate(predictive_p(count, size[some], rates.p[some], rng))
-        elif c_hat is not None:
-            assert isinstance(fitted, inference.LikelihoodFit)
-            extras["qaic"] = Estimate(selection.qaic(fitted, c_hat))
-        pressed = self.max_n is not None and self._presses(problem, rates, rng)
-        bound = (
-            f"N presses on max_n = {self.max_n}, so the estimates depend on that bound and would "
-            "grow with it. Raise it, or leave it out for an exact sum."
-        )
-        return replace(
-            fit,
-            estimates={**fit.estimates, **extras},
-            converged=fit.converged and not pressed,
-            notes=[*fit.notes, *notes],
-            warnings=[*fit.warnings, *_unidentified(problem, size), *[bound] * pressed],
-            curves=[*fit.curves, _frequencies(problem, rates, rng)] if field else (),
-            observations="all counts",
-        )
-
-    def _choose(
-        self, data: RepeatedCount, rng: np.random.Generator, *, field: bool
-    ) -> tuple[dict[str, str], float | None, dict[str, Estimate], list[str]]:
-        """The formulas to fit, c-hat if it is wanted, and what to report of both."""
-        by_likelihood = bool(self.candidates) or self.engine == "mle"
-        times = (
-            _FIELD_BOOTSTRAP * (field and by_likelihood)
-            if self.bootstrap is None
-            else self.bootstrap
-        )
-        formulas, c_hat, estimates, notes = self.formulas, None, {}, []
+    def fit_data(self, data: RepeatedCount, rng: np.random.Generator, *, field: bool) -> Fit:
+        """Choose among any candidates first, and add c-hat if it is wanted."""
         if not np.nansum(data.count):
-            return formulas, None, {}, []
-        if times:
-            full = self.problem(data, formulas, self.max_n, field=field)
-            c_hat = selection.bootstrap_c_hat(full, self.c_hat_from, times, rng)
+            return super().fit_data(data, rng, field=field)
+
+        def samples_with(formulas: Mapping[str, str]) -> Samples:
+            regressions = self.model_copy(update=formulas).regressions(data, strict=field)
+            return self.samples(data, regressions, self.max_n)
+
+        formulas, c_hat, estimates, notes = self.formulas, None, {}, []
+        if times := self._refits(field=field):
+            c_hat = selection.bootstrap_c_hat(samples_with(formulas), self.c_hat_from, times, rng)
             estimates["c_hat"] = Estimate(c_hat)
             notes.append(f"c_hat is from {times} refits. Standard errors are not scaled by it.")
         if self.candidates:
             formulas, estimates["delta_qaic"] = selection.select(
                 formulas,
                 self._all_formulas,
-                lambda own: selection.qaic(
-                    selection.maximise(self.problem(data, own, self.max_n, field=field), rng),
-                    c_hat or 1,
+                lambda rival: selection.qaic(
+                    selection.maximise(samples_with(rival), rng), c_hat or 1
                 ),
             )
             notes.append(f"QAIC chose {'; '.join(f'{n} = {t}' for n, t in formulas.items())}.")
-        return formulas, c_hat, estimates, notes
+        fit = CountModel.fit_data(self.model_copy(update=formulas), data, rng, field=field)
+        if self.engine == "mle" and c_hat is not None:
+            sizes = (np.size(fit.estimates[name].estimate) for name in formulas)
+            parameters, aic = sum(sizes) + ("size" in fit.estimates), fit.estimates["aic"].estimate
+            estimates["qaic"] = Estimate(
+                selection.qaic_of(float(np.asarray(aic)), parameters, c_hat)
+            )
+        return replace(fit, estimates={**fit.estimates, **estimates}, notes=[*fit.notes, *notes])
 
-    def _presses(self, problem: Problem, rates: Rates, rng: np.random.Generator) -> bool:
-        free = draw_abundance(rates, replace(problem, bound=None), rng)
+    def _refits(self, *, field: bool) -> int:
+        if self.bootstrap is not None:
+            return self.bootstrap
+        by_likelihood = bool(self.candidates) or self.engine == "mle"
+        has_effects = any("|" in text for text in self.formulas.values())
+        return _FIELD_BOOTSTRAP if field and by_likelihood and not has_effects else 0
+
+    def solve(
+        self,
+        data: RepeatedCount,
+        regressions: Mapping[str, Regression],
+        rng: np.random.Generator,
+        *,
+        field: bool,
+    ) -> Solution:
+        samples = self.samples(data, regressions, self.max_n)
+        fitted, rates = self.fitted(samples, rng, field=field)
+        size, count = draw_abundance(rates, samples, rng), samples.data.count
+        fit = self.to_fit(samples, fitted, rates, size)
+        extras = {"p_det": Estimate.from_draws(rates.p.sum(axis=(1, 2)) / (count >= 0).sum())}
+        some = slice(None, None, 1 if field else len(size) // _STUDY_CHECKS)
+        given_n = predictive_p(count, size[some], rates.p[some], rng)
+        if isinstance(fitted, inference.PosteriorFit):
+            extras["bayes_p"] = Estimate(given_n)
+        warnings = [*fit.warnings, *_unidentified(samples, size)]
+        if is_pressed := self.max_n is not None and self._presses(samples, rates, rng):
+            warnings.append(
+                f"N presses on max_n = {self.max_n}, so the estimates depend on that bound and "
+                "would grow with it. Raise it, or leave it out for an exact sum."
+            )
+        fit = replace(
+            fit,
+            estimates={**fit.estimates, **extras},
+            converged=fit.converged and not is_pressed,
+            warnings=warnings,
+            curves=[_frequencies(samples, rates, rng)] if field else (),
+            observations=data.identity(),
+        )
+
+        def checks(draws: int) -> dict[str, float]:
+            found = check(samples, rates, rng, draws)
+            if "between visits" in found:  # given N, this is the sharper check of the same
+                found["between visits"] = min(found["between visits"], given_n)
+            return found
+
+        return Solution(fitted, fit, checks)
+
+    def _presses(self, samples: Samples, rates: Rates, rng: np.random.Generator) -> bool:
+        free = draw_abundance(rates, replace(samples, bound=None), rng)
         return bool((free > (self.max_n or 0)).mean() > _MOST_AT_BOUND)
 
     def calibration_trial(
@@ -166,24 +182,26 @@ class NMixture(CountModel):
             raise NotApplicable(
                 "only one Bayesian model with weak priors and no bound is calibrated"
             )
-        data = self._read(survey.take(np.arange(min(len(survey), _TRIAL_SAMPLES))))
-        problem = self.problem(data, self.formulas, None, field=False).with_counts(0 * data.count)
+        data = self.read(survey.take(np.arange(min(len(survey), _TRIAL_SAMPLES))))
+        samples = self.samples(data, self.regressions(data, strict=False), None).with_counts(
+            0 * data.count
+        )
         while True:
-            drawn = inference.draw_sites(n_mixture, problem.arguments(), rng)
-            rates = Rates.of({name: own[None] for name, own in drawn.items()}, problem)
-            count = simulate_counts(rates, problem, rng)[0]
+            drawn = inference.draw_sites(n_mixture, samples.arguments(), rng)
+            rates = Rates.of({name: value[None] for name, value in drawn.items()}, samples)
+            count = simulate_counts(rates, samples, rng)[0]
             if np.nanmax(count) <= _LARGEST_TRIAL_COUNT:
                 break
         truth: dict[str, Truth | float] = {
-            name: Truth(own.back @ drawn[name], own.design.names)
-            for name, own in problem.formulas.items()
+            name: Truth(each.to_original_scale @ drawn[name], each.design.names)
+            for name, each in samples.regressions.items()
         }
         truth |= {name: float(drawn[name]) for name in ("log_size",) if name in drawn}
-        return truth, self._fit(replace(problem.data, count=count), rng, field=False)
+        return truth, self.fit_data(replace(samples.data, count=count), rng, field=False)
 
 
-def _unidentified(problem: Problem, size: Ints) -> Iterator[str]:
-    count = problem.data.count
+def _unidentified(samples: Samples, size: Ints) -> Iterator[str]:
+    count = samples.data.count
     low, high = np.quantile(size.sum(axis=1), [0.025, 0.975])
     if count.shape[1] == 1:
         yield (
@@ -197,14 +215,15 @@ def _unidentified(problem: Problem, size: Ints) -> Iterator[str]:
         )
 
 
-def _frequencies(problem: Problem, rates: Rates, rng: np.random.Generator) -> Curve:
+def _frequencies(samples: Samples, rates: Rates, rng: np.random.Generator) -> Curve:
     """How many counts are of each size, in the data and in new data from the fitted model."""
-    count = problem.data.count
+    count = samples.data.count
     edges = np.unique(np.geomspace(1, np.nanmax(count) + 2, 10).astype(int) - 1)[:-1]
     names = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)]
 
-    def tally(own: np.ndarray) -> Ints:
-        return np.bincount(edges.searchsorted(own[own >= 0], "right") - 1, minlength=len(edges))
+    def tally(counts: np.ndarray) -> Ints:
+        classes = edges.searchsorted(counts[counts >= 0], "right") - 1
+        return np.bincount(classes, minlength=len(edges))
 
-    new = Estimate.from_draws([tally(own) for own in simulate_counts(rates, problem, rng)])
+    new = Estimate.from_draws(list(map(tally, simulate_counts(rates, samples, rng))))
     return Curve("Sizes of counts", "Count", "Visits", [*names, f"{edges[-1]}+"], new, tally(count))

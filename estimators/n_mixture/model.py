@@ -14,13 +14,13 @@ from jax.nn import log_sigmoid, logsumexp
 
 from simbench import inference
 
-from .problem import Sums
+from .samples import Sums
 
 
 def n_mixture(
     sums: Sums,
     predictors: Mapping[str, inference.Predictor],
-    own_effects: Mapping[str, bool],
+    row_effects: Mapping[str, bool],
     most: int | None,
     is_bounded: bool,
 ) -> None:
@@ -33,18 +33,20 @@ def n_mixture(
         logit_p = inference.linear_predictor("detection", predictors["detection"])
         logit_p = logit_p.reshape(count.shape)
         shift = log_sigmoid(logit_p[0].mean())
-        if own_effects["detection"]:
-            logit_p = _visit_effects(logit_p, count, made, predictors["detection"])
+        if row_effects["detection"]:
+            mean, logit_p = logit_p, _visit_effects(logit_p, count, made, predictors["detection"])
+            numpyro.deterministic("detection_row_effects", logit_p - mean)
         numpyro.deterministic("logit_p", logit_p)
         log_p, log_q = log_sigmoid(logit_p[0]), (made * log_sigmoid(-logit_p)).sum(axis=0)
         log_counted = (count * logit_p).sum(axis=0)
         seen = seen if is_bounded else -jnp.expm1(log_q)
 
     log_lambda = inference.linear_predictor("abundance", predictors["abundance"], shift=shift)
-    if own_effects["abundance"]:
-        sd = _own_sd("abundance", predictors["abundance"])
+    if row_effects["abundance"]:
+        sd = _row_sd("abundance", predictors["abundance"])
         guess = jnp.log(count[0] + 0.5) - log_p
-        log_lambda = _guided("abundance_own", log_lambda, sd, guess, count[0])
+        mean, log_lambda = log_lambda, _guided("abundance_rows", log_lambda, sd, guess, count[0])
+        numpyro.deterministic("abundance_row_effects", log_lambda - mean)
     numpyro.deterministic("log_lambda", log_lambda)
 
     if most is None:
@@ -79,16 +81,16 @@ def _log_sum(sums: Sums, log_rate: jax.Array, rising: jax.Array | None) -> jax.A
     return jnp.asarray(top + jnp.log(total))
 
 
-def _own_sd(name: str, predictor: inference.Predictor) -> Any:
-    return numpyro.sample(f"{name}_own_sd", inference.group_sd_prior(predictor))
+def _row_sd(name: str, predictor: inference.Predictor) -> Any:
+    return numpyro.sample(f"{name}_row_sd", inference.group_sd_prior(predictor))
 
 
 def _visit_effects(
     mean: jax.Array, count: jax.Array, made: jax.Array, predictor: inference.Predictor
 ) -> jax.Array:
     """Given the chance on the visit with most animals, the other counts suggest their own."""
-    sd, nothing = _own_sd("detection", predictor), jnp.zeros(count.shape[1])
-    first = _guided("detection_own", mean[0], sd, nothing, nothing)
+    sd, nothing = _row_sd("detection", predictor), jnp.zeros(count.shape[1])
+    first = _guided("detection_first", mean[0], sd, nothing, nothing)
     if len(mean) == 1:
         return jnp.asarray(first[None])
     p = jax.nn.sigmoid(first)

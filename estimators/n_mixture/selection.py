@@ -10,42 +10,48 @@ import numpy as np
 from simbench import Estimate, Floats, inference
 
 from .latent import SITES, Rates, simulate_counts
-from .problem import Problem
+from .samples import Samples
 
 STAGES = ("detection", "presence", "abundance")
 Statistic = Literal["deviance", "chi_square"]
 
 
-def maximise(problem: Problem, rng: np.random.Generator) -> inference.LikelihoodFit:
+def maximise(samples: Samples, rng: np.random.Generator) -> inference.LikelihoodFit:
     from .model import n_mixture  # JAX takes seconds to import
 
-    fitted = inference.fit_model(n_mixture, problem.arguments(), rng, engine="mle")
+    fitted = inference.fit_model(n_mixture, samples.arguments(), rng, engine="mle")
     assert isinstance(fitted, inference.LikelihoodFit)
     return fitted
 
 
 def qaic(fitted: inference.LikelihoodFit, c_hat: float) -> float:
+    return qaic_of(fitted.aic, fitted.parameters, c_hat)
+
+
+def qaic_of(aic: float, parameters: int, c_hat: float) -> float:
     """A c-hat above 1 counts as a parameter, and one below it as 1 (Burnham and Anderson 2002)."""
-    return _deviance(fitted) / max(c_hat, 1) + 2 * (fitted.parameters + (c_hat > 1))
+    return (aic - 2 * parameters) / max(c_hat, 1) + 2 * (parameters + (c_hat > 1))
 
 
 def bootstrap_c_hat(
-    problem: Problem, statistic: Statistic, times: int, rng: np.random.Generator
+    samples: Samples, statistic: Statistic, times: int, rng: np.random.Generator
 ) -> float:
     """The statistic of the data, over its mean in refits to data drawn from the fitted model."""
 
-    def refit(own: Problem) -> tuple[float, Rates]:
-        fitted = maximise(own, rng)
-        rates = Rates.of({n: fitted.values[n][None] for n in SITES if n in fitted.values}, own)
+    def refit(these: Samples) -> tuple[float, Rates]:
+        fitted = maximise(these, rng)
+        rates = Rates.of({n: fitted.values[n][None] for n in SITES if n in fitted.values}, these)
         if statistic == "deviance":
             return _deviance(fitted), rates
         expected: Floats = (rates.omega * rates.expected)[..., None] * rates.p
-        return float(np.nansum((own.data.count - expected) ** 2 / expected.clip(min=1e-12))), rates
+        return float(
+            np.nansum((these.data.count - expected) ** 2 / expected.clip(min=1e-12))
+        ), rates
 
-    observed, rates = refit(problem)
-    drawn = (simulate_counts(rates, problem, rng)[0] for _ in range(times))
-    clipped = (own if problem.bound is None else own.clip(max=problem.bound) for own in drawn)
-    return observed / float(np.mean([refit(problem.with_counts(own))[0] for own in clipped]))
+    observed, rates = refit(samples)
+    drawn = (simulate_counts(rates, samples, rng)[0] for _ in range(times))
+    clipped = (new if samples.bound is None else new.clip(max=samples.bound) for new in drawn)
+    return observed / float(np.mean([refit(samples.with_counts(new))[0] for new in clipped]))
 
 
 def select(
@@ -59,7 +65,7 @@ def select(
         texts = dict.fromkeys(candidates[stage])
         scores = {text: score(chosen | {stage: text}) for text in texts}
         chosen[stage] = min(scores, key=scores.__getitem__)
-        distances |= {f"{stage}: {t}": own - scores[chosen[stage]] for t, own in scores.items()}
+        distances |= {f"{stage}: {t}": value - scores[chosen[stage]] for t, value in scores.items()}
     return chosen, Estimate(list(distances.values()), list(distances))
 
 

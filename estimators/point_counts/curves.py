@@ -1,4 +1,4 @@
-"""The figures of a point-count fit, and the animals at each survey."""
+"""The figures of a point-count fit."""
 
 from __future__ import annotations
 
@@ -7,11 +7,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from simbench import Curve, Estimate, Floats, Ints, PointCount, inference
+from simbench import Curve, Estimate, Floats, PointCount, inference
 
+from .quantities import Animals, positive_draws
+
+TIMES, DISTANCES = "Times of detection", "Distances of detection"
 _POINTS = 41
 _BINS = 10
-_MOST_VALUES = 4_000_000
+_DRAWS = 2000
 
 
 def view(data: PointCount) -> tuple[Floats, Floats]:
@@ -23,42 +26,33 @@ def view(data: PointCount) -> tuple[Floats, Floats]:
     return np.maximum(times, 1e-6 * data.duration), radii
 
 
-def by_survey(
-    fitted: inference.ModelFit, data: PointCount, pattern: Ints, rng: np.random.Generator
-) -> Estimate:
-    """The animals counted within w, and a Poisson number of missed ones."""
-    inside = 1.0 if data.distance is None else data.distance[:, 1] <= (data.w or 0)
-    counted = np.bincount(data.survey, data.count * inside, len(pattern))
-    missed = rng.poisson(_draws(fitted, "missed_each", len(pattern), rng)[:, pattern].clip(0, 1e15))
-    return Estimate.from_draws(counted + missed, data.first_rows + 1)
-
-
 def figures(
-    fitted: inference.ModelFit, data: PointCount, pattern: Ints, rng: np.random.Generator
+    fitted: inference.ModelFit, data: PointCount, animals: Animals, rng: np.random.Generator
 ) -> Iterator[Curve]:
     """Curves, and the checks made from them, are for a survey with average covariates."""
     times, radii = view(data)
     by_time, minutes = fitted.estimate("by_time", link="logit"), "Time (minutes)"
     yield Curve("Detection over time", minutes, "Chance of detection by then", times, by_time)
-    reached = _draws(fitted, "by_time", len(times), rng) * (times > times[0])
-    yield _check("Times of detection", minutes, data.time, data.count, times, reached, rng)
+    reached = positive_draws(fitted, ["by_time"], _DRAWS, rng)[0] * (times > times[0])
+    if data.durations is None:
+        yield _check(TIMES, minutes, data.time, data.count, times, reached, rng)
     if data.distance is not None and data.w:
         by_distance, metres = fitted.estimate("by_distance", link="logit"), "Distance (metres)"
         yield Curve(
             "Detection over distance", metres, "Chance of detection", data.w * radii, by_distance
         )
-        height = _draws(fitted, "by_distance", len(radii), rng) * radii
+        height = positive_draws(fitted, ["by_distance"], _DRAWS, rng)[0] * radii
         rings = (height[:, 1:] + height[:, :-1]) * np.diff(radii)
         reached = np.pad(rings.cumsum(axis=1), ((0, 0), (1, 0)))
         inside = data.distance[:, 1] <= data.w
-        own = data.distance[inside], data.count[inside]
-        yield _check("Distances of detection", metres, *own, data.w * radii, reached, rng)
+        within = data.distance[inside], data.count[inside]
+        yield _check(DISTANCES, metres, *within, data.w * radii, reached, rng)
 
     totals = data.totals.astype(np.int64)
-    predicted = rng.poisson(_draws(fitted, "terms", len(pattern), rng)[:, pattern].clip(0, 1e15))
+    predicted = animals.new_totals(_DRAWS // 2)
     edges = np.unique(np.linspace(0, totals.max() + 2, _BINS + 3).astype(int))
     tallies = [
-        np.histogram(own.clip(max=edges[-2]), edges)[0] for own in (totals, *predicted[:1000])
+        np.histogram(counts.clip(max=edges[-2]), edges)[0] for counts in (totals, *predicted)
     ]
     labels = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)]
     labels[-1] = f"{edges[-2]}+"
@@ -94,14 +88,3 @@ def _check(
     return Curve(
         title, label, "Detections (animals)", names, Estimate.from_draws(predicted), observed
     )
-
-
-def _draws(fitted: inference.ModelFit, site: str, width: int, rng: np.random.Generator) -> Floats:
-    """Posterior draws, thinned to bound memory; for maximum likelihood, draws of the estimate."""
-    most = max(_MOST_VALUES // width, 200)
-    if isinstance(fitted, inference.PosteriorFit):
-        return inference.thin(fitted.draws[site], most)
-    assert isinstance(fitted, inference.LikelihoodFit)
-    value, root = fitted.values[site], fitted.roots[site]
-    noise = rng.standard_normal((min(most, 2000), root.shape[-1])) @ root.T
-    return np.asarray(value * np.exp((noise / np.where(value == 0, 1, value)).clip(-30, 30)))

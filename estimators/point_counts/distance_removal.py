@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import PositiveFloat, model_validator
 
-from simbench import Estimate, Fit, PointCount, Survey, inference
+from simbench import Estimate, Fit, PointCount, Submodel, Survey, inference, submodel
 
 from . import cautions
 from .estimator import MeanAndSd, PointCountEstimator, Sd
@@ -22,9 +22,9 @@ class DistanceRemoval(PointCountEstimator):
 
     perception: Literal["state", "event", "combined"] = "state"
     """state: some animals can never be perceived. event: some cues are missed. combined: both."""
-    state: inference.Formula = "1"
+    state: inference.Formula = submodel(per="site", link="log", label="Scale of state perception")
     """The formula for the log of sigma, as a share of w, under state perception."""
-    event: inference.Formula = "1"
+    event: inference.Formula = submodel(per="site", link="log", label="Scale of event perception")
     """The same under event perception."""
     key: Literal["half_normal", "hazard_rate"] = "half_normal"
     """The form of g(r): exp(-(r / (w sigma))^2), or 1 - exp(-(r / (w sigma))^-b)."""
@@ -64,15 +64,14 @@ class DistanceRemoval(PointCountEstimator):
             raise ValueError("other_w falls between or beyond distance_breaks. Use breaks")
         return self
 
-    @property
-    def formulas(self) -> dict[str, str]:
-        kinds = ("state", "event") if self.perception == "combined" else (self.perception,)
-        return super().formulas | {kind: getattr(self, kind) for kind in kinds}
+    def submodels(self) -> dict[str, Submodel]:
+        other = {"state": "event", "event": "state"}.get(self.perception)
+        return {name: each for name, each in super().submodels().items() if name != other}
 
     @property
     def priors(self) -> dict[str, Any]:
-        own = {"easy_gain": self.prior_gain_rate, "hazard_shape": self.prior_hazard_shape}
-        return super().priors | own
+        further = {"easy_gain": self.prior_gain_rate, "hazard_shape": self.prior_hazard_shape}
+        return super().priors | further
 
     def normal_priors(self, formula: str) -> tuple[tuple[float, float], float]:
         return getattr(self, f"prior_{formula}"), self.prior_slope_sd
@@ -82,10 +81,10 @@ class DistanceRemoval(PointCountEstimator):
             return None
         return "the surveys have no distances. Use the estimator time_to_detection."
 
-    def read(self, survey: Survey) -> PointCount:
-        return PointCount.read(survey, self, distances=True)
+    def detections(self, survey: Survey) -> PointCount:
+        return PointCount.read(survey, self.layout, distances=True)
 
-    def model(self, data: PointCount) -> tuple[Callable[..., None], dict[str, Any]]:
+    def likelihood(self, data: PointCount) -> tuple[Callable[..., None], dict[str, Any]]:
         from .models import distance_removal  # JAX takes seconds to import
 
         assert data.distance is not None
@@ -103,38 +102,39 @@ class DistanceRemoval(PointCountEstimator):
 
     def condensed(self, tally: Tally) -> Tally:
         binned, exact = tally.binned, tally.exact
-        if any((own.place[:, 3] < own.place[:, 4]).any() for own in (binned, exact)):
+        if any((part.place[:, 3] < part.place[:, 4]).any() for part in (binned, exact)):
             return tally.with_entries(binned, exact.at_nodes(TIMES))
         if self.key == "hazard_rate":  # its shoulder can be too sharp for a few nodes
             return tally
         if self.family == "exponential" and self.groups == 1:
-            exact = exact.split_in_time(tally.duration).at_nodes(DISTANCES)
+            exact = exact.split_in_time(tally.durations[0]).at_nodes(DISTANCES)
         return tally.with_entries(binned.at_nodes(DISTANCES), exact)
 
     def warnings(self, data: PointCount) -> Iterable[str]:
         has_shape = self.family == "weibull" or self.groups == 2
         yield from cautions.warnings(data, mixture=False, has_shape=has_shape)
         if data.distance is not None and len(np.unique(data.distance[:, 1])) == 1:
-            yield "All detections are at one distance, so the priors decide perceptibility."
+            yield "All detections are at one distance, so the data say nothing of perceptibility."
 
     def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        data = self.read(survey)
-        cut = [self.model_copy(update={"w": w, "truncate": True}) for w in self.other_w]
-        others = {own.w: own.read(survey) for own in cut if own.w != data.w or data.is_open}
-        fit = self.fit_data(survey, data, rng, field=True)
+        surveys = self.read(survey)
+        data = surveys.detections
+        cut = (self.model_copy(update={"w": w, "truncate": True}) for w in self.other_w)
+        others = {each.w: each.read(survey) for each in cut if each.w != data.w or data.is_open}
+        fit = self.fit_data(surveys, rng, field=True)
         if not others:
             return fit
         fits = {"all" if data.is_open else f"{data.w:g}": fit}
-        fits |= {f"{w:g}": self.fit_data(survey, own, rng, field=True) for w, own in others.items()}
+        fits |= {f"{w:g}": self.fit_data(nearer, rng, field=True) for w, nearer in others.items()}
         by_w = {
-            f"{name}_by_w": Estimate.stack({w: own.estimates[name] for w, own in fits.items()})
+            f"{name}_by_w": Estimate.stack({w: each.estimates[name] for w, each in fits.items()})
             for name in _BY_W
         }
         warnings = [
             f"At w = {w}: {warning}"
-            for w, own in fits.items()
-            if own is not fit
-            for warning in (*own.warnings, *(() if own.converged else ["it did not converge."]))
+            for w, other in fits.items()
+            if other is not fit
+            for warning in (*other.warnings, *(() if other.converged else ["it did not converge."]))
         ]
         return replace(
             fit, estimates={**fit.estimates, **by_w}, warnings=[*fit.warnings, *warnings]

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 from simbench import inference
 
 from .families import FAMILIES, log_one_less
 from .perception import Cues, Perception
+from .quantities import LOG_SIZE
 from .tally import Observed
 
 Predictors = Mapping[str, inference.Predictor]
@@ -93,12 +95,12 @@ def distance_removal(
     numpyro.deterministic("perceptibility", (share * p_det).sum() / availability)
     if view is not None:
         average = Perception(
-            Cues([(own, _average(rate, observed)) for own, rate in groups], shape),
-            {kind: _average(own, observed) for kind, own in log_sigma.items()},
+            Cues([(part, _average(rate, observed)) for part, rate in groups], shape),
+            {kind: _average(scale, observed) for kind, scale in log_sigma.items()},
             b,
         )
         numpyro.deterministic("by_time", average.p_det(view[0]))
-        numpyro.deterministic("by_distance", average.detected(view[1], observed.duration))
+        numpyro.deterministic("by_distance", average.detected(view[1], observed.duration.max()))
 
 
 def _average(by_pattern: Array, observed: Observed) -> Array:
@@ -116,7 +118,7 @@ def _count(
     counted: Array,
     log_chances: tuple[Array, Array],
 ) -> Array:
-    """Add Poisson abundance and the likelihood; return each pattern's share of the animals.
+    """Add abundance and the likelihood; return each pattern's share of the animals.
 
     `counted` is the expected count for each animal within w, which is above `p_det` only if
     animals beyond w are counted too.
@@ -128,12 +130,28 @@ def _count(
     binned = log_lambda[observed.binned.pattern] + log_chances[0]
     exact = log_lambda[observed.exact.pattern] + log_chances[1]
     detections = (observed.binned.animals * binned).sum() + (observed.exact.animals * exact).sum()
-    numpyro.factor("counts", observed.constant + detections - (surveys * expected).sum())
+    log_likelihood, terms = (
+        observed.constant + detections - (surveys * expected).sum(),
+        [expected, binned, exact],
+    )
+    if (totals := observed.totals) is not None:
+        terms.append(_clumping(expected[totals.pattern], totals.animals))
+        log_likelihood += (totals.surveys * terms[-1]).sum()
+    numpyro.factor("counts", log_likelihood)
 
-    numpyro.deterministic("terms", jnp.concatenate([expected, binned, exact]))
+    numpyro.deterministic("terms", jnp.concatenate(terms))
     present = surveys * jnp.exp(log_lambda)
     numpyro.deterministic("lambda", present.sum() / surveys.sum())
     numpyro.deterministic("p_det", (present * p_det).sum() / present.sum())
     numpyro.deterministic("missed_each", jnp.exp(log_lambda) * (1 - p_det))
     numpyro.deterministic("missed", (present * (1 - p_det)).sum())
     return jnp.asarray(present / present.sum())
+
+
+def _clumping(expected: Array, animals: Any) -> Array:
+    """The log of a survey's negative binomial chance of its total, over its Poisson chance."""
+    size = numpyro.deterministic(
+        "size", jnp.exp(numpyro.sample("log_size", dist.Normal(*LOG_SIZE)))
+    )
+    rising = gammaln(size + animals) - gammaln(size) - animals * jnp.log(size)
+    return jnp.asarray(rising - (size + animals) * jnp.log1p(expected / size) + expected)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simbench import Estimate, Floats, PointCount, Survey, inference
+from simbench import Estimate, Floats, Ints, PointCount, centred_on, inference
 
+LOG_SIZE = 0.5, 1.5  # the mean and sd of its prior
 _SQUARE_METRES_A_HECTARE = 10_000
+_MOST_VALUES, _MOST_AROUND_MAXIMUM = 4_000_000, 4000
 _LINKS: dict[str, inference.Link] = {
     "lambda": "log",
     "p_det": "logit",
@@ -18,70 +20,100 @@ _LINKS: dict[str, inference.Link] = {
     "perceptibility": "logit",
     "gamma": "logit",
     "shape": "log",
+    "size": "log",
     "easy_gain": "log",
     "hazard_shape": "log",
 }
 
 
-def overall(
-    fitted: inference.ModelFit, data: PointCount, rng: np.random.Generator
-) -> dict[str, Estimate]:
-    """The quantities that are one number."""
+def overall(fitted: inference.ModelFit, data: PointCount) -> dict[str, Estimate]:
+    """The quantities that are one number, but for the total."""
     estimates = {
         name: fitted.estimate(name, link=link)
         for name, link in _LINKS.items()
         if name in fitted.sites
     }
-    counted = data.count.sum()
     if data.distance is not None and data.w:
         hectares = math.pi * data.w**2 / _SQUARE_METRES_A_HECTARE
         estimates["density"] = _rescaled(estimates["lambda"], 1 / hectares)
-        counted = data.count[data.distance[:, 1] <= data.w].sum()
-    if isinstance(fitted, inference.PosteriorFit):
-        missed = rng.poisson(fitted.draws["missed"].clip(0, 1e15))
-        return estimates | {"N_total": Estimate.from_draws(counted + missed)}
-    expected = fitted.estimate("missed")
-    mean = np.asarray(expected.estimate).clip(min=1e-12)
-    error = np.sqrt(np.asarray(expected.sd) ** 2 + mean)  # the Poisson noise is added
-    return estimates | {"N_total": _rescaled(inference.wald(mean, error, link="log"), 1, counted)}
-
-
-def terms(
-    fitted: inference.ModelFit, designs: Mapping[str, inference.Design]
-) -> dict[str, Estimate]:
-    """Each formula's coefficients, and the sds of its random effects."""
-    estimates = {}
-    for name, design in designs.items():
-        estimates[name] = fitted.estimate(name, design.names)
-        if design.groups:
-            estimates[f"{name}_sd"] = fitted.estimate(f"{name}_sd", list(design.groups))
     return estimates
 
 
-def contrasts(
-    fitted: inference.ModelFit,
-    designs: Mapping[str, inference.Design],
-    formulas: Mapping[str, str],
-    survey: Survey,
-) -> dict[str, Estimate]:
-    """Differences between the levels of each formula's factors, on the log scale."""
-    estimates = {}
-    for name, design in designs.items():
-        if pairs := inference.level_contrasts(formulas[name], survey, design.fitted):
-            weights = np.array(list(pairs.values()))
-            estimates[f"{name}_contrast"] = fitted.combination(name, weights, list(pairs))
-    return estimates
+@dataclass(frozen=True)
+class Animals:
+    """Draws of the animals at each survey, and of new counts there."""
+
+    fitted: inference.ModelFit
+    data: PointCount
+    pattern: Ints
+    rng: np.random.Generator
+
+    def estimates(self, rows: Ints | None) -> dict[str, Estimate]:
+        """`N_total` and, given the surveys' rows, `N_survey`: those counted within w, or missed."""
+        data, is_best = self.data, isinstance(self.fitted, inference.LikelihoodFit)
+        inside = 1.0 if data.distance is None else data.distance[:, 1] <= (data.w or 0)
+        counted = np.bincount(data.survey, data.count * inside, len(self.pattern))
+        if rows is None and "size" not in self.fitted.sites:  # a sum of Poissons is Poisson
+            mean = positive_draws(self.fitted, ["missed"], _MOST_VALUES, self.rng)[0][:, None]
+            counted, best = counted.sum(keepdims=True), mean[0]
+        else:
+            most = max(_MOST_VALUES // len(self.pattern), 1000)
+            mean, detected, size = self._by_survey("missed_each", most)
+            if size is not None:  # a survey's count says how far above the mean its own is
+                mean *= (size + data.totals) / (size + detected)
+            best = mean[0].copy()
+            if size is not None:
+                mean *= self.rng.standard_gamma(size + data.totals) / (size + data.totals)
+        draws = counted + self.rng.poisson(mean.clip(0, 1e15))
+        found = {"N_total": (Estimate.from_draws(draws.sum(axis=1)), (counted + best).sum())}
+        if rows is not None:
+            found["N_survey"] = Estimate.from_draws(draws, rows), counted + best
+        return {name: centred_on(*pair) if is_best else pair[0] for name, pair in found.items()}
+
+    def new_totals(self, draws: int) -> Floats:
+        """Shaped (draws, surveys)."""
+        _, mean, size = self._by_survey("terms", draws)
+        if size is not None:
+            mean *= self.rng.standard_gamma(size, mean.shape) / size
+        return self.rng.poisson(mean.clip(0, 1e15)).astype(float)
+
+    def _by_survey(self, site: str, most: int) -> tuple[Floats, Floats, Floats | None]:
+        """Joint draws of a site, of the expected count, and of the negative binomial's size."""
+        sites = [site, "terms", *(["size"] if "size" in self.fitted.sites else [])]
+        first, detected, *size = positive_draws(self.fitted, sites, most, self.rng)
+        return first[:, self.pattern], detected[:, self.pattern], size[0][:, None] if size else None
+
+
+def positive_draws(
+    fitted: inference.ModelFit, sites: list[str], most: int, rng: np.random.Generator
+) -> list[Floats]:
+    """Joint draws. Around a maximum, which comes first, they are normal on the log scale."""
+    if not isinstance(fitted, inference.LikelihoodFit):
+        return [fitted.sample(sites, most, rng)[site] for site in sites]
+    on_logs = replace(fitted, links=dict.fromkeys(sites, "log"))
+    drawn = on_logs.sample(sites, min(most, _MOST_AROUND_MAXIMUM), rng)
+    return [drawn[site] for site in sites]
 
 
 def untouched_by_truncation(estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
     """The others are about a smaller or shorter survey than the one whose truth is known."""
-    kept = ("density", "detection", "detection_sd", "abundance_sd", "gamma", "shape", "easy_gain")
+    kept = (
+        "density",
+        "detection",
+        "detection_sd",
+        "abundance_sd",
+        "gamma",
+        "shape",
+        "easy_gain",
+        "size",
+        "aic",
+    )
     return {name: estimate for name, estimate in estimates.items() if name in kept}
 
 
-def _rescaled(estimate: Estimate, times: float, plus: float = 0) -> Estimate:
+def _rescaled(estimate: Estimate, times: float) -> Estimate:
     def moved(value: object) -> Floats:
-        return np.asarray(np.asarray(value, dtype=float) * times + plus)
+        return np.asarray(np.asarray(value, dtype=float) * times)
 
     return replace(
         estimate,

@@ -42,9 +42,10 @@ class Edges(NamedTuple):
     of_end: Ints
 
     @classmethod
-    def of(cls, binned: Records, patterns: int, duration: float) -> Edges:
+    def of(cls, binned: Records, durations: Floats) -> Edges:
+        patterns = len(durations)
         pattern = np.append(binned.pattern.repeat(2), np.arange(patterns))
-        time = np.append(binned.time, np.full(patterns, duration))
+        time = np.append(binned.time, durations)
         pattern, later = pattern[time > 0], time[time > 0]
         first, same = inference.unique_rows(np.column_stack([pattern, later]))
         index, first = np.full(len(time), -1), inference.pad(first)
@@ -54,8 +55,19 @@ class Edges(NamedTuple):
         )
 
 
+class Totals(NamedTuple):
+    """Data for a model: how many surveys of a pattern detected each number of animals."""
+
+    pattern: Ints
+    animals: Floats
+    surveys: Floats
+
+
 class Observed(NamedTuple):
-    """Data for a model. `constant` holds the likelihood's factorials."""
+    """Data for a model. `constant` holds the likelihood's factorials.
+
+    `duration` is by pattern, and only a negative binomial needs the `totals`.
+    """
 
     surveys: Floats
     binned: Records
@@ -63,6 +75,7 @@ class Observed(NamedTuple):
     edges: Edges
     duration: Floats
     constant: Floats
+    totals: Totals | None
 
 
 class ToSurveys(NamedTuple):
@@ -110,20 +123,20 @@ class Entries:
         others = np.delete(self.place, columns, axis=1)
         group = inference.unique_rows(others)[1]
         parts = []
-        for own in (self.where(group == k) for k in np.unique(group)):
-            value = own.place[:, columns.start]
+        for part in (self.where(group == k) for k in np.unique(group)):
+            value = part.place[:, columns.start]
             smooth = np.log(value) if is_time else value**2
-            if len(np.unique(smooth[own.weight > 0])) > 1.5 * size:
-                nodes, basis = _gauss_rule(smooth, own.weight, size)
-                order = np.argsort(own.survey, kind="stable")
-                surveys, starts = np.unique(own.survey[order], return_index=True)
-                shares = np.add.reduceat((own.weight[:, None] * basis)[order], starts)
-                place = np.repeat(own.place[:1], size, axis=0)
+            if len(np.unique(smooth[part.weight > 0])) > 1.5 * size:
+                nodes, basis = _gauss_rule(smooth, part.weight, size)
+                order = np.argsort(part.survey, kind="stable")
+                surveys, starts = np.unique(part.survey[order], return_index=True)
+                shares = np.add.reduceat((part.weight[:, None] * basis)[order], starts)
+                place = np.repeat(part.place[:1], size, axis=0)
                 place[:, columns] = (np.exp(nodes) if is_time else np.sqrt(nodes))[:, None]
-                own = type(self)(
+                part = type(self)(
                     surveys.repeat(size), np.tile(place, (len(surveys), 1)), shares.ravel()
                 )
-            parts.append((own.survey, own.place, own.weight))
+            parts.append((part.survey, part.place, part.weight))
         return type(self)(*map(np.concatenate, zip(*parts, strict=True))) if parts else self
 
 
@@ -137,7 +150,8 @@ class Tally:
     pattern: Ints
     binned: Entries
     exact: Entries
-    duration: float
+    durations: Floats
+    totals: Floats
     constant: Floats
     fingerprint: str
 
@@ -154,13 +168,18 @@ class Tally:
             constant = -special.gammaln(data.totals + 1)
         else:
             constant = -np.bincount(survey, special.gammaln(count + 1), len(pattern))
-        limits = np.array([data.duration, data.w or 0, data.is_open])
+        durations = (
+            np.full(len(pattern), data.duration) if data.durations is None else data.durations
+        )
+        limits = np.append(durations, [data.w or 0, data.is_open])
         digest = hashlib.sha256(b"".join(part.tobytes() for part in (cells, count, limits)))
         entries = Entries(
             survey, np.column_stack([pattern[survey], cells[:, 1:]]), count.astype(float)
         )
         binned, exact = entries.where(~is_exact), entries.where(is_exact)
-        return cls(pattern, binned, exact, data.duration, constant, digest.hexdigest()[:16])
+        return cls(
+            pattern, binned, exact, durations, data.totals, constant, digest.hexdigest()[:16]
+        )
 
     @property
     def is_uniform(self) -> bool:
@@ -169,10 +188,11 @@ class Tally:
     def with_entries(self, binned: Entries, exact: Entries) -> Self:
         return replace(self, binned=binned, exact=exact)
 
-    def for_model(self) -> tuple[Observed, ToSurveys]:
+    def for_model(self, with_totals: bool = False) -> tuple[Observed, ToSurveys]:
         """The model's data, and what takes its `terms` to each survey's log likelihood.
 
-        The terms are the expected count of each pattern, then the log intensity of each record.
+        The terms are the expected count of each pattern, then the log intensity of each record,
+        and then what the negative binomial adds for each of the totals.
         """
         size = len(self.pattern)
         surveys = inference.pad(np.bincount(self.pattern).astype(float), fill=0)
@@ -186,9 +206,15 @@ class Tally:
             parts.append((entries.survey, width + same, entries.weight))
             width += len(place)
         binned, exact = records
-        edges = Edges.of(binned, len(surveys), self.duration)
-        numbers = np.array(self.duration), np.array(self.constant.sum())
-        observed = Observed(surveys, binned, exact, edges, *numbers)
+        totals = None
+        if with_totals:
+            first, same = inference.unique_rows(np.column_stack([self.pattern, self.totals]))
+            first, times = inference.pad(first), inference.pad(np.bincount(same), fill=0)
+            totals = Totals(self.pattern[first], self.totals[first], times.astype(float))
+            parts.append((np.arange(size), width + same, np.ones(size)))
+        durations = inference.pad(self.durations[np.unique(self.pattern, return_index=True)[1]])
+        edges, constant = Edges.of(binned, durations), np.array(self.constant.sum())
+        observed = Observed(surveys, binned, exact, edges, durations, constant, totals)
         return observed, ToSurveys._make(
             [*map(np.concatenate, zip(*parts, strict=True)), self.constant]
         )

@@ -7,7 +7,18 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from simbench import Estimate, Fit, NotApplicable, PointCount, Survey, Truth, inference
+from simbench import (
+    Estimate,
+    Fit,
+    Forecast,
+    NotApplicable,
+    PointCount,
+    RepeatedCount,
+    Survey,
+    Truth,
+    expected_at,
+    inference,
+)
 
 from . import cautions
 from .estimator import MeanAndSd, PointCountEstimator, Sd
@@ -36,13 +47,11 @@ class TimeToDetection(PointCountEstimator):
             raise ValueError('family = "averaged" mixes posteriors. Use engine = "auto"')
         return self
 
-    def fit_data(
-        self, survey: Survey, data: PointCount, rng: np.random.Generator, *, field: bool
-    ) -> Fit:
+    def fit_data(self, data: RepeatedCount, rng: np.random.Generator, *, field: bool) -> Fit:
         if self.family != "averaged":
-            return super().fit_data(survey, data, rng, field=field)
+            return super().fit_data(data, rng, field=field)
         members = {family: self.model_copy(update={"family": family}) for family in _FAMILIES}
-        fits = {name: own.fit_data(survey, data, rng, field=field) for name, own in members.items()}
+        fits = {name: member.fit_data(data, rng, field=field) for name, member in members.items()}
         fit = inference.average_fits(fits, rng)
         # Slopes on the log rate mean the same in every family, and the rate itself does not.
         estimates = dict(fit.estimates)
@@ -50,7 +59,14 @@ class TimeToDetection(PointCountEstimator):
         if (is_slope := np.asarray(rate.units) != "Intercept").any():
             draws, terms = np.asarray(rate.draws)[:, is_slope], np.asarray(rate.units)[is_slope]
             estimates["detection"] = Estimate.from_draws(draws, terms)
-        return replace(fit, estimates=estimates, warnings=fits["gamma"].warnings)
+        forecast = None
+        if field:
+            weights = np.asarray(estimates["model_weight"].estimate)
+            forecast = Forecast.mixed(
+                [each.forecast for each in fits.values() if each.forecast], weights
+            )
+            estimates["expected"] = expected_at(forecast, data.samples, rng)
+        return replace(fit, estimates=estimates, warnings=fits["gamma"].warnings, forecast=forecast)
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator
@@ -64,10 +80,10 @@ class TimeToDetection(PointCountEstimator):
         intercept = self.prior_abundance if formula == "abundance" else self.prior_detection or rate
         return intercept, self.prior_slope_sd or intercept[1]
 
-    def read(self, survey: Survey) -> PointCount:
-        return PointCount.read(survey, self)
+    def detections(self, survey: Survey) -> PointCount:
+        return PointCount.read(survey, self.layout)
 
-    def model(self, data: PointCount) -> tuple[Callable[..., None], dict[str, Any]]:
+    def likelihood(self, data: PointCount) -> tuple[Callable[..., None], dict[str, Any]]:
         from .models import removal  # JAX takes seconds to import
 
         return removal, {"family": self.family, "mixture": self.mixture}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -16,15 +16,25 @@ from simbench import (
     Curve,
     DoubleSample,
     Estimate,
-    Estimator,
     Fit,
+    FittedFormula,
     Floats,
+    Forecast,
     Survey,
     Truth,
     inference,
+    pool_counts,
 )
 
-from ..double_sampling.curves import COUNTED, count_check
+from ..double_sampling.base import (
+    SIMULATED_FORMULA,
+    CalibratedCounts,
+    checked,
+    detection_for,
+    detection_needs,
+    detection_notes,
+)
+from ..double_sampling.curves import COUNTED, UNEVEN, count_check
 from . import model as layout
 from .model import Model
 from .trial import draw_from_prior
@@ -46,7 +56,7 @@ _SCALARS = {
 Designs = list[tuple["inference.Design", Floats]]
 
 
-class Pooled(Estimator):
+class Pooled(CalibratedCounts):
     """N from a fitted population, with capture pooled across units and imperfect counts.
 
     It takes the two passes to be equally efficient on average. That is what lets it measure how
@@ -55,8 +65,8 @@ class Pooled(Estimator):
 
     reads = DOUBLE_SAMPLING
 
-    detection: inference.Formula = "x1 + x2 + x3 + x4 + x5 + x6 + x1:x4 + (1 | site)"
-    """The formula for logit psi. The default suits the double_sampling scenario."""
+    detection: inference.Formula = SIMULATED_FORMULA
+    """The formula for logit psi. Without the default's columns, detection is constant."""
     abundance: inference.Formula = "1"
     """The formula for the log of mean N, such as offset(log(area)). It has no random effects."""
     shift: Literal["behaviour", "time", "none"] = "behaviour"
@@ -73,9 +83,11 @@ class Pooled(Estimator):
         return self
 
     def needs(self) -> dict[str, str]:
-        return inference.columns_by_option(
-            {"abundance": self.abundance, "detection": self.detection}
-        )
+        abundance = inference.columns_by_option({"abundance": self.abundance})
+        return super().needs() | abundance | detection_needs(self.detection)
+
+    def further_columns(self, survey: Survey) -> Sequence[str]:
+        return inference.formula_columns(detection_for(self.detection, survey))
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=False)
@@ -84,7 +96,7 @@ class Pooled(Estimator):
         return self._fit(survey, rng, field=True)
 
     def _prepare(self, survey: Survey, data: DoubleSample, *, field: bool) -> tuple[Model, Designs]:
-        formulas = self.detection, self.abundance
+        formulas = detection_for(self.detection, survey), self.abundance
         designs = [inference.build_design(formula, survey, data.train) for formula in formulas]
         for design in designs if field else ():
             design.refuse_unidentified(survey.source)
@@ -110,16 +122,70 @@ class Pooled(Estimator):
         estimates["count_rate"] = Estimate.from_draws(posterior.psi.mean(axis=1) * (1 + double))
         fit = replace(
             posterior.diagnostics.to_fit(
-                estimates | units.estimates, "hmc", posterior.notes, CHAINS
+                estimates | units.estimates,
+                "hmc",
+                [*posterior.notes, *detection_notes(self.detection, survey)],
+                CHAINS,
             ),
             warnings=list(_warnings(data, double)),
             predictive=units.predictive,
         )
+        if field or self.totals_by:
+            fit = replace(
+                fit, forecast=self._forecast(survey.take(data.train), model, designs, posterior)
+            )
+            fit = self.with_totals(fit, survey, data.train, rng)
         if not field:
             return fit
         notes = [*fit.notes, _CONDITIONAL] if model.is_conditional else fit.notes
-        curves = list(self._curves(survey, data, model, designs[0], posterior, rng))
-        return replace(fit, notes=notes, flags=units.flags, curves=curves)
+        *curves, counts = self._curves(survey, data, model, designs[0], posterior, rng)
+        fit = replace(fit, notes=notes, flags=units.flags, curves=curves)
+        return checked(
+            fit, counts, UNEVEN, "Add covariates to detection, and check the flagged rows."
+        )
+
+    def _forecast(
+        self, rows: Survey, model: Model, designs: Designs, posterior: Posterior
+    ) -> Forecast:
+        values = posterior.values[posterior.kept]
+        sds = [values[:, layout.GROUP_SDS + g] for g in range(model.effect.shape[1])]
+        effects = [
+            sd[:, None] * values[:, np.unique(places)]
+            for sd, places in zip(sds, model.effect.T, strict=True)
+        ]
+        beta, gamma = (
+            values[:, model.beta] @ designs[0][1].T,
+            values[:, model.gamma] @ designs[1][1].T,
+        )
+        formulas = {
+            "detection": FittedFormula(
+                detection_for(self.detection, rows), "logit", rows, beta, effects, sds
+            ),
+            "abundance": FittedFormula(self.abundance, "log", rows, gamma),
+        }
+        parameters = {name: values[:, _SCALARS[name]] for name in ("sigma_count", "double_count")}
+        return Forecast(
+            formulas, parameters | {"size": posterior.size[posterior.kept]}, columns=["count"]
+        )
+
+    def predict(
+        self,
+        forecast: Forecast,
+        linear: Mapping[str, Floats],
+        rows: Survey,
+        rng: np.random.Generator,
+    ) -> dict[str, Floats]:
+        from .prediction import Prospects  # Numba takes a second to import
+
+        drawn = {name: np.ascontiguousarray(each) for name, each in forecast.parameters.items()}
+        logit = linear["detection"] + drawn["sigma_count"] * rng.standard_normal(
+            linear["detection"].shape
+        )
+        psi, mean = special.expit(logit.clip(-25, 25)), np.exp(linear["abundance"].clip(-30, 30))
+        prospects = Prospects(psi, mean, drawn["size"], drawn["double_count"])
+        return {
+            "N_pred": prospects.given(pool_counts(rows)[0].astype(np.int64), rng)[0].astype(float)
+        }
 
     def _parameters(
         self,
@@ -128,10 +194,10 @@ class Pooled(Estimator):
         values: Floats,
         size: Floats,
     ) -> Iterator[tuple[str, Estimate]]:
-        for name, places, (design, back) in zip(
+        for name, places, (design, to_original_scale) in zip(
             ("beta", "abundance"), (model.beta, model.gamma), designs, strict=True
         ):
-            yield name, Estimate.from_draws(values[:, places] @ back.T, design.names)
+            yield name, Estimate.from_draws(values[:, places] @ to_original_scale.T, design.names)
         groups = designs[0][0].groups
         named = {
             "sigma_site" if len(groups) == 1 else f"sigma_{n}": layout.GROUP_SDS + g
@@ -152,10 +218,10 @@ class Pooled(Estimator):
         posterior: Posterior,
         rng: np.random.Generator,
     ) -> Iterator[Curve]:
-        design, back = detection
-        beta = posterior.values[:, model.beta] @ back.T
+        design, to_original_scale = detection
+        beta = posterior.values[:, model.beta] @ to_original_scale.T
         yield from inference.effect_curves(
-            self.detection, survey, design, beta, special.expit, COUNTED
+            detection_for(self.detection, survey), survey, design, beta, special.expit, COUNTED
         )
         seen = rng.binomial(posterior.abundance, posterior.psi)
         again = rng.poisson(seen * posterior.values[posterior.kept, layout.DOUBLE, None])
@@ -165,14 +231,14 @@ class Pooled(Estimator):
         self, survey: Survey, rng: np.random.Generator
     ) -> tuple[dict[str, Truth | float], Fit]:
         """New captures and counts in some calibration units, with none thrown away."""
-        own = self.model_copy(update={"needs_recapture": False})
+        unconditional = self.model_copy(update={"needs_recapture": False})
         survey = Survey(survey.table.drop_nulls("marked").head(_TRIAL_UNITS))
-        model, designs = own._prepare(survey, DoubleSample.read(survey), field=False)
+        model, designs = unconditional._prepare(survey, DoubleSample.read(survey), field=False)
         values, size, counts = draw_from_prior(model, rng)
-        known = own._parameters(model, designs, np.tile(values, (2, 1)), np.full(2, size))
+        known = unconditional._parameters(model, designs, np.tile(values, (2, 1)), np.full(2, size))
         table = survey.table.with_columns(map(pl.Series, DOUBLE_SAMPLING.columns, counts))
         truth: dict[str, Truth | float] = {n: Truth(each.estimate, each.units) for n, each in known}
-        return truth, own.fit(Survey(table), rng)
+        return truth, unconditional.fit(Survey(table), rng)
 
 
 def _warnings(data: DoubleSample, double: Floats) -> Iterator[str]:

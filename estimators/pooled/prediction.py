@@ -55,7 +55,7 @@ class Prospects:
     def given(self, count: Ints, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
         """Draws of N and of psi, and the effective share of the draws that fit each count."""
         chosen, share = _resample(count, self.psi, self.mean, self.size, self.double, rng)
-        psi, mean = (np.take_along_axis(own, chosen, 1) for own in (self.psi, self.mean))
+        psi, mean = (np.take_along_axis(draws, chosen, 1) for draws in (self.psi, self.mean))
         size, double, counted = self.size[chosen], self.double[chosen], count[:, None]
         missed = rng.standard_gamma(size + counted) * (1 - psi) / (size / mean + psi * (1 + double))
         again = rng.binomial(counted, double / (1 + double))
@@ -63,10 +63,10 @@ class Prospects:
 
     def log_predictive(self, rows: Ints, held_out: pl.DataFrame) -> Floats:
         """The log density of each held-out count, given its true N."""
-        own = rows.searchsorted(held_out["row"].to_numpy())
+        held = rows.searchsorted(held_out["row"].to_numpy())
         some = slice(None, None, len(self.size) // _DENSITY_DRAWS)
         count, size = (held_out[name].to_numpy().astype(np.int64) for name in ("count", "N"))
-        parts = self.psi[own, some], self.mean[own, some], self.size[some], self.double[some]
+        parts = self.psi[held, some], self.mean[held, some], self.size[some], self.double[some]
         logs = _log_chances(count, size, *map(np.ascontiguousarray, parts))
         return np.asarray(special.logsumexp(logs, axis=1) - np.log(logs.shape[1]))
 

@@ -1,6 +1,7 @@
 """Reaches of pools and fast water, as Falcy and Constable (2024) sampled them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -32,7 +33,17 @@ _FIRST_YEAR = 2016
 class PoolRiffle(Scenario):
     """Pools that are snorkelled, with fast water between them that is not."""
 
-    makes = DOUBLE_SAMPLING
+    makes = replace(
+        DOUBLE_SAMPLING,
+        quantities={
+            **DOUBLE_SAMPLING.quantities,
+            "N_pool": "abundance in a counted pool (animals)",
+            "N_fast": "abundance in a unit of fast water (animals)",
+            "N_reach": "abundance in a reach (animals)",
+            "proportion_seen": "share of a pool's animals that are counted",
+            "fast_pool_ratio": "abundance in fast water over that in pools",
+        },
+    )
     headline = ("N_pool", "N_fast", "N_reach")
 
     n_reaches: int = Field(18, ge=1, le=2000)

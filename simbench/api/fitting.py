@@ -1,18 +1,26 @@
-"""Fitting a user's own data."""
+"""Fitting a user's own data, predicting from a fit, and comparing fits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from simbench.api.results import FieldFit
+import polars as pl
+
+from simbench.api.results import FieldFit, load
 from simbench.errors import InputError
 from simbench.field.fit_folder import DRAWS, save_fit
 from simbench.field.fitting import fit_field
+from simbench.field.groups import fit_groups, rows_where
+from simbench.field.tables import FitTables
 from simbench.plugins.registry import Given, Registry
 from simbench.plugins.settings import Configured, validate
 from simbench.store.folder import REPORT, atomic, check_ours, claimed
 from simbench.surveys.field_data import read_survey
 from simbench.surveys.files import Data
+
+GivenFit = FieldFit | str | Path
+"""A fit, or its folder."""
 
 
 def fit(
@@ -25,33 +33,104 @@ def fit(
     seed: int = 1,
     out: str | Path | None = None,
     draws: bool = False,
+    where: Mapping[str, Any] | None = None,
+    by: str | None = None,
+    workers: int | None = None,
 ) -> FieldFit:
     """Fit a file, or a Polars or pandas table. `columns` maps roles to the data's headers.
 
-    With `out` the fit and its report are saved there, and with `draws` its posterior draws too.
+    `where` keeps the rows that have a value, or one of a list of values, in each of its columns.
+    `by` makes a fit for each value of a column, on `workers` cores. With `out` the fit and its
+    report are saved there, and with `draws` its posterior draws too.
     """
     registry = Registry()
     name, *others = registry.include(estimator)
     if others:
         raise InputError(f"--estimator: {estimator} holds several plugins. Give each its own file.")
+    if where is not None and not isinstance(where, Mapping):
+        raise InputError('where should map columns to values, as in {"species": "WREN"}.')
     plugin = registry.estimators.get(name, "--estimator")
     built = validate(plugin, options or {}, noun="option", place=lambda _: f"--set, for {name}")
-    survey = read_survey(
-        data, built.survey_kind(), needs=built.needs(), columns=columns or {}, sheet=sheet
-    )
+    unchecked = replace(
+        built.survey_kind(), check=None
+    )  # only the rows that are fitted are checked
+    survey = read_survey(data, unchecked, needs=built.needs(), columns=columns or {}, sheet=sheet)
     if out is not None:
         check_ours(Path(out), "fit")
     label = Path(data).stem if isinstance(data, str | Path) else "data"
-    tables = fit_field(survey, Configured(name, built), seed, label)
+    survey, notes = rows_where(survey, built, where or {})
+    if by is None:
+        tables = fit_field(survey, Configured(name, built), seed, label, notes)
+    else:
+        tables = fit_groups(survey, Configured(name, built), by, seed, label, notes, workers)
     if out is None:
         return FieldFit.of(tables)
-    has_draws = tables.raw and any(own.draws is not None for own in tables.raw.estimates.values())
-    if draws and not has_draws:
+    if draws and not any(map(_has_draws, [tables, *tables.groups.values()])):
         tables.manifest["fit"]["notes"].append("This fit has no posterior draws to save.")
     with claimed(folder := Path(out), "fit"):
         result = FieldFit.of(save_fit(tables, folder))
-        if draws and has_draws:
-            with atomic(folder / DRAWS) as path:
-                result.to_arviz().to_netcdf(path, engine="h5netcdf")
+        for each in (result, *result.groups.values()):
+            if draws and each.path and _has_draws(each):
+                with atomic(each.path / DRAWS) as path:
+                    FieldFit.of(each).to_arviz().to_netcdf(path, engine="h5netcdf")
         result.save_report(folder / REPORT)
     return result
+
+
+def predict(
+    fit: GivenFit,
+    new: Data,
+    *,
+    by: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    seed: int = 1,
+    out: str | Path | None = None,
+) -> FieldFit:
+    """Predict each row of a file or table, their total, and with `by` a total for each level.
+
+    With `out` the prediction and its report are saved there.
+    """
+    from simbench.field.prediction import predict_rows  # a fit need not wait for its imports
+
+    if out is not None:
+        check_ours(Path(out), "prediction")
+    tables = predict_rows(_opened(fit), new, by, columns or {}, sheet, seed)
+    if out is None:
+        return FieldFit.of(tables)
+    with claimed(folder := Path(out), "prediction"):
+        result = FieldFit.of(save_fit(tables, folder))
+        result.save_report(folder / REPORT)
+    return result
+
+
+def compare(*fits: GivenFit | Sequence[GivenFit] | Mapping[str, GivenFit]) -> pl.DataFrame:
+    """Rank fits of the same observations by AIC or LOO, with differences and weights.
+
+    Give the fits or their folders one by one, in a list, or in a dict that names them.
+    """
+    from simbench.field.comparison import compare_fits  # a fit need not wait for its imports
+
+    named: dict[str, FitTables] = {}
+    for given in fits:
+        if isinstance(given, Mapping):
+            named |= {name: _opened(each) for name, each in given.items()}
+            continue
+        for each in map(_opened, [given] if isinstance(given, GivenFit) else given):
+            name = str(each.path or f"fit {len(named) + 1}")
+            if name in named:
+                raise InputError(f"compare: {name} is named twice. Give each fit its own --out.")
+            named[name] = each
+    return compare_fits(named)
+
+
+def _opened(fit: GivenFit) -> FieldFit:
+    opened = fit if isinstance(fit, FieldFit) else load(fit)
+    if not isinstance(opened, FieldFit):
+        raise InputError(f"{fit} holds no fit. Name the folder that `simbench fit` wrote.")
+    return opened
+
+
+def _has_draws(fit: FitTables) -> bool:
+    estimates = fit.raw.estimates.values() if fit.raw else ()
+    return any(each.draws is not None for each in estimates)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,8 @@ import polars as pl
 from simbench.design.results import DESIGN_TABLES, DesignTables
 from simbench.errors import InputError, suggest
 from simbench.field.fit_folder import read_fit
-from simbench.field.fitting import FitTables
 from simbench.field.posterior import data_tree
+from simbench.field.tables import FitTables
 from simbench.report.run_view import RunView
 from simbench.store.folder import REPORT, TABLES, atomic, claimed, read_manifest
 from simbench.store.results import RunTables
@@ -73,11 +73,12 @@ class Results(RunTables, _Shown):
 
 @dataclass(frozen=True, repr=False)
 class FieldFit(FitTables, _Shown):
-    """One fit. A notebook shows its report."""
+    """One fit, one for each group, or a prediction. A notebook shows its report."""
 
     @classmethod
     def of(cls, tables: FitTables) -> FieldFit:
-        return cls(**vars(tables))
+        groups = {label: cls.of(group) for label, group in tables.groups.items()}
+        return cls(**vars(replace(tables, groups=groups)))
 
     def __repr__(self) -> str:
         return f"FieldFit({self.fits['estimator'][0]!r} on {self.fits['cell'][0]!r}: {self.status})"
@@ -92,6 +93,8 @@ class FieldFit(FitTables, _Shown):
 
     def to_arviz(self) -> xr.DataTree:
         """The posterior draws. `.to_netcdf(path)` saves them for `arviz.from_netcdf`."""
+        if self.groups:
+            raise InputError("Each group has draws of its own: see the fit's `groups`.")
         if self.raw is None and self.status in ("ok", "unconverged"):
             raise InputError(
                 f"{self.path}: draws are in posterior.nc, if it was fitted with --draws."
@@ -118,7 +121,7 @@ class SurveyDesign(DesignTables, _Shown):
 def load(folder: str | Path) -> Any:
     """Open the folder of a run or a score, as `Results`; a `FieldFit`; or a `SurveyDesign`."""
     manifest = read_manifest(Path(folder))
-    if manifest["kind"] == "fit":
+    if manifest["kind"] in ("fit", "prediction"):
         return FieldFit.of(read_fit(Path(folder)))
     return (SurveyDesign if manifest["kind"] == "design" else Results)(Path(folder), manifest)
 

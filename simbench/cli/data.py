@@ -14,6 +14,7 @@ from simbench.cli.arguments import (
     Out,
     Settings,
     Sheet,
+    Workers,
     names,
     pairs,
     repeated_pairs,
@@ -30,6 +31,15 @@ def fit(
     seed: Annotated[int, typer.Option(help="Seed of the sampler.")] = 1,
     draws: Annotated[bool, typer.Option("--draws", help="Save posterior.nc, for ArviZ.")] = False,
     out: Out = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="Use only those rows. Repeatable."),
+    ] = None,
+    by: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Make a fit for each value, such as each species."),
+    ] = None,
+    workers: Workers = None,
 ) -> None:
     """Fit an estimator to your own data."""
     from simbench.report.fit_summary import print_fit
@@ -44,9 +54,44 @@ def fit(
         seed=seed,
         out=out or Path("results", data.stem),
         draws=draws,
+        where=repeated_pairs("--where", where),
+        by=by,
+        workers=workers,
     )
     print_fit(console(), result)
     raise typer.Exit(1 if result.status == "failed" else 0)
+
+
+def predict(
+    fit: Annotated[Path, typer.Argument(help="The folder of a fit.")],
+    new: Annotated[Path, typer.Argument(help="A file with a row for each new site.")],
+    by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Give a total for each of its values too.")
+    ] = None,
+    columns: Columns = None,
+    sheet: Sheet = None,
+    seed: Annotated[int, typer.Option(help="Seed of the draws.")] = 1,
+    out: Out = None,
+) -> None:
+    """Predict new sites from a fit, and their total."""
+    from simbench.report.fit_summary import print_fit
+    from simbench.report.terminal import console
+
+    folder = out or Path("results", f"{fit.resolve().name}_{new.stem}")
+    result = simbench.predict(
+        fit, new, by=by, columns=pairs("--column", columns), sheet=sheet, seed=seed, out=folder
+    )
+    print_fit(console(), result)
+
+
+def compare(
+    fits: Annotated[list[Path], typer.Argument(help="The folders of two fits or more.")],
+) -> None:
+    """Rank fits of the same observations, by AIC or LOO."""
+    from simbench.report.comparison_summary import print_comparison
+    from simbench.report.terminal import console
+
+    print_comparison(console(), simbench.compare(fits))
 
 
 def score(

@@ -17,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(studies.run, data.fit, studies.design, data.report, data.score),
+    *(studies.run, data.fit, data.predict, data.compare, studies.design, data.report, data.score),
     *(studies.simulate, studies.replay, plugins.list_, plugins.new, plugins.check),
 ):
     app.command(command.__name__.rstrip("_"))(command)

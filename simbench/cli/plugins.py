@@ -27,9 +27,7 @@ def new(
     name: Annotated[str, typer.Argument(help="The name of the plugin, and of its file.")],
     style: Annotated[
         str,
-        typer.Option(
-            help="function; plain, with no ecology in it; for an estimator, numpyro or r."
-        ),
+        typer.Option(help="function; plain, with no ecology in it; or formula, numpyro or r."),
     ] = "function",
 ) -> None:
     """Write a working plugin under this folder, and a study that runs it."""
@@ -61,9 +59,9 @@ def check(
         plugin, options=settings(options), scenario=scenario, trials=trials, out=out
     )
     terminal = console()
-    for (title,), own in checked.table.group_by("plugin", maintain_order=True):
+    for (title,), rows in checked.table.group_by("plugin", maintain_order=True):
         terminal.print(title, style="bold")
-        for _, name, result, detail in own.iter_rows():
+        for _, name, result, detail in rows.iter_rows():
             terminal.print(
                 f"  {result:14}  {name}: {detail}", style="bold red" if result == "failed" else None
             )

@@ -1,4 +1,4 @@
-"""The folder of one fit."""
+"""The folder of one fit, or of a prediction."""
 
 import itertools
 from dataclasses import replace
@@ -6,12 +6,14 @@ from pathlib import Path
 
 import polars as pl
 
-from simbench.field.fitting import FitTables
+from simbench.field.forecast_folder import read_forecast, save_forecast
 from simbench.field.posterior import parameter_draws
+from simbench.field.tables import TABLE_NAMES, FitTables
 from simbench.store.folder import MANIFEST, REPORT, atomic, read_manifest, save_manifest
 
 DRAWS = "posterior.nc"
-_TABLES = ("fits", "estimates", "flags", "curves")
+_FORECAST, _GROUPS = "forecast", "groups"
+_OPTIONAL_TABLES = ("survey", "pointwise", "draws")
 
 
 def save_fit(fit: FitTables, folder: Path) -> FitTables:
@@ -20,39 +22,53 @@ def save_fit(fit: FitTables, folder: Path) -> FitTables:
         shelves = (folder / "earlier" / str(n) for n in itertools.count(1))
         shelf = next(path for path in shelves if not path.exists())
         shelf.mkdir(parents=True)
-        for name in (
-            *(f"{t}.parquet" for t in (*_TABLES, "draws")),
-            DRAWS,
-            REPORT,
-            "figures",
-            "tables",
-            MANIFEST,
-        ):
+        tables = (f"{name}.parquet" for name in (*TABLE_NAMES, *_OPTIONAL_TABLES))
+        for name in (*tables, DRAWS, REPORT, _FORECAST, _GROUPS, "figures", "tables", MANIFEST):
             if (folder / name).exists():
                 (folder / name).replace(shelf / name)
     save_manifest(folder, fit.manifest)
-    for name in _TABLES:
-        with atomic(folder / f"{name}.parquet") as path:
-            getattr(fit, name).write_parquet(path)
+    contents = {name: getattr(fit, name) for name in (*TABLE_NAMES, "survey", "pointwise")}
     if len(draws := parameter_draws(fit.raw)):
-        with atomic(folder / "draws.parquet") as path:
-            draws.write_parquet(path)
-    return replace(fit, path=folder)
+        contents["draws"] = draws
+    for name, table in contents.items():
+        if table is not None:
+            with atomic(folder / f"{name}.parquet") as path:
+                table.write_parquet(path)
+    if fit.forecast is not None:
+        save_forecast(fit.forecast, folder / _FORECAST)
+    groups = {}
+    for number, (label, group) in enumerate(fit.groups.items(), 1):
+        (place := folder / _GROUPS / str(number)).mkdir(parents=True, exist_ok=True)
+        groups[label] = save_fit(group, place)
+    return replace(fit, path=folder, groups=groups)
 
 
 def read_draws(folder: Path) -> pl.DataFrame:
     """Empty for a fit that is not Bayesian."""
-    path = folder / "draws.parquet"
-    return pl.read_parquet(path, glob=False) if path.exists() else pl.DataFrame()
+    draws = _table(folder, "draws")
+    return pl.DataFrame() if draws is None else draws
 
 
 def read_fit(folder: Path) -> FitTables:
-    tables = {name: pl.read_parquet(folder / f"{name}.parquet", glob=False) for name in _TABLES}
-    return FitTables(
-        tables["fits"],
-        tables["estimates"],
-        tables["flags"],
-        tables["curves"],
-        read_manifest(folder),
-        folder,
+    manifest = read_manifest(folder)
+    fits, estimates, flags, curves = (
+        pl.read_parquet(folder / f"{name}.parquet", glob=False) for name in TABLE_NAMES
     )
+    labels = enumerate(manifest["fit"].get("groups", ()), 1)
+    return FitTables(
+        fits,
+        estimates,
+        flags,
+        curves,
+        manifest,
+        folder,
+        survey=_table(folder, "survey"),
+        forecast=read_forecast(folder / _FORECAST),
+        pointwise=_table(folder, "pointwise"),
+        groups={label: read_fit(folder / _GROUPS / str(number)) for number, label in labels},
+    )
+
+
+def _table(folder: Path, name: str) -> pl.DataFrame | None:
+    path = folder / f"{name}.parquet"
+    return pl.read_parquet(path, glob=False) if path.exists() else None

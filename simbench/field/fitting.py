@@ -2,17 +2,16 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
 from simbench.errors import InputError, NotApplicable
-from simbench.estimates import Curve, Fit, as_fit
+from simbench.estimates import Fit, as_fit
 from simbench.faults import collected_warnings, failure_message
+from simbench.field.tables import CURVES, FLAGS, FitTables, curve_table
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
 from simbench.run.task import cpu_seconds, running, with_warnings
@@ -24,60 +23,37 @@ from simbench.store.folder import manifest_of
 from simbench.store.identity import seed_of
 from simbench.store.records import FIT_COLUMNS, describe, estimates_of, records
 from simbench.surveys.matrices import flattened
+from simbench.surveys.other_readings import other_readings
+from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
 
-FLAGS = pl.Schema({"row": pl.Int64, "message": pl.String})
-_CURVES = pl.Schema(
-    dict.fromkeys(("title", "x_label", "y_label", "level"), pl.String)
-    | dict.fromkeys(("x", "estimate", "lower_95", "upper_95", "observed"), pl.Float64)
-)
 
-
-@dataclass(frozen=True)
-class FitTables:
-    """One fit: its row of `fits`, its `estimates`, the rows that look wrong, and its `curves`.
-
-    `raw` is what the estimator returned, which a fit that is read from a folder no longer has.
-    """
-
-    fits: pl.DataFrame
-    estimates: pl.DataFrame
-    flags: pl.DataFrame
-    curves: pl.DataFrame
-    manifest: dict[str, Any]
-    path: Path | None = None
-    raw: Fit | None = field(default=None, compare=False)
-
-    @property
-    def status(self) -> str:
-        return str(self.fits["status"][0])
-
-    @property
-    def notes(self) -> list[str]:
-        return list(self.manifest["fit"]["notes"])
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self.manifest["fit"]["warnings"])
-
-    @property
-    def by_row(self) -> list[str]:
-        """The quantities whose units are rows of the data."""
-        return list(self.manifest["fit"]["by_row"])
-
-
-def fit_field(survey: Survey, estimator: Configured[Estimator], seed: int, label: str) -> FitTables:
+def fit_field(
+    survey: Survey,
+    estimator: Configured[Estimator],
+    seed: int,
+    label: str,
+    notes: Sequence[str] = (),
+) -> FitTables:
     """An error in the estimator gives a failed fit, unless it is about the user's input."""
     fingerprint(estimator)  # it is taken before the fit can change anything
-    start, fit, matched = cpu_seconds(), None, list[Matched]()
+    start, plugin = cpu_seconds(), estimator.plugin
+    if check := plugin.survey_kind().check:
+        check(survey)
+    fit, matched, layout = None, list[Matched](), None
     try:
         with (
             threadpool_limits(1),
             running(estimator, seed_of(seed, 1, estimator)) as rng,
             collected_warnings() as warned,
         ):
-            made = as_fit(estimator.plugin.fit_field(survey, rng))
-        fit, matched, row = finished(with_warnings(made, warned), lambda quantity: None)
+            made = as_fit(plugin.fit_field(survey, rng))
+            layout = plugin.sheet_layout(survey)
+        doubts = list(other_readings(survey, layout)) if layout else []
+        made = replace(
+            made, warnings=[*doubts, *made.warnings, *warned], notes=[*made.notes, *notes]
+        )
+        fit, matched, row = finished(made, lambda quantity: None)
     except InputError:
         raise
     except NotApplicable as reason:
@@ -85,15 +61,40 @@ def fit_field(survey: Survey, estimator: Configured[Estimator], seed: int, label
     except Exception as error:
         row = {"status": "failed", "message": failure_message(error)}
     row |= {"replicate": 1, "seconds": cpu_seconds() - start}
-    description = {
+    tables = tables_of(fit, matched, row, estimator, label, description_of(survey, layout, seed))
+    estimates = with_labels(tables.estimates.drop("truth"), tables.by_row, survey, layout)
+    as_read = cells_of(survey).with_columns(pl.Series("row of the file", survey.rows))
+    return replace(tables, estimates=estimates, survey=as_read)
+
+
+def description_of(survey: Survey, layout: SheetLayout | None, seed: int) -> dict[str, Any]:
+    table = flattened(survey.table.select(survey.file_columns or pl.all()))
+    return {
         "data": survey.source,
-        "data_sha256": hashlib.sha256(flattened(survey.table).write_csv().encode()).hexdigest(),
+        "data_sha256": hashlib.sha256(table.write_csv().encode()).hexdigest(),
         "rows": len(survey),
+        "reading": layout.in_words(survey) if layout else f"{len(survey):,} rows.",
         "columns": dict(survey.headers),
         "seed": seed,
     }
-    tables = tables_of(fit, matched, row, estimator, label, description)
-    return replace(tables, estimates=tables.estimates.drop("truth"))
+
+
+def with_labels(
+    estimates: pl.DataFrame, by_row: Sequence[str], survey: Survey, layout: SheetLayout | None
+) -> pl.DataFrame:
+    """Add the column `label`: the user's own name for a unit that is a row.
+
+    Unless the estimator has a layout, its units are taken for rows only if it has one for each.
+    """
+    labels = (layout or SheetLayout("site")).labels(survey)
+    label = pl.lit(None, pl.String)
+    if labels is not None:
+        is_row = pl.col("quantity").is_in(list(by_row))
+        if layout is None:
+            is_row &= pl.len().over("quantity") == len(survey)
+        rows = pl.Series(survey.rows).cast(pl.String)
+        label = pl.when(is_row).then(pl.col("unit").replace_strict(rows, labels, default=None))
+    return estimates.with_columns(label=label)
 
 
 def finished(fit: Fit, truth_of: Callable[[str], Any]) -> tuple[Fit, list[Matched], dict[str, Any]]:
@@ -124,6 +125,7 @@ def tables_of(
         "summary": estimator.summary,
         "options": estimator.settings,
         "quantities": dict(estimator.plugin.survey_kind().quantities),
+        "observations": made.observations,
         "notes": list(made.notes),
         "warnings": list(made.warnings),
         "by_row": [each.quantity for each in matched if not each.named and each.units != [None]],
@@ -133,26 +135,10 @@ def tables_of(
         fits=stored.select(*names, *FIT_COLUMNS.names[1:]),
         estimates=estimates_of(stored).drop("replicate"),
         flags=pl.DataFrame(list(made.flags), FLAGS, orient="row"),
-        curves=pl.concat([pl.DataFrame(schema=_CURVES), *map(_curve_table, made.curves)]),
+        curves=pl.concat([pl.DataFrame(schema=CURVES), *map(curve_table, made.curves)]),
         manifest=manifest_of("fit", {"fit": content, "fingerprints": fingerprints}),
         raw=fit,
+        forecast=made.forecast,
+        pointwise=pl.DataFrame({"elpd": row["pointwise"]}) if "pointwise" in row else None,
+        estimator=estimator,
     )
-
-
-def _curve_table(curve: Curve) -> pl.DataFrame:
-    x = np.asarray(curve.x)
-    is_text = x.dtype.kind in "UO"
-    lower, upper = curve.fitted.intervals.get(95, (None, None))
-    numbers = {
-        "x": None if is_text else x,
-        "estimate": curve.fitted.estimate,
-        "lower_95": lower,
-        "upper_95": upper,
-        "observed": curve.observed,
-    }
-    columns: dict[str, Any] = {n: [getattr(curve, n)] * len(x) for n in _CURVES.names()[:3]}
-    columns["level"] = x.tolist() if is_text else [None] * len(x)
-    columns |= {
-        n: np.broadcast_to(np.array(own, dtype=float), x.shape) for n, own in numbers.items()
-    }
-    return pl.DataFrame(columns, _CURVES).fill_nan(None)

@@ -20,14 +20,14 @@ _MOST_KEPT = 1000
 def parameter_draws(fit: Fit | None) -> pl.DataFrame:
     """Joint draws of the quantities that are one number, or a few with names, as `beta[x1]`."""
     columns: dict[str, Floats] = {}
-    for name, own in (fit.estimates if fit else {}).items():
-        draws, units = np.asarray(own.draws, dtype=float), np.asarray(own.units)
+    for name, each in (fit.estimates if fit else {}).items():
+        draws, units = np.asarray(each.draws, dtype=float), np.asarray(each.units)
         if draws.ndim == 1:
             columns[name] = draws
         elif draws.ndim == 2 and units.dtype.kind == "U" and units.size <= MOST_NAMED_UNITS:
             columns |= {f"{name}[{unit}]": each for unit, each in zip(units, draws.T, strict=True)}
     size = min(map(len, columns.values()), default=0)
-    table = pl.DataFrame({name: _thinned(own, size) for name, own in columns.items()})
+    table = pl.DataFrame({name: _thinned(each, size) for name, each in columns.items()})
     return table.gather_every(-(-size // _MOST_KEPT) or 1)
 
 
@@ -41,10 +41,12 @@ def data_tree(fit: Fit | None) -> "xr.DataTree":
     """The groups `posterior` and, if there is one, `log_likelihood`."""
     import xarray as xr  # slow to import
 
-    drawn = {n: own for n, own in (fit.estimates if fit else {}).items() if own.draws is not None}
+    drawn = {
+        n: each for n, each in (fit.estimates if fit else {}).items() if each.draws is not None
+    }
     if fit is None or not drawn:
         raise InputError("This fit has no posterior draws. Use a Bayesian engine, or drop --draws.")
-    arrays = {name: np.asarray(own.draws, dtype=float) for name, own in drawn.items()}
+    arrays = {name: np.asarray(each.draws, dtype=float) for name, each in drawn.items()}
     size = min(
         map(len, [*arrays.values(), *([] if fit.log_likelihood is None else [fit.log_likelihood])])
     )
@@ -63,7 +65,7 @@ def data_tree(fit: Fit | None) -> "xr.DataTree":
 
     names = {name: name.replace("/", "_") for name in drawn}
     posterior = {
-        names[n]: variable(arrays[n], f"{names[n]}_unit", own.units) for n, own in drawn.items()
+        names[n]: variable(arrays[n], f"{names[n]}_unit", each.units) for n, each in drawn.items()
     }
     groups = {"posterior": xr.Dataset(posterior)}
     if fit.log_likelihood is not None:

@@ -7,6 +7,7 @@ from .diagnostics import TARGET_ESS as TARGET_ESS
 from .diagnostics import Diagnostics as Diagnostics
 from .diagnostics import diagnose as diagnose
 from .engines.fitting import fit_model as fit_model
+from .engines.latent_state import LatentState as LatentState
 from .engines.linear import Predictor as Predictor
 from .engines.linear import group_sd_prior as group_sd_prior
 from .engines.linear import linear_predictor as linear_predictor
@@ -27,6 +28,7 @@ from .formula.contrasts import level_contrasts as level_contrasts
 from .formula.design import Design as Design
 from .formula.design import build_design as build_design
 from .formula.effects import effect_curves as effect_curves
+from .formula.new_rows import NewRows as NewRows
 from .formula.parser import Formula as Formula
 from .formula.parser import columns_by_option as columns_by_option
 from .formula.parser import formula_columns as formula_columns
@@ -34,6 +36,9 @@ from .formula.parser import refuse_random_effects as refuse_random_effects
 from .intervals import Link as Link
 from .intervals import student as student
 from .intervals import wald as wald
+from .lack_of_fit import check_counts as check_counts
+from .lack_of_fit import misfit_warnings as misfit_warnings
+from .lack_of_fit import spread_p as spread_p
 from .logit_mixed.binomial import UncertainBinomial as UncertainBinomial
 from .logit_mixed.model import LogitMixedPriors as LogitMixedPriors
 from .logit_mixed.regression import LogitMixedFit as LogitMixedFit
@@ -42,6 +47,7 @@ from .logit_mixed.sizes import log_choose as log_choose
 from .logit_mixed.sizes import size_grids as size_grids
 from .psis import Loo as Loo
 from .psis import psis_loo as psis_loo
+from .rows import evenly as evenly
 from .rows import pad as pad
 from .rows import thin as thin
 from .rows import unique_rows as unique_rows

@@ -33,5 +33,5 @@ def wald(
 def student(value: Floats, error: Floats, df: float, units: ArrayLike | None = None) -> Estimate:
     """Student's intervals, on `df` degrees of freedom."""
     half = {level: error * special.stdtrit(df, 0.5 + level / 200) for level in interval_levels()}
-    intervals = {level: (value - own, value + own) for level, own in half.items()}
+    intervals = {level: (value - width, value + width) for level, width in half.items()}
     return Estimate(value, units, sd=error, intervals=intervals)

@@ -27,6 +27,11 @@ def thin(draws: NDArray[Any], most: int) -> NDArray[Any]:
     return draws[:: math.ceil(len(draws) / most) or 1]
 
 
+def evenly(length: int, wanted: int) -> Ints:
+    """Exactly `wanted` evenly spaced indexes, from 0, with repeats if there are too few."""
+    return np.arange(wanted) * length // wanted
+
+
 def unique_rows(table: Floats) -> tuple[Ints, Ints]:
     """The first of each distinct row, in sorted order, and which of those every row equals."""
     order = np.lexsort(table.T[::-1])

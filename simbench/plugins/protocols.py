@@ -8,9 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from simbench.arrays import Floats
 from simbench.errors import NotApplicable
 from simbench.estimates import Fit
+from simbench.forecast import Forecast
 from simbench.plugins.truth import Simulation, Truth
+from simbench.surveys.sheet_layout import SheetLayout
 from simbench.surveys.survey import Survey, SurveyKind
 
 
@@ -73,6 +76,23 @@ class Estimator(Plugin):
     def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
         """Fit a user's own data, where more checks and more detail are worth their time."""
         return self.fit(survey, rng)
+
+    def sheet_layout(self, survey: Survey) -> SheetLayout | None:
+        """How it reads a user's rows. A fit then says so, and warns of other readings."""
+        return None
+
+    def predict(
+        self,
+        forecast: Forecast,
+        linear: Mapping[str, Floats],
+        rows: Survey,
+        rng: np.random.Generator,
+    ) -> Mapping[str, Floats]:
+        """Draws shaped (rows, draws) by quantity, for a `forecast` that names no `expected`.
+
+        `linear` has each of its formulas' linear predictors for these new rows, shaped alike.
+        """
+        raise NotApplicable("it cannot predict")
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator

@@ -9,7 +9,10 @@ from simbench.errors import InputError, suggest
 from simbench.plugins.registry import FOLDERS, Registry
 
 _TEMPLATES = Path(__file__).with_name("templates")
-_STYLES = {"estimator": ("function", "plain", "numpyro", "r"), "scenario": ("function", "plain")}
+_STYLES = {
+    "estimator": ("function", "plain", "formula", "numpyro", "r"),
+    "scenario": ("function", "plain"),
+}
 
 
 def new(kind: str, name: str, *, style: str = "function") -> tuple[Path, Path]:

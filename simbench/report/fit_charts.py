@@ -6,7 +6,7 @@ from typing import Any
 import altair as alt
 import polars as pl
 
-from simbench.field.fitting import FitTables
+from simbench.field.tables import FitTables
 from simbench.report import style
 from simbench.report.style import Figure, data, figure
 
@@ -19,15 +19,17 @@ _TIP = ["estimate:Q", "lower_95:Q", "upper_95:Q"]
 def fit_figures(fit: FitTables) -> Iterator[Figure]:
     words = fit.manifest["fit"]["quantities"]
     named, by_row = [], []
-    for (key,), own in fit.estimates.drop_nulls("unit").group_by("quantity", maintain_order=True):
+    for (key,), rows in fit.estimates.drop_nulls("unit").group_by("quantity", maintain_order=True):
         quantity = str(key)
         if quantity in fit.by_row:
-            by_row.append(_by_row(own, quantity, style.in_words(quantity, words), fit.flags["row"]))
-        elif own["lower_95"].null_count() < len(own):
-            named.append(_forest(own.head(_MOST_UNITS), quantity, style.in_words(quantity, words)))
+            by_row.append(
+                _by_row(rows, quantity, style.in_words(quantity, words), fit.flags["row"])
+            )
+        elif rows["lower_95"].null_count() < len(rows):
+            named.append(_forest(rows.head(_MOST_UNITS), quantity, style.in_words(quantity, words)))
     curves, checks = list[Any](), list[Any]()
-    for _, own in fit.curves.group_by("title", maintain_order=True):
-        (curves if own["observed"].null_count() == len(own) else checks).append(_curve(own))
+    for _, rows in fit.curves.group_by("title", maintain_order=True):
+        (curves if rows["observed"].null_count() == len(rows) else checks).append(_curve(rows))
     for name, heading, caption, charts, columns in (
         ("coefficients", "Coefficients", "With 50% (thick) and 95% (thin) intervals.", named, 2),
         ("curves", "Fitted curves", "With 95% intervals.", curves, 3),
@@ -45,16 +47,16 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
             yield figure(name, heading, caption, style.concat(*charts, columns=columns, spacing=28))
 
 
-def _forest(own: pl.DataFrame, quantity: str, words: str) -> Any:
-    y = alt.Y("unit:N", title=None).scale(domain=own["unit"].to_list()).axis(labelLimit=220)
-    base = alt.Chart(data(own.select("unit", "estimate", *_ENDS))).encode(y)
+def _forest(rows: pl.DataFrame, quantity: str, words: str) -> Any:
+    y = alt.Y("unit:N", title=None).scale(domain=rows["unit"].to_list()).axis(labelLimit=220)
+    base = alt.Chart(data(rows.select("unit", "estimate", *_ENDS))).encode(y)
     axis = alt.Axis(title=style.lines(words, 48), tickCount=5, labelSeparation=6)
     layers = [
         base.mark_rule(color=style.BLUE, strokeWidth=width).encode(
             alt.X(f"lower_{n}:Q", axis=axis), x2=f"upper_{n}:Q"
         )
         for n, width in ((95, 1), (50, 3.5))
-        if own[f"lower_{n}"].is_finite().any()
+        if rows[f"lower_{n}"].is_finite().any()
     ]
     points = base.mark_circle(color=style.BLUE, size=70, opacity=1)
     layers.append(points.encode(alt.X("estimate:Q", axis=axis), tooltip=["unit:N", *_TIP]))
@@ -63,26 +65,48 @@ def _forest(own: pl.DataFrame, quantity: str, words: str) -> Any:
     )
 
 
-def _by_row(own: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) -> Any:
-    row = pl.col("unit").cast(pl.Float64, strict=False)
-    table = own.select(
-        "estimate", *_ENDS[:2], row=row, flagged=row.is_in(flagged.cast(pl.Float64).to_list())
+def _by_row(estimates: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) -> Any:
+    """Sites go by the user's own labels, if every one has a label of its own."""
+    row, shown = pl.col("unit").cast(pl.Float64, strict=False), estimates.head(_MOST_ROWS)
+    table = shown.select(
+        "estimate",
+        *_ENDS[:2],
+        "^label$",
+        row=row,
+        flagged=row.is_in(flagged.cast(pl.Float64).implode()),
     )
-    title = quantity + f": the first {_MOST_ROWS:,} rows" * (len(table) > _MOST_ROWS)
-    x = (
+    title = (
+        f"{quantity}: the first {_MOST_ROWS:,} rows" if len(estimates) > _MOST_ROWS else quantity
+    )
+    x: Any = (
         alt.X("row:Q", title="Row of the data")
         .scale(nice=False, padding=6, zero=False)
         .axis(grid=False, tickMinStep=1)
     )
+    tip = ["row:Q", *_TIP]
+    if "label" in table and table["label"].drop_nulls().n_unique() == len(table):
+        step = -(-len(table) // _MOST_UNITS)
+        axis = alt.Axis(
+            values=table["label"].gather_every(step).to_list(), labelAngle=-60, labelLimit=110
+        )
+        x, tip = (
+            alt.X("label:N", title=None, sort=None, axis=axis).scale(
+                domain=table["label"].to_list()
+            ),
+            ["label:N", *tip],
+        )
     axis = alt.Axis(title=style.lines(words), tickCount=4)
-    base, y = alt.Chart(data(table.head(_MOST_ROWS))).encode(x), alt.Y("estimate:Q", axis=axis)
-    table = table.head(_MOST_ROWS)
-    marks = [_crosses(base.transform_filter("datum.flagged")).encode(y)] * table["flagged"].any()
+    base, y = alt.Chart(data(table)).encode(x), alt.Y("estimate:Q", axis=axis)
+    marks = (
+        [_crosses(base.transform_filter("datum.flagged")).encode(y)]
+        if table["flagged"].any()
+        else []
+    )
     if table["lower_95"].is_finite().any():
         bars = base.mark_rule(color=style.BLUE, opacity=0.45)
         marks.insert(0, bars.encode(alt.Y("lower_95:Q", axis=axis), y2="upper_95:Q"))
     return style.layer(
-        base.mark_circle(color=style.BLUE, size=14, opacity=1).encode(y, tooltip=["row:Q", *_TIP]),
+        base.mark_circle(color=style.BLUE, size=14, opacity=1).encode(y, tooltip=tip),
         *marks,
         width=880,
         height=160,
@@ -90,18 +114,20 @@ def _by_row(own: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) ->
     )
 
 
-def _curve(own: pl.DataFrame) -> Any:
-    own = own.head(_MOST_ROWS)
-    first, is_check = own.row(0, named=True), own["observed"].null_count() < len(own)
-    is_long = is_check and len(own) > 30
-    x: Any = alt.X("x:Q").scale(zero=False, nice=False, padding=8 * is_check).axis(tickCount=6)
+def _curve(rows: pl.DataFrame) -> Any:
+    rows = rows.head(_MOST_ROWS)
+    first, is_check = rows.row(0, named=True), rows["observed"].null_count() < len(rows)
+    is_long = is_check and len(rows) > 30
+    x: Any = (
+        alt.X("x:Q").scale(zero=False, nice=False, padding=8 if is_check else 0).axis(tickCount=6)
+    )
     if first["level"] is not None:
         x = (
             alt.X("level:N")
-            .scale(domain=own["level"].to_list())
+            .scale(domain=rows["level"].to_list())
             .axis(labelAngle=0, labelOverlap=True)
         )
-    base = alt.Chart(data(own.drop("title", "x_label", "y_label"))).encode(
+    base = alt.Chart(data(rows.drop("title", "x_label", "y_label"))).encode(
         x.title(style.lines(first["x_label"], 42))
     )
     y, low = (

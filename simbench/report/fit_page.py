@@ -1,20 +1,60 @@
 """The report of one fit."""
 
+from dataclasses import replace
+
 from altair.utils.schemapi import debug_mode
 
-from simbench.field.fitting import FitTables
+from simbench.field.tables import FitTables
 from simbench.report.fit_charts import fit_figures
-from simbench.report.fit_summary import diagnostics, estimate_tables, troubles
-from simbench.report.page import Facts, Page, Table
+from simbench.report.fit_summary import (
+    diagnostics,
+    estimate_tables,
+    group_table,
+    title_of,
+    troubles,
+)
+from simbench.report.page import Facts, Page, Table, numbered
 from simbench.report.run_page import settings_text, versions_text
 from simbench.report.style import Figure
 
 _MOST_FLAGS = 200
+_MOST_GROUPS = 30  # that are shown in full
 
 
 def fit_page(fit: FitTables) -> Page:
     about = fit.manifest["fit"]
     parts: list[Figure | Table | Facts] = []
+    if fit.groups:
+        parts.append(
+            Table("Groups", *group_table(fit), text_columns=2, caption="With 95% intervals.")
+        )
+    else:
+        parts += _parts(fit)
+    problems = [] if fit.groups else list(troubles(fit))
+    for number, (label, group) in enumerate(fit.groups.items(), 1):
+        problems += [f"{label}: {line}" for line in troubles(group)]
+        for part in _parts(group) if number <= _MOST_GROUPS else ():
+            titled = replace(part, heading=f"{label}: {part.heading}")
+            parts.append(numbered(titled, number) if isinstance(titled, Figure) else titled)
+    options = {name: value for name, value in about["options"].items() if value is not None}
+    by_group = [f"{label}: {diagnostics(group)}" for label, group in fit.groups.items()]
+    entries = {
+        "Diagnostics": [*(by_group or [diagnostics(fit)]), *fit.notes],
+        "Data": [f"{about['data']}, {about['rows']:,} rows"],
+        "Estimator": [f"{about['estimator']}: {about['summary']}", settings_text(options)],
+        "Seed": [str(about["seed"])],
+        "Versions": [versions_text(fit.manifest)],
+    }
+    return Page(
+        title_of(fit),
+        f"{fit.reading} {about['summary']}",
+        problems,
+        [*parts, Facts("Methods", entries)],
+    )
+
+
+def _parts(fit: FitTables) -> list[Figure | Table]:
+    parts: list[Figure | Table] = []
     tables = [
         Table(headers[0], headers, rows, folded="2.5%" in headers)
         for headers, rows in estimate_tables(fit)
@@ -32,13 +72,4 @@ def fit_page(fit: FitTables) -> Page:
     if len(fit.flags):
         rows = [[str(row), why] for row, why in fit.flags.head(_MOST_FLAGS).iter_rows()]
         parts.append(Table("Rows to check", ["row", "why"], rows, text_columns=2))
-    options = {name: value for name, value in about["options"].items() if value is not None}
-    entries = {
-        "Diagnostics": [diagnostics(fit), *fit.notes],
-        "Data": [f"{about['data']}, {about['rows']:,} rows"],
-        "Estimator": [f"{about['estimator']}: {about['summary']}", settings_text(options)],
-        "Seed": [str(about["seed"])],
-        "Versions": [versions_text(fit.manifest)],
-    }
-    title = f"{about['estimator']} on {fit.fits['cell'][0]}"
-    return Page(title, about["summary"], list(troubles(fit)), [*parts, Facts("Methods", entries)])
+    return parts

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import polars as pl
 from rich.console import Console
 
-from simbench.field.fitting import FitTables
+from simbench.field.tables import FitTables
 from simbench.report.terminal import decimals_for, print_table, with_error
 from simbench.store.folder import REPORT
 
 _MOST_UNITS = 12
 _MOST_FLAGS = 20
+_MOST_QUANTITIES = 4
 _COLUMNS = {
     "estimate": "estimate",
     "sd": "sd",
@@ -21,7 +22,27 @@ _COLUMNS = {
 
 
 def print_fit(out: Console, fit: FitTables) -> None:
-    out.print(f"{fit.fits['estimator'][0]} on {fit.fits['cell'][0]}", style="bold")
+    out.print(title_of(fit), style="bold")
+    out.print(fit.reading)
+    if not fit.groups:
+        _print_one(out, fit)
+    for label, group in fit.groups.items():
+        out.print(f"\n{fit.manifest['fit']['by']} {label}", style="bold")
+        out.print(group.reading)
+        _print_one(out, group)
+    if fit.groups:
+        out.print()
+        print_table(out, *group_table(fit), text_columns=2)
+    if fit.path:
+        out.print(f"\nReport: {fit.path / REPORT}\nResults: {fit.path}")
+
+
+def title_of(fit: FitTables) -> str:
+    title = f"{fit.fits['estimator'][0]} on {fit.fits['cell'][0]}"
+    return f"Prediction from {title}" if fit.manifest["kind"] == "prediction" else title
+
+
+def _print_one(out: Console, fit: FitTables) -> None:
     for headers, rows in estimate_tables(fit):
         out.print()
         print_table(out, headers, rows, text_columns=1)
@@ -32,22 +53,40 @@ def print_fit(out: Console, fit: FitTables) -> None:
         out.print(note)
     for line in _flags(fit.flags):
         out.print(line, style="yellow")
-    if fit.path:
-        out.print(f"\nReport: {fit.path / REPORT}\nResults: {fit.path}")
+
+
+def group_table(fit: FitTables) -> tuple[list[str], list[list[str]]]:
+    """Each group's status, and its first few single numbers with their 95% intervals."""
+    numbers = fit.estimates.filter(pl.col("unit").is_null()).drop_nulls("lower_95")
+    quantities = numbers["quantity"].unique(maintain_order=True).to_list()[:_MOST_QUANTITIES]
+    rows = []
+    for label, group in fit.groups.items():
+        texts = dict.fromkeys(quantities, "-")
+        for row in numbers.filter(pl.col("quantity").is_in(quantities), group=label).iter_rows(
+            named=True
+        ):
+            ends = (
+                f"{row[name]:.3g}" if abs(row[name]) < 1000 else f"{row[name]:,.0f}"
+                for name in ("estimate", "lower_95", "upper_95")
+            )
+            texts[row["quantity"]] = "{} ({} to {})".format(*ends)
+        rows.append([label, group.status + (", warned" if group.warnings else ""), *texts.values()])
+    return [fit.manifest["fit"]["by"], "status", *quantities], rows
 
 
 def estimate_tables(fit: FitTables) -> Iterator[tuple[list[str], list[list[str]]]]:
     """Headers and rows: a table for each quantity with named units, the scalars, and the rest."""
     by_row = []
-    for (quantity,), own in fit.estimates.drop_nulls("unit").group_by(
+    for (quantity,), rows in fit.estimates.drop_nulls("unit").group_by(
         "quantity", maintain_order=True
     ):
-        if quantity in fit.by_row and len(own) <= _MOST_UNITS:
-            yield _estimates(str(quantity), own.with_columns(unit="row " + pl.col("unit")))
+        if quantity in fit.by_row and len(rows) <= _MOST_UNITS:
+            name = pl.coalesce(pl.col("^label$"), "row " + pl.col("unit"))
+            yield _estimates(str(quantity), rows.with_columns(unit=name))
         elif quantity in fit.by_row:
-            by_row.append(_over_rows(str(quantity), own))
+            by_row.append(_over_rows(str(quantity), rows))
         else:
-            yield _estimates(str(quantity), own)
+            yield _estimates(str(quantity), rows)
     if len(scalars := fit.estimates.filter(pl.col("unit").is_null())):
         yield _estimates("quantity", scalars.with_columns(unit="quantity"))
     if by_row:
@@ -67,26 +106,27 @@ def troubles(fit: FitTables) -> Iterator[str]:
     if fit.status == "unconverged":
         yield "The fit did not converge: do not rely on these numbers."
     elif fit.status != "ok":
-        yield f"The fit {'was ' * (fit.status == 'skipped')}{fit.status}. {fit.fits['message'][0]}"
+        verb = "was skipped" if fit.status == "skipped" else "failed"
+        yield f"The fit {verb}. {fit.fits['message'][0]}"
     for warning in fit.warnings:
         yield f"Warning: {warning}"
 
 
-def _estimates(title: str, own: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
-    columns = [name for name in _COLUMNS if name in own and own[name].null_count() < len(own)]
+def _estimates(title: str, table: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+    columns = [name for name in _COLUMNS if name in table and table[name].null_count() < len(table)]
     # Coefficients are shown in full; a long list of bare numbers is cut.
-    shown = own.head(_MOST_UNITS) if columns == ["estimate"] and title != "quantity" else own
+    shown = table.head(_MOST_UNITS) if columns == ["estimate"] and title != "quantity" else table
     rows = [
         [row["unit"], *(with_error(row[name], None, decimals_for(row["sd"])) for name in columns)]
         for row in shown.iter_rows(named=True)
     ]
-    if len(own) > len(shown):
-        rows.append([f"... and {len(own) - len(shown)} more, in estimates.parquet", ""])
+    if len(table) > len(shown):
+        rows.append([f"... and {len(table) - len(shown)} more, in estimates.parquet", ""])
     return [title, *(_COLUMNS[name] for name in columns)], rows
 
 
-def _over_rows(quantity: str, own: pl.DataFrame) -> list[str]:
-    values = own["estimate"].to_numpy()
+def _over_rows(quantity: str, table: pl.DataFrame) -> list[str]:
+    values = table["estimate"].to_numpy()
     decimals = 1 if abs(values).max() > 20 else 3
     figures = (values.mean(), values.min(), values.max())
     return [quantity, str(len(values)), *(f"{figure:.{decimals}f}" for figure in figures)]

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from simbench.errors import InputError
 from simbench.store.identity import package_versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 PARTS = "parts"
 REPORT = "report.html"

@@ -33,18 +33,7 @@ DUAL_GEAR = SurveyKind(
     columns={"count": "fish counted"}
     | {name: f"fish caught on pass {name[-1]}" for name in _PASSES},
     check=DualGear.read,
-    optional={
-        "site": "the site of a row",
-        "capture_efficiency": "the chance of capture in three passes, if known",
-        "cross_section": "mean wetted cross-section (square metres)",
-        "conductivity": "conductivity (microsiemens a centimetre)",
-        "undercut": "undercut banks (percent)",
-        "temperature": "water temperature (Celsius)",
-        "cobble": "cobble (percent)",
-        "pools": "pools (percent)",
-        "small": "1 for fish of 60 to 99 mm",
-        "large": "1 for fish of 200 to 350 mm",
-    },
+    optional={"site": "the site of a row"},
     quantities={
         "efficiency": "mean chance of being counted",
         "N_pred": "abundance in rows with only a count (fish)",

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from simbench.errors import InputError, suggest
+from simbench.surveys.dates import with_years_first
 from simbench.surveys.files import Data, read_tables
 from simbench.surveys.survey import Survey, SurveyKind, series
 
@@ -47,8 +48,10 @@ def read_with_roles(
     In a role that `is_verbatim`, words such as NA do not make a cell empty.
     """
     source = str(data) if isinstance(data, str | Path) else "the data frame"
-    tables, delimiter = read_tables(data)
+    tables, delimiter = read_tables(data, sheet)
     raw = _one_table(source, tables, sheet, partial(match, source))
+    factors = [column.name for column in raw if column.dtype == pl.Categorical]
+    raw = raw.cast(pl.String)
     text = pl.DataFrame([_emptied(column, _EMPTY) for column in raw])
     headers = match(source, text.columns)
     text = text.with_columns(
@@ -57,7 +60,8 @@ def read_with_roles(
     )
     comma = _has_decimal_commas(text, delimiter)
     table = pl.DataFrame([_typed(column, decimal_comma=comma) for column in text])
-    survey = Survey(table, source, text, headers, file_columns=raw.columns)
+    factors += [role for role, header in headers.items() if header in factors]
+    survey = Survey(with_years_first(table), source, text, headers, None, raw.columns, factors)
     if comma:
         for role in headers:
             dotted = text[role].str.contains(r"^[+-]?[1-9]\d{0,2}\.\d{3}$").fill_null(False)

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import polars as pl
 
 from simbench.errors import InputError
+from simbench.surveys.frames import text_cells
 from simbench.surveys.grid import MOST_ROWS, check_size, clean_headers, table_of
-from simbench.surveys.matrices import flattened
 from simbench.surveys.sheets import OLD_EXCEL, ZIP, read_sheets
 from simbench.surveys.text import decode, read_bytes
 
@@ -28,8 +28,13 @@ _MOST_CELLS = 50_000_000
 _DELIMITERS = ",;\t|"
 
 
-def read_tables(data: Data) -> tuple[dict[str, Callable[[], pl.DataFrame]], str]:
-    """A reader for each sheet by name, or for the one table under "", and the delimiter."""
+def read_tables(
+    data: Data, sheet: str | None = None
+) -> tuple[dict[str, Callable[[], pl.DataFrame]], str]:
+    """A reader for each sheet by name, or for the one table under "", and the delimiter.
+
+    A hidden sheet is among them only if it is the `sheet` that is asked for.
+    """
     if not isinstance(data, str | Path):
         return {"": partial(_as_text, "the data frame", data)}, ","
     path = Path(data)
@@ -38,7 +43,9 @@ def read_tables(data: Data) -> tuple[dict[str, Callable[[], pl.DataFrame]], str]
         return {"": partial(_parquet, path, raw)}, ","
     if raw.startswith((ZIP, OLD_EXCEL)):
         sheets = {
-            name: rows for name, rows in read_sheets(path, raw).items() if any(map(any, rows))
+            name: rows
+            for name, rows in read_sheets(path, raw, sheet).items()
+            if any(map(any, rows))
         }
         tables = {
             name: partial(table_of, f"{path}, sheet {name}", own) for name, own in sheets.items()
@@ -92,8 +99,7 @@ def _as_text(source: str, data: Any) -> pl.DataFrame:
     if hasattr(data, "iloc"):
         clean_headers(source, list(map(str, data.columns)))
     try:
-        frame = flattened(pl.DataFrame(data))
-        text = frame.select(pl.all().cast(pl.String).str.strip_chars())
+        text = text_cells(data)
     except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
         raise InputError(f"{source}: this is not a table of numbers and text ({error}).") from None
     if text.is_empty():

@@ -1,5 +1,7 @@
 """Repeated counts: several visits or observers at each sample, with a row for either."""
 
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from simbench.arrays import Floats, Ints
 from simbench.errors import InputError
 from simbench.surveys.point_count.layout import Texts
+from simbench.surveys.sheet_layout import SheetLayout
 from simbench.surveys.survey import Survey, SurveyKind, series
 
 MOST_ANIMALS = 20_000
@@ -26,6 +29,8 @@ class RepeatedCountLayout(BaseModel):
     """With a row for each sample, its count columns in order: y1, y2, ... if not set."""
     unit: Texts | None = None
     """With a row for each visit, the columns that name what was visited: sample, or else site."""
+    skip_incomplete: bool = False
+    """Leave out the visits that lack a covariate, which are otherwise refused."""
 
     @model_validator(mode="after")
     def _layout_is_consistent(self) -> Self:
@@ -39,13 +44,34 @@ class RepeatedCountLayout(BaseModel):
         """The columns that these options name, and the option that names each."""
         return {name: key for key in ("counts", "unit") for name in getattr(self, key) or ()}
 
+    def wide_columns(self, survey: Survey) -> list[str]:
+        """The columns of counts, if a row is a whole sample."""
+        if self.counts or self.unit is not None or "count" in survey.table:
+            return list(self.counts or ())
+        return list(series("y", survey.table.columns).values())
+
+    def unit_columns(self, survey: Survey) -> list[str]:
+        return list(self.unit or [name for name in _UNITS if name in survey.table][:1])
+
+    def layout_of(self, survey: Survey, used: Iterable[str]) -> SheetLayout:
+        """`used` has the columns of the formulas."""
+        stems = [(name, *series(name, survey.table.columns).values()) for name in used]
+        read = [column for names in stems for column in names]
+        if counts := self.wide_columns(survey):
+            return SheetLayout("site", counts=counts, used=read, counts_are="visit")
+        unit, counts = self.unit_columns(survey), [n for n in ["count"] if n in survey.table]
+        return SheetLayout(
+            "visit", unit=unit, counts=counts, used=[*read, "visit"], counts_are="visit"
+        )
+
 
 @dataclass(frozen=True)
 class RepeatedCount:
     """The samples that have a count, and the visits that were made.
 
     `count` is shaped (samples, visits), with NaN for a visit that was not made. `visit` has the
-    same shape, and holds each one's place among the rows of `visits`.
+    same shape, and holds each one's place among the rows of `visits`. `unsurveyed` has a row for
+    each sample that has no count at all.
     """
 
     samples: Survey
@@ -53,16 +79,27 @@ class RepeatedCount:
     count: Floats
     visit: Ints
     notes: tuple[str, ...]
+    unsurveyed: Survey | None = None
+
+    @property
+    def occasion(self) -> Ints | None:
+        """Which visit of the season each one is, from 0, shaped like `count`."""
+        if "visit" not in self.visits.table or self.visits.table["visit"].has_nulls():
+            return None
+        return self.visits.groups(["visit"])[self.visit]
+
+    def identity(self, observed: Floats | None = None) -> str:
+        """Equal for fits of the same observations: the counts, or what a model makes of them."""
+        values = np.nan_to_num(self.count if observed is None else observed, nan=-1).astype(float)
+        return hashlib.sha256(str(values.shape).encode() + values.tobytes()).hexdigest()[:16]
 
     @classmethod
     def read(
         cls, survey: Survey, layout: RepeatedCountLayout, by_sample: list[str], by_visit: list[str]
     ) -> Self:
         """The two lists name the covariates that will be read from each table."""
-        counts = list(layout.counts or ())
-        if not counts and layout.unit is None and "count" not in survey.table:
-            counts = list(series("y", survey.table.columns).values())
-        whole = np.empty(0)
+        counts, whole = layout.wide_columns(survey), np.empty(0)
+        survey, skipped = _without_incomplete(survey, layout, counts, [*by_sample, *by_visit])
         if counts:
             whole = np.column_stack(
                 [survey.counts(name, most=MOST_ANIMALS, allow_empty=True) for name in counts]
@@ -89,17 +126,49 @@ class RepeatedCount:
         count = np.full((len(first), place.max() + 1), np.nan)
         visit = np.zeros(count.shape, dtype=np.int64)
         count[owner, place], visit[owner, place] = values, np.arange(len(owner))
-        notes = []
-        if missing := (whole.size or len(survey)) - len(values):
+        notes = [f"Visits that lack a covariate ({skipped}) are left out."] if skipped else []
+        if missing := (whole.size or len(survey)) - len(values) - skipped:
             notes.append(f"Empty counts ({missing}) are read as visits that were not made.")
+        unsurveyed = None
         if total > len(first):
-            notes.append(f"Samples with no count at all ({total - len(first)}) are left out.")
-        return cls(visits.take(first), visits, count, visit, tuple(notes))
+            notes.append(f"Samples with no count at all ({total - len(first)}) are not fitted.")
+            sample = (
+                np.arange(len(survey)) if counts else survey.groups(layout.unit_columns(survey))
+            )
+            starts = np.unique(sample, return_index=True)[1]
+            unsurveyed = survey.take(
+                starts[~np.isin(sample[starts], sample[np.isin(survey.rows, visits.rows)])]
+            )
+        return cls(visits.take(first), visits, count, visit, tuple(notes), unsurveyed)
+
+
+def _without_incomplete(
+    survey: Survey, layout: RepeatedCountLayout, counts: list[str], covariates: list[str]
+) -> tuple[Survey, int]:
+    """Empty the counts of the visits that lack a covariate, and say how many; or refuse them."""
+    table, skipped = survey.table, 0
+    for k, name in enumerate(counts or [column for column in ["count"] if column in table]):
+        for stem in covariates:
+            numbered = list(series(stem, table.columns).values())
+            column = numbered[k] if stem not in table and len(numbered) == len(counts) > 0 else stem
+            if column not in table or not table[column].has_nulls():
+                continue
+            lacks = table[column].is_null() & table[name].is_not_null()
+            if lacks.any() and not layout.skip_incomplete:
+                what = "this row's counts" if counts and column == stem else "that one visit"
+                raise survey.error(
+                    int(lacks.to_numpy().argmax()),
+                    f"{survey.header(column)} is empty. Fill it in, or leave out {what} with "
+                    "--set skip_incomplete=true.",
+                )
+            table = table.with_columns(table[name].set(lacks, None))
+            skipped += int(lacks.sum())
+    return replace(survey, table=table), skipped
 
 
 def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, Ints, int]:
     """The visits that were made, the sample and the number of each, and how many samples."""
-    unit = layout.unit or [name for name in _UNITS if name in survey.table][:1]
+    unit = layout.unit_columns(survey)
     if "count" not in survey.table or not unit:
         raise InputError(
             f"{survey.source}: the layout is not clear. With a row for each sample, name its "
@@ -108,9 +177,9 @@ def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, In
         )
     made = ~np.isnan(survey.counts("count", most=MOST_ANIMALS, allow_empty=True))
     owner = survey.groups(unit)
-    number = pl.DataFrame({"own": owner}).select(pl.int_range(pl.len()).over("own"))
+    number = pl.DataFrame({"sample": owner}).select(pl.int_range(pl.len()).over("sample"))
     if "visit" in survey.table:
-        pairs = pl.DataFrame({"own": owner, "visit": survey.table["visit"]})
+        pairs = pl.DataFrame({"sample": owner, "visit": survey.table["visit"]})
         again = pairs.select(~pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
         reason = (
             f"which this {unit[-1]} has already. Remove one, or add a column to the option unit."
@@ -136,8 +205,11 @@ def _lengthened(survey: Survey, owner: Ints, number: Ints, size: int, stems: lis
         filled = [survey.table[name] for name in columns if survey.table[name].count()]
         is_numeric = any(column.dtype.is_numeric() for column in filled)
         for k, name in enumerate(columns):
-            own = survey.take(owner[number == k])
-            own.numbers(name) if is_numeric else own.labels(name)
+            made = survey.take(owner[number == k])
+            if is_numeric:
+                made.numbers(name)
+            else:
+                made.labels(name)
 
         def stacked(table: pl.DataFrame, dtype: type[pl.DataType]) -> pl.Series:
             parts = [table[name].cast(dtype, strict=False) for name in columns]  # noqa: B023
@@ -149,7 +221,8 @@ def _lengthened(survey: Survey, owner: Ints, number: Ints, size: int, stems: lis
         text = visits.text
         if text is not None and survey.text is not None:
             text = text.with_columns(stacked(survey.text, pl.String))
-        visits = replace(visits, table=table, text=text)
+        factors = [*visits.factors, *([stem] if columns[0] in survey.factors else [])]
+        visits = replace(visits, table=table, text=text, factors=factors)
     return visits
 
 
@@ -184,6 +257,8 @@ REPEATED_COUNT = SurveyKind(
     quantities={
         "N": "abundance at each sample (animals)",
         "N_total": "animals present at all samples",
+        "N_group": "total at the surveyed sites of each group",
+        "expected": "expected value at each site",
         "lambda": "expected abundance (animals a sample)",
         "p_det": "chance of being counted on one visit",
         "suitability": "habitat suitability: the chance of holding an animal",

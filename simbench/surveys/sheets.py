@@ -15,11 +15,14 @@ ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_UNPACKED = 1_000_000_000
 
 
-def read_sheets(path: Path, raw: bytes) -> dict[str, Rows]:
-    """Every sheet by name. An error such as #DIV/0! stays in its cell, as text."""
+def read_sheets(path: Path, raw: bytes, wanted: str | None = None) -> dict[str, Rows]:
+    """Every sheet by name that is visible or `wanted`.
+
+    An error such as #DIV/0! stays in its cell, as text.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
-            return dict(_new(path, raw) if raw.startswith(ZIP) else _old(raw))
+            return dict(_new(path, raw, wanted) if raw.startswith(ZIP) else _old(raw, wanted))
     except InputError:
         raise
     except Exception as error:  # the two readers raise many kinds
@@ -29,8 +32,10 @@ def read_sheets(path: Path, raw: bytes) -> dict[str, Rows]:
         ) from None
 
 
-def _new(path: Path, raw: bytes) -> Iterator[tuple[str, Rows]]:
+def _new(path: Path, raw: bytes, wanted: str | None) -> Iterator[tuple[str, Rows]]:
     import openpyxl
+    from openpyxl.cell.read_only import EMPTY_CELL
+    from openpyxl.utils import range_boundaries
 
     if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > _MOST_UNPACKED:
         raise InputError(
@@ -41,17 +46,31 @@ def _new(path: Path, raw: bytes) -> Iterator[tuple[str, Rows]]:
         for only in (True, False)
     )
     for sheet, as_typed in zip(values.worksheets, typed.worksheets, strict=True):
+        if sheet.sheet_state != "visible" and sheet.title != wanted:
+            continue
         sheet.reset_dimensions()
         as_typed.reset_dimensions()
-        rows = []
-        for cells, entries in zip(
-            sheet.iter_rows(), as_typed.iter_rows(values_only=True), strict=True
-        ):
+        rows, spilled = [], list[tuple[int, int, int, int]]()
+        both = zip(sheet.iter_rows(), as_typed.iter_rows(values_only=True), strict=True)
+        for number, (cells, written) in enumerate(both, 1):
+            spilled += [range_boundaries(each.ref) for each in written if hasattr(each, "ref")]
+            spilled = [bounds for bounds in spilled if bounds[3] >= number]
+            entries = _with_spills(written, spilled)
+            cells = [*cells, *[EMPTY_CELL] * (len(entries) - len(cells))]
             if any(row := list(map(_shown, cells[: MOST_COLUMNS + 1], entries))):
                 rows.append(row)
             if len(rows) > 2 * MOST_ROWS:
                 break
         yield sheet.title, _even(rows)
+
+
+def _with_spills(entries: Any, spilled: list[tuple[int, int, int, int]]) -> list[Any]:
+    """An array formula is written in its first cell alone, and stands for all of its range."""
+    filled = list(entries)
+    for left, _, right, _ in spilled:
+        filled += [None] * (right - len(filled))
+        filled[left - 1 : right] = ["={array formula}"] * (right - left + 1)
+    return filled
 
 
 def _shown(cell: Any, entry: Any) -> str:
@@ -63,7 +82,7 @@ def _shown(cell: Any, entry: Any) -> str:
     return _text(cell.value)
 
 
-def _old(raw: bytes) -> Iterator[tuple[str, Rows]]:
+def _old(raw: bytes, wanted: str | None) -> Iterator[tuple[str, Rows]]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO())
@@ -73,6 +92,8 @@ def _old(raw: bytes) -> Iterator[tuple[str, Rows]]:
         xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
     }
     for sheet in book.sheets():
+        if sheet.visibility and sheet.name != wanted:
+            continue
         yield (
             sheet.name,
             _even(

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from simbench.arrays import Bools, Floats, Ints
 from simbench.errors import InputError, suggest
+from simbench.surveys import dates
 from simbench.surveys.matrices import flattened
 
 
@@ -21,7 +22,8 @@ class Survey:
     """A table, with readers that point to the row of any value that is not what it should be.
 
     A survey from a file also has `text`, the cells as they were typed, and `headers`, the file's
-    own name for each column that was given a role; `file_columns` are all of its headers. A part
+    own name for each column that was given a role; `file_columns` are all of its headers, and
+    `factors` those that came as categories, whatever they hold. A part
     of a survey has `origin`, the 1-based rows that it came from.
     """
 
@@ -31,6 +33,7 @@ class Survey:
     headers: Mapping[str, str] = field(default_factory=dict)
     origin: Ints | None = None
     file_columns: Sequence[str] = ()
+    factors: Collection[str] = ()
 
     def __getitem__(self, column: str) -> NDArray[Any]:
         """A column as a NumPy array; NaN stands for an empty cell among numbers.
@@ -87,6 +90,25 @@ class Survey:
         if not allow_empty:
             self._refuse_empty(column, empty)
         return values
+
+    def covariate(self, column: str) -> Floats:
+        """Numbers; or dates, in days since 1970; or clock times, in hours since midnight."""
+        cells = self.table[column]
+        if (kind := dates.kind_of(cells)) is None:
+            return self.numbers(column)
+        self._refuse_empty(column, cells.is_null().to_numpy())
+        values = dates.as_numbers(cells, kind).to_numpy()
+        reason = "which is not a time of day. Write it like 07:30."
+        if kind == "date":
+            first = str(cells[int(np.isnan(values).argmax())])
+            fault = (
+                "where the day cannot be told from the month"
+                if dates.has_year_last(first)
+                else "which is not a date"
+            )
+            reason = f"{fault}. Write dates like 2021-05-25."
+        self.refuse(column, np.isnan(values), reason)
+        return np.asarray(values)
 
     def counts(self, column: str, *, most: int, allow_empty: bool = False) -> Floats:
         """A column of whole numbers from 0 to `most`, with NaN for empty cells if allowed."""

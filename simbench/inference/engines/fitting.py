@@ -98,7 +98,9 @@ def _maximise(target: Target, rng: np.random.Generator) -> LikelihoodFit:
     best = mle(target, rng)
     links = {name: _link(support) for name, support in target.program.supports.items()}
     aic = 2 * (best.parameters - best.log_likelihood)
-    return LikelihoodFit(best.values, best.roots, links, aic, best.is_peak, tuple(_notes(target)))
+    return LikelihoodFit(
+        best.values, best.roots, links, aic, best.is_peak, tuple(_notes(target)), best.parameters
+    )
 
 
 def _link(support: Any) -> Link:

@@ -34,6 +34,7 @@ class Predictor(NamedTuple):
     prior_group_scale: Floats
     is_group_uniform: bool
     information: tuple[Floats | None, ...]
+    integrate: bool = False
 
     @classmethod
     def of(
@@ -46,11 +47,13 @@ class Predictor(NamedTuple):
         group_scale: float = 1.0,
         is_group_uniform: bool = False,
         row_information: float | None = None,
+        integrate: bool = False,
     ) -> Self:
         """Normal coefficients, the intercept's given as (mean, sd), and half-Cauchy group sds.
 
         The sds may be uniform up to `group_scale` instead. `row_information`, a guess at the
         precision that one row gives its predictor, only speeds up the sampling of large groups.
+        For `mle` to `integrate` out random effects, that must be set in all of a model's predictors.
         """
         sums = design.matrix.cumsum(axis=1)
         binary = np.logical_and.accumulate(np.isin(sums, (0, 1)).all(axis=0))
@@ -78,11 +81,14 @@ class Predictor(NamedTuple):
                 else None
                 for size in sizes
             ),
+            integrate,
         )
 
 
 def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> jax.Array:
-    """Sample coefficients (the site `name`) and random effects (`name_sd`); return each row's sum.
+    """Sample coefficients (the site `name`) and random effects; return each row's sum.
+
+    The effects' sds are the site `name_sd`, and the effects `name_effects0`, `name_effects1`, ...
 
     The engine sees the intercept plus `shift`, which changes neither prior nor posterior. Where
     the data fix only a product, as of abundance and detection, passing the log of the other
@@ -92,12 +98,18 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
     total, moved = jnp.asarray(predictor.offset), shift * predictor.level
     if predictor.groups:
         spread = group_sd_prior(predictor).expand([len(predictor.groups)])
-        sd = numpyro.sample(f"{name}_sd", spread.to_event(1))
+        sd = numpyro.sample(f"{name}_sd", spread.to_event(1), infer={"effect_scale": True})
         for k, (levels, size) in enumerate(zip(predictor.groups, predictor.sizes, strict=True)):
-            standard = _standard_effects(f"{name}_z{k}", size, sd[k], predictor.information[k])
-            effect = sd[k] * standard
+            if predictor.integrate:
+                normal = dist.Normal().expand([size]).to_event(1)
+                standard = numpyro.sample(f"{name}_z{k}", normal, infer={"random_effect": True})
+            else:
+                standard = _standard_effects(f"{name}_z{k}", size, sd[k], predictor.information[k])
+            effect = numpyro.deterministic(f"{name}_effects{k}", sd[k] * standard)
             total += effect[levels]
             moved += effect @ predictor.overlaps[k]
+    if predictor.integrate:  # the coefficients must stay put while the effects vary
+        moved = jnp.zeros(())
     prior = dist.Normal(predictor.prior_mean + moved, predictor.prior_sd).to_event(1)
     beta = numpyro.deterministic(name, numpyro.sample(f"{name}_shifted", prior) - moved)
     return jnp.asarray(total + (predictor.matrix * beta).sum(axis=1))

@@ -1,4 +1,7 @@
-"""The `mle` engine: the maximum of a model's likelihood. Its priors only supply starting points."""
+"""The `mle` engine: the maximum of a model's likelihood. Its priors only supply starting points.
+
+The random effects of `linear_predictor` are integrated out, if its `Predictor` asks for that.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,14 +12,19 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from simbench.arrays import Floats
+from simbench.arrays import Floats, Ints
 from simbench.inference.engines.arguments import Arrays
+from simbench.inference.engines.laplace import FAILED, Marginal
 from simbench.inference.engines.program import NoDensity, Program, Target
 from simbench.inference.engines.runtime import jit
+
+Loss = Callable[[Floats], tuple[float, Floats]]
 
 _CANDIDATES, _STARTS = 500, 4
 _LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola falls by 2
 _LEAST_CURVATURE = 1e-5  # below it, a parameter has drifted off toward infinity
+_FIRST_SCALES = (-1.0, -3.0)  # unconstrained, of the sds of random effects
+_NO_SCALE = -30.0
 
 
 @dataclass(frozen=True)
@@ -36,37 +44,98 @@ def mle(target: Target, rng: np.random.Generator) -> Maximum:
     def loss(point: Floats) -> tuple[float, Floats]:
         value, gradient = map(np.asarray, derivatives(point, target.arrays))
         finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return (float(value), gradient) if finite else (1e300, np.zeros(len(point)))
+        return (float(value), gradient) if finite else (FAILED, np.zeros(len(point)))
 
-    def hessian(point: Floats, steps: Floats) -> Floats:
+    starts, size = _starts(target, rng), target.program.size
+    if target.program.sites.random_effects:
+        marginal, size = (
+            Marginal(target),
+            size - len(target.program.places(target.program.sites.random_effects)),
+        )
+        point, least, root, is_peak = _with_random_effects(marginal, target.program, loss, starts)
+    else:
+        point, least = _minimise(loss, starts)
+        root, is_peak = _spread(loss, point, least)
+    values, slopes = sensitivities(point, target.arrays)
+    return Maximum(
+        {name: np.asarray(value) for name, value in values.items()},
+        {name: np.asarray(slope) @ root for name, slope in slopes.items()},
+        -least,
+        size,
+        is_peak,
+    )
+
+
+def _minimise(loss: Loss, starts: Floats) -> tuple[Floats, float]:
+    fits = [
+        optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-7})
+        for start in starts
+    ]
+    best = min(fits, key=lambda fit: fit.fun)
+    if best.fun >= FAILED:
+        raise NoDensity("the likelihood is zero, or not a number, at every starting point")
+    return best.x, float(best.fun)
+
+
+def _spread(loss: Loss, point: Floats, least: float) -> tuple[Floats, bool]:
+    """A root of the covariance at a minimum, and whether that is a clear one."""
+
+    def hessian(steps: Floats) -> Floats:
         """By differences of exact gradients, which spares compiling second derivatives."""
         rows = np.array([loss(point + step)[1] - loss(point - step)[1] for step in np.diag(steps)])
         rows /= 2 * steps[:, None]
         return np.asarray((rows + rows.T) / 2)
 
-    fits = [
-        optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-7})
-        for start in _starts(target, rng)
-    ]
-    best = min(fits, key=lambda fit: fit.fun)
-    if best.fun >= 1e300:
-        raise NoDensity("the likelihood is zero, or not a number, at every starting point")
-    rough = np.abs(hessian(best.x, np.full(len(best.x), 1e-7)).diagonal())
+    rough = np.abs(hessian(np.full(len(point), 1e-7)).diagonal())
     unit = 1 / np.sqrt(rough.clip(min=1))
-    curvature, axes = np.linalg.eigh(hessian(best.x, 1e-3 * unit) * np.outer(unit, unit))
+    curvature, axes = np.linalg.eigh(hessian(1e-3 * unit) * np.outer(unit, unit))
     root = unit[:, None] * axes / np.sqrt(curvature.clip(min=1e-12))
 
-    falls = [loss(best.x + step)[0] - best.fun for step in 2 * np.vstack([root.T, -root.T])]
-    level = np.linalg.norm(loss(best.x)[1] @ root) < 0.01
+    falls = [loss(point + step)[0] - least for step in 2 * np.vstack([root.T, -root.T])]
+    is_level = np.linalg.norm(loss(point)[1] @ root) < 0.01
     is_curved = curvature[0] > 1e-9 and rough.min() > _LEAST_CURVATURE
-    values, slopes = sensitivities(best.x, target.arrays)
-    return Maximum(
-        {name: np.asarray(value) for name, value in values.items()},
-        {name: np.asarray(own) @ root for name, own in slopes.items()},
-        -float(best.fun),
-        target.program.size,
-        is_peak=bool(level and is_curved and min(falls) > _LEAST_FALL),
-    )
+    return root, bool(is_level and is_curved and min(falls) > _LEAST_FALL)
+
+
+def _with_random_effects(
+    marginal: Marginal, program: Program, joint_loss: Loss, starts: Floats
+) -> tuple[Floats, float, Floats, bool]:
+    """It starts from the maximum with no effects. An sd that is best at 0 is then held there."""
+    fixed = marginal.fixed
+    scales = np.flatnonzero(np.isin(fixed, program.places(program.sites.effect_scales)))
+    start, _ = _minimise(_of_some(joint_loss, np.zeros(program.size), fixed), starts[:, fixed])
+    starts = np.tile(start.clip(-8, 8), (len(_FIRST_SCALES), 1))
+    starts[:, scales] = np.array(_FIRST_SCALES)[:, None]
+    best, least = _minimise(marginal.loss, starts)
+    for scale in scales:
+        without = np.where(np.arange(len(best)) == scale, _NO_SCALE, best)
+        if marginal.loss(without)[0] < least + 1e-5:
+            best = without
+    free = np.flatnonzero(best != _NO_SCALE)
+    loss = _of_some(marginal.loss, best, free)
+    root = np.zeros((len(best), len(best)))
+    root[np.ix_(free, free)], is_peak = _spread(loss, best[free], least)
+    if not is_peak and (others := np.setdiff1d(free, scales)).size < free.size:
+        # The likelihood of a small sd is nearly flat toward 0, which is no fault of the fit.
+        is_level = np.linalg.norm(loss(best[free])[1] @ root[np.ix_(free, free)]) < 0.01
+        is_peak = (
+            bool(is_level)
+            and _spread(_of_some(marginal.loss, best, others), best[others], least)[1]
+        )
+    point, joint_root = marginal.joint(best, root)
+    return point, least, joint_root, is_peak
+
+
+def _of_some(loss: Loss, point: Floats, places: Ints) -> Loss:
+    """A loss as a function of some of a point's entries."""
+
+    def partial(values: Floats) -> tuple[float, Floats]:
+        whole = point.copy()
+        whole[places] = values
+        value, gradient = loss(whole)
+        return value, gradient[places]
+
+    return partial
 
 
 def _starts(target: Target, rng: np.random.Generator) -> Floats:

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from simbench.arrays import Bools, Floats
 from simbench.estimates import Estimate, Fit
@@ -107,6 +108,7 @@ class LikelihoodFit(ModelFit):
     aic: float
     is_peak: bool
     notes: tuple[str, ...] = ()
+    size: int | None = None  # the number of parameters, where the roots cover random effects too
 
     @property
     def sites(self) -> Mapping[str, tuple[int, ...]]:
@@ -125,20 +127,36 @@ class LikelihoodFit(ModelFit):
     def sample(
         self, sites: Iterable[str], most: int, rng: np.random.Generator
     ) -> dict[str, Floats]:
-        noise = rng.standard_normal((self.parameters, most // 2))
+        noise = rng.standard_normal((self._directions, most // 2))
         noise[:, 0] = 0  # with the mirror images, this puts every median at the maximum
         noise = np.hstack([noise, -noise])
-        return {n: self.values[n] + np.moveaxis(self.roots[n] @ noise, -1, 0) for n in sites}
+        return {n: self._moved(n, np.moveaxis(self.roots[n] @ noise, -1, 0)) for n in sites}
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _moved(self, site: str, steps: Floats) -> Floats:
+        """On the scale of its link, so that a bounded value stays within its bounds."""
+        value, link = self.values[site], self.links.get(site, "identity")
+        if link == "identity":
+            return np.asarray(value + steps)
+        slope = value if link == "log" else value * (1 - value)
+        steps = np.nan_to_num(steps / slope).clip(-20, 20)
+        return np.asarray(
+            value * np.exp(steps) if link == "log" else special.expit(special.logit(value) + steps)
+        )
 
     def known_entries(self, site: str) -> Bools:
         return np.ravel(~np.isnan(self.values[site]))
 
     def entries(self, site: str, wanted: Bools) -> Self:
-        roots = self.roots[site].reshape(-1, self.parameters)[wanted]
+        roots = self.roots[site].reshape(-1, self._directions)[wanted]
         return replace(self, values={site: self.values[site].ravel()[wanted]}, roots={site: roots})
 
     @property
     def parameters(self) -> int:
+        return self.size or self._directions
+
+    @property
+    def _directions(self) -> int:
         return int(next(iter(self.roots.values())).shape[-1])
 
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:

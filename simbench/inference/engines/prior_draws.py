@@ -23,7 +23,7 @@ def draw_sites(
     """One draw from the prior of every parameter and deterministic site."""
     with jax_settings(), bound(model, data) as target:
         values, _ = target.outputs(target.draw_prior(1, rng))
-    return {name: own[0] for name, own in values.items()}
+    return {name: draws[0] for name, draws in values.items()}
 
 
 def fit_prior_draw(

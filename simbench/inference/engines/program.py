@@ -12,7 +12,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from simbench.arrays import Floats
+from simbench.arrays import Floats, Ints
 from simbench.inference.engines.arguments import Arguments, Arrays
 from simbench.inference.engines.runtime import jit
 from simbench.inference.engines.sites import Site, Sites, Trace, is_unknown
@@ -43,6 +43,11 @@ class Program:
     @property
     def notes(self) -> list[str]:
         return []
+
+    def places(self, names: Collection[str]) -> Ints:
+        """Where some sites' entries lie in a point."""
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        return np.flatnonzero(np.repeat([name in names for name in self.shapes], sizes))
 
     def log_densities(self, point: jax.Array, arrays: Arrays) -> tuple[jax.Array, jax.Array]:
         """The log prior density of an unconstrained point, and the log likelihood."""
@@ -166,10 +171,10 @@ class Target:
         whole: Any = None
         for i, part in enumerate(self._map(self.program.batched_outputs, points)):
             leaves, layout = jax.tree.flatten(part)
-            whole = whole or [np.empty((len(points), *own.shape[1:])) for own in leaves]
-            for out, own in zip(whole, leaves, strict=True):
+            whole = whole or [np.empty((len(points), *leaf.shape[1:])) for leaf in leaves]
+            for out, leaf in zip(whole, leaves, strict=True):
                 rows = out[i * self.program.batch :][: self.program.batch]
-                rows[:] = np.asarray(own)[: len(rows)]
+                rows[:] = np.asarray(leaf)[: len(rows)]
         values, pointwise = jax.tree.unflatten(layout, whole)
         return values, pointwise
 
@@ -177,5 +182,5 @@ class Target:
         """The result for each batch. The last is filled up with repeats."""
         shape = self.program.batch, self.program.size
         for start in range(0, len(points), shape[0]):
-            own = points[start : start + shape[0]].astype(float, copy=False)
-            yield function(own if own.shape == shape else np.resize(own, shape), self.arrays)
+            batch = points[start : start + shape[0]].astype(float, copy=False)
+            yield function(batch if batch.shape == shape else np.resize(batch, shape), self.arrays)

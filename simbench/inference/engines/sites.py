@@ -33,6 +33,8 @@ class Sites:
     discrete: dict[str, bool] = field(default_factory=dict)  # whether each can be enumerated
     improper: set[str] = field(default_factory=set)
     observed: list[str] = field(default_factory=list)
+    random_effects: list[str] = field(default_factory=list)  # standard normal, for mle to integrate
+    effect_scales: list[str] = field(default_factory=list)  # and their sds
     factors: int = 0  # how many of the observed sites are from `numpyro.factor`
     plate_nesting: int = 0
     has_loops: bool = False
@@ -100,6 +102,10 @@ def _note(site: Site, sites: Sites) -> None:
         sites.observed.append(name)
         sites.factors += bool(site["infer"].get("is_auxiliary"))
         return
+    if site["infer"].get("random_effect"):
+        sites.random_effects.append(name)
+    if site["infer"].get("effect_scale"):
+        sites.effect_scales.append(name)
     kinds = {type(layer).__name__ for layer in layers(law)}
     if "Delta" in kinds:
         raise InputError(f'The site "{name}" has a Delta distribution. Use numpyro.deterministic.')

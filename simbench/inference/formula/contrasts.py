@@ -44,7 +44,7 @@ def column_profile(
         examples: dict[Any, int] = {labels[row]: row for row in rows}
         values = sorted(examples, key=str.casefold) if len(examples) <= _MOST_LEVELS else []
     elif any(column in v.columns for term in parse_formula(formula).terms for v in term):
-        examples = dict(zip(survey.numbers(column)[fitted].tolist(), rows, strict=True))
+        examples = dict(zip(survey.covariate(column)[fitted].tolist(), rows, strict=True))
         known = np.sort(list(examples))
         spaced = np.linspace(known[0], known[-1], _PROFILE_POINTS)
         values = np.unique(known[np.searchsorted(known, spaced)]).tolist()

@@ -1,9 +1,11 @@
 """From a formula and a survey to a design matrix."""
 
+import ast
 import itertools
 import math
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -12,6 +14,8 @@ from simbench.arrays import Bools, Floats, Ints
 from simbench.errors import InputError
 from simbench.inference.formula.expression import NotFinite, Variable
 from simbench.inference.formula.parser import MOST_TERMS, Term, parse_formula
+from simbench.inference.formula.standardising import is_nearly_standard, to_standard
+from simbench.surveys import dates
 from simbench.surveys.survey import Survey
 
 INTERCEPT = "Intercept"
@@ -22,7 +26,8 @@ class Design:
     """A formula's columns for every row of a survey.
 
     `parents[j]` marks the columns of which column j is an interaction. `groups` numbers each
-    grouping's levels from 0, those that occur among the `fitted` rows first.
+    grouping's levels from 0, those that occur among the `fitted` rows first. `margins[j]` marks
+    the columns of lower degree in the same covariates, such as `x` for `I(x**2)` or for `x:z`.
     """
 
     matrix: Floats
@@ -31,22 +36,30 @@ class Design:
     offset: Floats
     groups: dict[str, Ints]
     fitted: Bools
+    margins: Bools | None = None
 
-    def standardised(self) -> tuple["Design", Floats]:
+    def standardised(self, *, only_if_needed: bool = False) -> tuple["Design", Floats]:
         """The design with its measured columns centred and scaled, and the matrix that turns its
-        coefficients back into this one's. Columns of 0 and 1 stay as they are."""
-        own = self.matrix[self.fitted]
-        binary = np.isin(own, (0, 1)).all(axis=0)
-        sd = np.where(binary | (np.ptp(own, axis=0) == 0), 1, own.std(axis=0))
-        back = np.diag(1 / sd)
-        ones = np.linalg.lstsq(own * binary, np.ones(len(own)))[0].round(9)
-        if np.allclose(own @ ones, 1):
-            back -= np.outer(ones, ~binary * own.mean(axis=0) / sd * (np.ptp(own, axis=0) > 0))
-        return replace(self, matrix=self.matrix @ back), back
+        coefficients back into this one's. Columns of 0 and 1 stay as they are.
+
+        With `only_if_needed`, so does a design whose covariates are nearly standard already.
+        """
+        rows, margins = (
+            self.matrix[self.fitted],
+            self.parents if self.margins is None else self.margins,
+        )
+        if only_if_needed and is_nearly_standard(rows, margins):
+            return self, np.eye(len(self.names))
+        weights = to_standard(rows, margins)
+        standard = self.matrix @ weights
+        is_binary = (np.minimum(abs(standard), abs(standard - 1)) < 1e-9).all(axis=0)
+        return replace(self, matrix=np.where(is_binary, standard.round(), standard)), weights
 
     def refuse_unidentified(self, source: str) -> None:
         """Raise if the fitted rows cannot tell a column from the ones before it."""
         matrix = self.matrix[self.fitted]
+        if self.names[0] == INTERCEPT:  # or the powers of a year would look like one another
+            matrix = matrix - matrix.mean(axis=0) * (np.ptp(matrix, axis=0) > 0)
         matrix = matrix / np.linalg.norm(matrix, axis=0).clip(min=1e-300)
         rows = f"over the {len(matrix)} rows that are fitted"
         for j, name in enumerate(self.names):
@@ -71,6 +84,7 @@ def build_design(formula: str, survey: Survey, fitted: Bools | None = None) -> D
     parsed = parse_formula(formula)
     fitted = np.ones(len(survey), dtype=bool) if fitted is None else fitted
     columns: dict[tuple[str, ...], Floats] = {}
+    terms: list[Term] = [()] if parsed.intercept else []
     present = {frozenset(term) for term in parsed.terms}
     if parsed.intercept:
         columns[INTERCEPT,] = np.ones(len(survey))
@@ -92,6 +106,7 @@ def build_design(formula: str, survey: Survey, fitted: Bools | None = None) -> D
                 "Make a factor with many levels a random effect: (1 | column)."
             )
         for names in itertools.product(*parts):
+            terms.append(term)
             columns[names] = np.prod(
                 [part[n] for part, n in zip(parts, names, strict=True)], axis=0
             )
@@ -100,11 +115,18 @@ def build_design(formula: str, survey: Survey, fitted: Bools | None = None) -> D
     return Design(
         matrix=np.column_stack(list(columns.values())),
         names=tuple(":".join(names) for names in columns),
-        parents=np.array([[other < own for other in keys] for own in keys]),
+        parents=np.array([[other < key for other in keys] for key in keys]),
         offset=sum(offsets, np.zeros(len(survey))),
         groups={_label(term): _levels(term, survey, fitted) for term in parsed.groupings},
         fitted=fitted,
+        margins=np.array([[_is_margin(low, high) for low in terms] for high in terms]),
     )
+
+
+def _is_margin(low: Term, high: Term) -> bool:
+    columns = [{name for variable in term for name in variable.columns} for term in (low, high)]
+    degrees = [sum(variable.degree for variable in term) for term in (low, high)]
+    return bool(low) and columns[0] <= columns[1] and degrees[0] < degrees[1]
 
 
 def _label(term: Term) -> str:
@@ -114,9 +136,13 @@ def _label(term: Term) -> str:
 def is_factor(variable: Variable, survey: Survey) -> bool:
     if variable.function is not None:
         return variable.function == "factor"
+    if not isinstance(variable.tree, ast.Name):
+        return False
     (column,) = variable.columns
-    dtype = survey.table[column].dtype
-    if dtype.is_numeric() or dtype == pl.Boolean:
+    cells = survey.table[column]
+    if column in survey.factors or cells.dtype in (pl.Categorical, pl.Enum):
+        return True
+    if cells.dtype.is_numeric() or cells.dtype == pl.Boolean or dates.kind_of(cells):
         return False
     # A slip in a column of numbers must not quietly turn it into a factor.
     numeric = np.array([bool(re.match(r"[-+<>~]?\.?\d", cell)) for cell in survey.labels(column)])
@@ -133,10 +159,23 @@ def is_factor(variable: Variable, survey: Survey) -> bool:
 
 def _numbers(variable: Variable, survey: Survey, fitted: Bools) -> Floats:
     try:
-        return variable.evaluate(survey.numbers, fitted)
+        return variable.evaluate(partial(_covariate, survey, fitted), fitted)
     except NotFinite as error:
         message = f"{variable.label} has no finite value here. Correct the row, or the formula."
         raise survey.error(int(error.rows.argmax()), message) from None
+
+
+def _covariate(survey: Survey, fitted: Bools, column: str) -> Floats:
+    """Clock times run on past midnight if the surveys do, so that 01:00 comes after 23:00."""
+    values = survey.covariate(column)
+    if (
+        dates.kind_of(survey.table[column]) == "clock"
+        and len(hours := np.unique(values[fitted])) > 1
+    ):
+        gaps = np.diff(hours)
+        if gaps.max() > max(24 - np.ptp(hours), 6):
+            return np.where(values < hours[gaps.argmax()] + gaps.max() / 2, values + 24, values)
+    return values
 
 
 def _indicators(
@@ -145,7 +184,8 @@ def _indicators(
     (column,) = variable.columns
     if survey.table[column].dtype.is_numeric():
         values = survey.numbers(column)
-        cells = np.array([f"{value:.15g}" for value in values])
+        distinct, same = np.unique(values, return_inverse=True)
+        cells = np.array([f"{value:.15g}" for value in distinct])[same]
         levels = [f"{value:.15g}" for value in np.unique(values[fitted])]
     else:
         cells = np.array(survey.labels(column))

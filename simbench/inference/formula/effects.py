@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from simbench.arrays import Floats
 from simbench.estimates import Curve, Estimate
 from simbench.inference.formula.contrasts import column_profile
 from simbench.inference.formula.design import Design
 from simbench.inference.formula.parser import formula_columns
+from simbench.surveys import dates
 from simbench.surveys.survey import Survey
 
 
@@ -25,5 +28,11 @@ def effect_curves(
             fitted = inverse_link(beta @ rows.T + design.offset[design.fitted].mean())
             name = survey.header(column)
             x = [f"{v:g}" if isinstance(v, float) and len(values) < 3 else v for v in values]
-            labels = f"{name} (as recorded)", f"{words}, at average other terms"
+            scale = "as recorded"
+            if not isinstance(values[0], str) and (kind := dates.kind_of(survey.table[column])):
+                scale = "hours since midnight"
+                if kind == "date":
+                    scale = f"days after {np.datetime64(int(values[0]), 'D')}"
+                    x = [value - int(values[0]) for value in values]
+            labels = f"{name} ({scale})", f"{words}, at average other terms"
             yield Curve(f"{words}, by {name}", *labels, x, Estimate.from_draws(fitted))

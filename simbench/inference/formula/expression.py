@@ -21,6 +21,7 @@ _FUNCTIONS: dict[str, Callable[[Floats, Bools], Floats]] = {
     "exp": lambda x, _: np.exp(x),
     "sqrt": lambda x, _: np.sqrt(x),
     "abs": lambda x, _: np.abs(x),
+    "yday": lambda x, _: _day_of_year(x),
 }
 _OUTERMOST = ("factor", "offset")
 _OPERATORS: dict[type[ast.AST], np.ufunc] = {
@@ -35,6 +36,11 @@ NAME = r"`[^`]+`|[^\W\d][\w.]*"
 def _sd(values: Floats) -> float:
     """R's n - 1 standard deviation; 1 for a constant, which then scales to zero."""
     return float(values.std(ddof=1)) if np.ptp(values) > 0 else 1.0
+
+
+def _day_of_year(days_since_1970: Floats) -> Floats:
+    new_year = np.floor(days_since_1970).astype("datetime64[D]").astype("datetime64[Y]")
+    return np.asarray(days_since_1970 - new_year.astype("datetime64[D]").astype(float) + 1)
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,11 @@ class Variable:
         functions = [node.func for node in nodes if isinstance(node, ast.Call)]
         return [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
 
+    @property
+    def degree(self) -> float:
+        """As a polynomial in its columns: 2 for `I(x**2)`, and 1 for `x` or `log(x)`."""
+        return _degree(self.tree)
+
     def evaluate(self, read: Callable[[str], Floats], fitted: Bools) -> Floats:
         def value(node: ast.expr) -> Floats:
             match node:
@@ -104,6 +115,21 @@ class NotFinite(ArithmeticError):
 
     def __init__(self, rows: Bools) -> None:
         self.rows = rows
+
+
+def _degree(node: ast.expr) -> float:
+    match node:
+        case ast.Constant():
+            return 0
+        case ast.Call(args=[inner]) | ast.UnaryOp(operand=inner):
+            return _degree(inner)
+        case ast.BinOp(left, ast.Pow(), ast.Constant(value=int(power) | float(power))):
+            return _degree(left) * power
+        case ast.BinOp(left, ast.Mult(), right):
+            return _degree(left) + _degree(right)
+        case ast.BinOp(left, _, right):
+            return max(_degree(left), _degree(right))
+    return 1
 
 
 def _called(call: ast.Call) -> str:

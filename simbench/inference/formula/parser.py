@@ -57,6 +57,12 @@ def formula_columns(text: str) -> list[str]:
     return list(dict.fromkeys(name for term in terms for part in term for name in part.columns))
 
 
+def fixed_variables(text: str) -> list[Variable]:
+    """Those of the fixed terms and the offsets."""
+    formula = parse_formula(text)
+    return list(dict.fromkeys(part for term in (*formula.terms, formula.offsets) for part in term))
+
+
 def columns_by_option(formulas: Mapping[str, str]) -> dict[str, str]:
     """The columns that an estimator's formulas read, and the option that names each."""
     return {column: name for name, text in formulas.items() for column in formula_columns(text)}

@@ -1,5 +1,6 @@
 """Fitting a logit mixed model from a formula's design: the engines in turn, then every row."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -8,6 +9,7 @@ import numpy as np
 
 from simbench.arrays import Bools, Floats, Singles
 from simbench.estimates import Estimate, Fit
+from simbench.forecast import FittedFormula
 from simbench.inference.diagnostics import TARGET_ESS, Diagnostics
 from simbench.inference.formula.design import INTERCEPT, Design
 from simbench.inference.logit_mixed.binomial import UncertainBinomial
@@ -18,6 +20,7 @@ from simbench.inference.logit_mixed.model import (
     LogitMixedPriors,
     Posterior,
 )
+from simbench.surveys.survey import Survey
 
 Engine = Literal["auto", "gibbs", "tempered", "nuts"]
 _MOST_ROW_DRAWS = 20_000_000
@@ -29,7 +32,7 @@ class LogitMixedFit:
 
     `beta` and `included` are shaped (draws, columns) and `sigma` (draws, groupings). `logit` is
     shaped (rows, draws) and covers the rows that were not fitted too; for very many rows its
-    draws are thinned.
+    draws are thinned, to one in `step`. `effects` has those of each grouping's fitted levels.
     """
 
     beta: Floats
@@ -39,6 +42,14 @@ class LogitMixedFit:
     engine: str
     diagnostics: Diagnostics
     notes: tuple[str, ...]
+    effects: tuple[Floats, ...] = ()
+    step: int = 1
+
+    def fitted_formula(self, formula: str, rows: Survey) -> FittedFormula:
+        """For the draws that `logit` has. `rows` are those that were fitted."""
+        kept = slice(None, None, self.step)
+        effects, sds = [each[kept] for each in self.effects], list(self.sigma[kept].T)
+        return FittedFormula(formula, "logit", rows, self.beta[kept], effects, sds)
 
     def to_fit(self, estimates: Mapping[str, Estimate]) -> Fit:
         return self.diagnostics.to_fit(estimates, self.engine, self.notes, CHAINS)
@@ -54,7 +65,12 @@ def fit_logit_mixed(
     engine: Engine = "auto",
     ess: int = TARGET_ESS,
 ) -> LogitMixedFit:
-    """Regress the counts of the design's fitted rows. `auto` is `gibbs`, then `tempered`."""
+    """Regress the counts of the design's fitted rows. `auto` is `gibbs`, then `tempered`.
+
+    The priors suit standardised covariates. Any others are standardised, and the coefficients are
+    given back on their own scales.
+    """
+    design, to_original_scale = design.standardised(only_if_needed=True)
     model = model_of(design, counts, priors, selection=selection)
     notes = []
     for name in ("gibbs", "tempered") if engine == "auto" else (engine,):
@@ -67,7 +83,15 @@ def fit_logit_mixed(
     thin = min(thin, max(1, len(draws.beta) // (CHAINS * TARGET_ESS)))
     logit = _row_logits(design, model, Draws._make(part[::thin] for part in draws), rng)
     return LogitMixedFit(
-        draws.beta, draws.included, draws.sigma, logit, name, posterior.diagnostics, tuple(notes)
+        draws.beta @ to_original_scale.T,
+        draws.included,
+        draws.sigma,
+        logit,
+        name,
+        posterior.diagnostics,
+        tuple(notes),
+        tuple(draws.effect[:, start:stop] for start, stop in itertools.pairwise(model.starts)),
+        thin,
     )
 
 

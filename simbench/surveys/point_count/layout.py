@@ -1,13 +1,17 @@
 """The options that say how a table of point counts is laid out."""
 
 import math
+from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import polars as pl
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PositiveFloat, model_validator
 
 from simbench.surveys.point_count.breaks import Breaks
-from simbench.surveys.survey import SurveyKind
+from simbench.surveys.sheet_layout import SheetLayout
+from simbench.surveys.survey import Survey, SurveyKind
+
+_MEASURES = [f"{axis}{end}" for axis in ("time", "distance") for end in ("", "_from", "_to")]
 
 
 def _without_animals(table: pl.DataFrame) -> pl.DataFrame:
@@ -35,6 +39,9 @@ POINT_COUNT = SurveyKind(
         "density": "density (animals a hectare)",
         "N_total": "animals present at all surveys",
         "N_survey": "abundance at each survey (animals)",
+        "N_group": "total at the surveys of each group (animals)",
+        "expected": "expected abundance at each survey (animals)",
+        "size": "size of the negative binomial: the smaller, the more clumped",
         "p_det": "chance of detection",
         "availability": "chance of giving a cue",
         "perceptibility": "chance of detection, given a cue",
@@ -104,3 +111,20 @@ class PointCountLayout(BaseModel):
     def layout_columns(self) -> dict[str, str]:
         """The columns that these options name, and the option that names each."""
         return {name: key for key in ("counts", "survey") for name in getattr(self, key) or ()}
+
+    def layout_of(self, survey: Survey, used: Iterable[str]) -> SheetLayout:
+        """`used` has the columns of the formulas."""
+        read = [*used, "duration", "w"]
+        if self.counts:
+            each = "" if self.distance_breaks else "interval"
+            return SheetLayout("site", "survey", counts=self.counts, used=read, counts_are=each)
+        present = [name for name in ("survey", "count", *_MEASURES) if name in survey.table]
+        return SheetLayout(
+            "detection",
+            "survey",
+            unit=self.survey or [name for name in present if name == "survey"],
+            option="survey",
+            counts=[name for name in present if name == "count"],
+            measures=[name for name in present if name in _MEASURES],
+            used=read,
+        )

@@ -41,8 +41,9 @@ def enumerated(size, omega, bound):
 
 def problem_of(size, omega, bound):
     kind = "negative_binomial" if size else "poisson"
-    own = NMixture(distribution=kind, presence="1" if omega < 1 else None)
-    return own.problem(own._read(Survey(TABLE)), own.formulas, bound, field=False)
+    estimator = NMixture(distribution=kind, presence="1" if omega < 1 else None)
+    data = estimator.read(Survey(TABLE))
+    return estimator.samples(data, estimator.regressions(data, strict=False), bound)
 
 
 @given(st.lists(st.integers(0, 12), min_size=1, max_size=4), st.integers(12, 40))

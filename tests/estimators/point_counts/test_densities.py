@@ -34,9 +34,9 @@ def within(breaks, exact, nodes=16):
 def chances(estimator, table):
     """From parameters to p_det, and the chance or density of each row's lone detection."""
     survey = Survey(table.with_row_index("survey"))
-    data = estimator.read(survey)
-    designs = {name: inference.build_design("1", survey) for name in estimator.formulas}
-    tally, arguments = estimator.prepare(data, designs)
+    surveys = estimator.read(survey)
+    data = surveys.detections
+    tally, arguments = estimator.prepare(data, estimator.regressions(surveys, strict=False))
     observed, to_surveys = tally.for_model()
     model, options = estimator.model(data)
 

@@ -10,20 +10,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from simbench import Floats, InputError, Ints, RepeatedCount, inference
+from simbench import Floats, InputError, Ints, Regression, RepeatedCount, inference
 
 from .terms import Terms, terms_of
 
 _MOST_TERMS = 2_000_000
 _NOTHING = -1e30
-
-
-class Priors(NamedTuple):
-    """The mean and sd of an intercept and the sd of slopes, by formula; and the prior on sds."""
-
-    normal: Mapping[str, tuple[tuple[float, float], float]]
-    sd_scale: float
-    is_sd_uniform: bool
 
 
 class Sums(NamedTuple):
@@ -38,33 +30,11 @@ class Sums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Formula:
-    """A standardised design, the matrix that undoes that, and its grouping with a level a row."""
-
-    text: str
-    design: inference.Design
-    back: Floats
-    own_effect: str | None
-
-    @classmethod
-    def of(cls, text: str, design: inference.Design) -> Self:
-        rows, groups = len(design.matrix), dict(design.groups)
-        own = next((name for name, each in groups.items() if each.max() + 1 == rows > 1), None)
-        groups.pop(own or "", None)
-        return cls(text, *replace(design, groups=groups).standardised(), own)
-
-    @property
-    def groupings(self) -> list[str]:
-        return [*self.design.groups, *filter(None, [self.own_effect])]
-
-
-@dataclass(frozen=True)
-class Problem:
+class Samples:
     """Each sample's visits are in order of their counts, and those not made come last."""
 
     data: RepeatedCount
-    formulas: Mapping[str, Formula]
-    priors: Priors
+    regressions: Mapping[str, Regression]
     is_poisson: bool
     bound: int | None
 
@@ -74,22 +44,48 @@ class Problem:
         visit = np.take_along_axis(self.data.visit, order, 1)
         return replace(self, data=replace(self.data, count=count, visit=visit))
 
-    @property
-    def has_own_effects(self) -> bool:
-        return any(formula.own_effect for formula in self.formulas.values())
+    @cached_property
+    def row_effects(self) -> dict[str, str]:
+        """By rate, a grouping with a level for each row. The model has a quicker form for these."""
+        return {
+            name: grouping
+            for name, regression in self.regressions.items()
+            for grouping, levels in reversed(regression.design.groups.items())
+            if levels.max() + 1 == len(levels) > 1
+            and (name == "presence" or not regression.integrate)
+        }
+
+    def with_row_effects(self, fitted: inference.ModelFit) -> inference.ModelFit:
+        """The fit with those groupings' sites named as if they were like the others."""
+        if not isinstance(fitted, inference.PosteriorFit):
+            return fitted
+        draws = dict(fitted.draws)
+        for name, grouping in self.row_effects.items():
+            groupings = list(self.regressions[name].design.groups)
+            place, row_effects = groupings.index(grouping), draws.pop(f"{name}_row_effects")
+            if name == "detection":  # from (draws, slots, samples) to the order of the visits
+                slot, sample = np.nonzero(~np.isnan(self.data.count.T))
+                order = np.argsort(self.data.visit[sample, slot])
+                row_effects = row_effects[:, slot[order], sample[order]]
+            effects = [draws[f"{name}_effects{k}"] for k in range(len(groupings) - 1)]
+            effects.insert(place, row_effects[:, : len(self.regressions[name].rows)])
+            draws |= {f"{name}_effects{k}": each for k, each in enumerate(effects)}
+            sds = draws.get(f"{name}_sd", np.empty((len(row_effects), 0)))
+            draws[f"{name}_sd"] = np.insert(sds, place, draws[f"{name}_row_sd"], axis=1)
+        return replace(fitted, draws=draws)
 
     @cached_property
     def patterns(self) -> tuple[Ints, Ints]:
         """One of each kind of sample that is alike in everything, and the kind of every sample."""
         count = self.data.count
-        if self.has_own_effects:
+        if self.row_effects:
             return np.arange(len(count)), np.arange(len(count))
         columns = [np.nan_to_num(count, nan=-1)]
-        for name, formula in self.formulas.items():
-            design = formula.design
-            own = np.column_stack([design.matrix, design.offset, *design.groups.values()])
+        for name, regression in self.regressions.items():
+            design = regression.design
+            rows = np.column_stack([design.matrix, design.offset, *design.groups.values()])
             columns.append(
-                own[self.data.visit].reshape(len(count), -1) if name == "detection" else own
+                rows[self.data.visit].reshape(len(count), -1) if name == "detection" else rows
             )
         return inference.unique_rows(np.hstack(columns))
 
@@ -108,7 +104,7 @@ class Problem:
         """The model's keyword arguments."""
         kinds = self.patterns[0]
         # Every data set has its own numbers of kinds and of terms, and each shape is compiled.
-        growth = 0.01 if self.has_own_effects else 1 if len(kinds) < 300 else 0.1
+        growth = 0.01 if self.row_effects else 1 if len(kinds) < 300 else 0.1
         padded = inference.pad(kinds, growth=growth)
         sums = self._sums(padded)
         largest = self.data.count[:, 0]
@@ -117,42 +113,38 @@ class Problem:
             "detection": float(np.mean(largest / (10 + 4 * largest))),
             "presence": float(np.mean(largest > 0) * np.mean(largest == 0) / 2),
         }
-        predictors = {}
-        for name, formula in self.formulas.items():
-            (mean, sd), slope_sd = self.priors.normal[name]
-            predictors[name] = inference.Predictor.of(
-                formula.design,
+        predictors = {
+            name: regression.predictor(
                 self.data.visit[padded].T.ravel() if name == "detection" else padded,
-                intercept=(mean - formula.design.offset.mean(), sd),
-                slope_sd=slope_sd,
-                group_scale=self.priors.sd_scale,
-                is_group_uniform=self.priors.is_sd_uniform,
+                without=self.row_effects.get(name),
                 row_information=information[name],
             )
+            for name, regression in self.regressions.items()
+        }
         reach = int(sums.first.max()) + len(sums.log_weight)
         return {
             "sums": sums,
             "predictors": predictors,
-            "own_effects": {name: bool(own.own_effect) for name, own in self.formulas.items()},
+            "row_effects": {name: name in self.row_effects for name in self.regressions},
             "most": None if self.is_poisson else 2 ** max(reach.bit_length(), 6),
             "is_bounded": self.bound is not None,
         }
 
     def _sums(self, padded: Ints) -> Sums:
-        lengths = np.array([len(own.log_weight) for own in self.terms])
+        lengths = np.array([len(terms.log_weight) for terms in self.terms])
         width = 1 if lengths.max() == 1 else 2 if np.median(lengths) <= 2 else 8
         further = np.repeat(np.arange(len(lengths)), (lengths - 1) // width)
         owner = inference.pad(further)
-        if len(further) and not self.has_own_effects:
+        if len(further) and not self.row_effects:
             rows = len(padded) * 3 ** max(math.ceil(math.log(len(further) / len(padded), 3)), 0)
             owner = np.append(further, np.zeros(rows - len(further), dtype=np.int64))
         log_weight = np.full((len(padded) + len(owner), width), _NOTHING)
         log_weight[len(lengths) : len(padded), 0] = 0
         first, row = np.zeros(len(log_weight)), len(padded)
-        for i, (start, own) in enumerate(self.terms):
-            for k in range(0, len(own), width):
+        for i, (start, weights) in enumerate(self.terms):
+            for k in range(0, len(weights), width):
                 at, row = (row, row + 1) if k else (i, row)
-                log_weight[at, : len(own) - k], first[at] = own[k : k + width], start + k
+                log_weight[at, : len(weights) - k], first[at] = weights[k : k + width], start + k
         times = np.bincount(self.patterns[1], minlength=len(padded)).astype(float)
         count = self.data.count[padded].T * (times > 0)
         return Sums(np.nan_to_num(count), 1.0 - np.isnan(count), times, log_weight.T, first, owner)

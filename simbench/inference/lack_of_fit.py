@@ -1,0 +1,68 @@
+"""Predictive checks: is what was recorded like new data from the fitted model?
+
+Each check ranks a statistic of the data among those of the new data sets. Means and variances come
+from all of them together, so that under the model every rank is as likely as any other. The data
+have shaped the fit, so the checks err toward passing.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from simbench.arrays import Floats, Ints
+
+CHECK_DRAWS = 400
+STUDY_CHECK_DRAWS = 200
+_SMALLEST_P = 0.015  # with up to six checks, at most one fit in ten fails one by chance
+
+FAULTS = {
+    "between sites": "The counts differ between sites more than the model allows (over-dispersion)",
+    "zeros": "More sites have nothing recorded than the model expects",
+    "between visits": "The counts differ between visits to a site more than the model allows",
+    "by visit": "Some visits, such as the first or the last, record more than the model expects",
+}
+
+
+def check_counts(observed: Floats, new: Floats, occasion: Ints | None = None) -> dict[str, float]:
+    """A p-value for each of `FAULTS` that applies.
+
+    `observed` is shaped (sites, visits), with NaN where no visit was made, and `new` has a further
+    first axis. `occasion` numbers the visits that are alike across sites.
+    """
+    made = ~np.isnan(observed)
+    every = np.where(made, np.concatenate([observed[None], new]), 0)
+    totals = every.sum(axis=2)
+    found = {"between sites": spread_p(totals[0], totals[1:])}
+    found["zeros"] = _rank_p((totals == 0).sum(axis=1))
+    if observed.shape[1] > 1:
+        mean = every.mean(axis=0)
+        expected = totals[..., None] * mean / mean.sum(axis=1, keepdims=True).clip(min=1e-12)
+        excess = every - expected
+        found["between visits"] = _rank_p((excess**2 / (expected + 0.5)).sum(axis=(1, 2)))
+        if occasion is not None and occasion.max() > 0:
+            sums = np.array([np.bincount(occasion[made], each[made]) for each in excess])
+            found["by visit"] = spread_p(sums[0], sums[1:])
+    return found
+
+
+def spread_p(observed: Floats | Ints, new: Floats | Ints) -> float:
+    """By Pearson's statistic, for a vector of counts and new ones shaped (draws, counts)."""
+    every = np.vstack([observed, new]).astype(float)
+    squares = (every - every.mean(axis=0)) ** 2
+    return _rank_p((squares / (squares.mean(axis=0) + 0.1)).sum(axis=1))
+
+
+def misfit_warnings(
+    p_values: Mapping[str, float], cures: Mapping[str, str], faults: Mapping[str, str] = FAULTS
+) -> list[str]:
+    return [
+        f"Lack of fit. {faults[name]} (p = {p:.3f}), so the intervals are too narrow and the "
+        f"estimates may be biased. {cures.get(name, 'A covariate may be missing.')}"
+        for name, p in p_values.items()
+        if p < _SMALLEST_P
+    ]
+
+
+def _rank_p(statistics: Floats | Ints) -> float:
+    """The share that are at least as large as the first."""
+    return float((statistics >= statistics[0] - 1e-9).mean())

@@ -1,0 +1,241 @@
+"""The base class of estimators whose rates have formulas."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from simbench import inference
+from simbench.errors import NotApplicable
+from simbench.estimates import Curve, Estimate, Fit
+from simbench.inference.formula.parser import parse_formula
+from simbench.inference.lack_of_fit import CHECK_DRAWS, FAULTS, STUDY_CHECK_DRAWS
+from simbench.kit import cautions, sites
+from simbench.kit.solution import Solution, forecast_of
+from simbench.kit.submodels import Regression, Submodel
+from simbench.kit.totals import group_totals, joined
+from simbench.plugins.protocols import Estimator
+from simbench.plugins.truth import Truth
+from simbench.surveys.repeated_count import REPEATED_COUNT, RepeatedCount, RepeatedCountLayout
+from simbench.surveys.sheet_layout import SheetLayout
+from simbench.surveys.survey import Survey
+
+if TYPE_CHECKING:
+    from simbench.kit.plain_model import PlainModel
+
+_FIELD_ESS, _MOST_FIELD_COLUMNS = 4000, 12
+_TRIAL_ROWS = 60
+
+
+class FormulaModel(Estimator, RepeatedCountLayout):
+    """A method declares its rates with `submodel`, and its likelihood in `model`.
+
+    It gets formulas, priors and engines; coefficients, contrasts and curves; prediction and
+    totals; checks of the fit; and calibration trials. A method with a tuned likelihood overrides
+    `solve` instead, and one with another kind of survey `read` too.
+    """
+
+    reads = REPEATED_COUNT
+    latent: ClassVar[str] = "N"
+    """The quantity that is hidden at each site."""
+    cures: ClassVar[Mapping[str, str]] = {}
+    """What to advise for each kind of lack of fit: between sites, zeros, between visits, by visit."""
+    faults: ClassVar[Mapping[str, str]] = FAULTS
+
+    engine: inference.Engine = "auto"
+    """auto is smc for up to 12 parameters, and nuts for more or if smc fails. mle has no priors."""
+    ess: int | None = Field(None, ge=1000, le=100_000)
+    """The effective sample size to aim for: 1,000, or more in a fit of a small model."""
+    totals_by: str | None = None
+    """A column for whose levels N_group gives the total at the surveyed sites."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **settings: Any) -> None:
+        super().__pydantic_init_subclass__(**settings)
+        for name, declared in cls._declared().items():
+            described = f"{declared.label}: its formula, on the {declared.link} scale."
+            cls.model_fields[name].description = cls.model_fields[name].description or described
+
+    @classmethod
+    def _declared(cls) -> dict[str, Submodel]:
+        extras: dict[str, Any] = {n: info.json_schema_extra for n, info in cls.model_fields.items()}
+        return {
+            n: Submodel(**each["submodel"])
+            for n, each in extras.items()
+            if each and "submodel" in each
+        }
+
+    def submodels(self) -> dict[str, Submodel]:
+        """The rates that are in this model. Override it if options change their links or priors."""
+        return {name: each for name, each in self._declared().items() if getattr(self, name)}
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        return {name: getattr(self, name) for name in self.submodels()}
+
+    def model(self, data: Any, *args: Any, **rates: Any) -> None:
+        """The likelihood, in NumPyro, with an argument for each rate.
+
+        `data` has `count`, `detected` and `made`, shaped (sites, visits), and `n_sites`. A rate is
+        shaped (sites,) or (sites, visits), and is on its own scale, not its link's.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method model(self, data, ...)")
+
+    def needs(self) -> dict[str, str]:
+        totals = {self.totals_by: "totals_by"} if self.totals_by else {}
+        return totals | self.layout_columns() | inference.columns_by_option(self.formulas)
+
+    def sheet_layout(self, survey: Survey) -> SheetLayout:
+        return self.layout_of(survey, self.needs())
+
+    def read(self, survey: Survey) -> RepeatedCount:
+        return self.read_for(survey, {name: [text] for name, text in self.formulas.items()})
+
+    def read_for(self, survey: Survey, formulas: Mapping[str, Iterable[str]]) -> RepeatedCount:
+        """With the covariates of every formula that may be fitted for each rate."""
+        columns = {"site": [self.totals_by] if self.totals_by else [], "visit": []}
+        for name, declared in self.submodels().items():
+            for text in formulas[name]:
+                columns[declared.per] += inference.formula_columns(text)
+        return RepeatedCount.read(survey, self, columns["site"], columns["visit"])
+
+    def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self.fit_data(self.read(survey), rng, field=False)
+
+    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        return self.fit_data(self.read(survey), rng, field=True)
+
+    def regressions(self, data: RepeatedCount, *, strict: bool) -> dict[str, Regression]:
+        has_effects = any(parse_formula(text).groupings for text in self.formulas.values())
+        built = {}
+        for name, declared in self.submodels().items():
+            rows = data.visits if declared.per == "visit" else data.samples
+            regression = Regression.of(name, self.formulas[name], declared, rows, strict=strict)
+            built[name] = replace(regression, integrate=has_effects and self.engine == "mle")
+        return built
+
+    def wanted_ess(self, regressions: Mapping[str, Regression], *, field: bool) -> int:
+        designs = [regression.design for regression in regressions.values()]
+        is_small = sum(len(design.names) for design in designs) <= _MOST_FIELD_COLUMNS
+        is_quick = is_small and not any(design.groups for design in designs)
+        return self.ess or (_FIELD_ESS if field and is_quick else inference.TARGET_ESS)
+
+    def solve(
+        self,
+        data: RepeatedCount,
+        regressions: Mapping[str, Regression],
+        rng: np.random.Generator,
+        *,
+        field: bool,
+    ) -> Solution:
+        """Fit `model`. The fitted sites must include those of each regression."""
+        from simbench.kit import plain_solution  # JAX takes seconds to import
+
+        model, arguments = self._plain_model(), plain_solution.arguments_of(data, regressions)
+        inference.review_model(model.with_formulas, arguments, thorough=False)
+        ess = self.wanted_ess(regressions, field=field)
+        fitted = inference.fit_model(
+            model.with_formulas, arguments, rng, engine=self.engine, ess=ess
+        )
+        return plain_solution.solve_plainly(
+            model, data, regressions, fitted, self.latent, rng, field=field
+        )
+
+    def doubts(
+        self, data: RepeatedCount, regressions: Mapping[str, Regression], solution: Solution
+    ) -> Iterator[str]:
+        """Warnings that these data cannot determine the estimates."""
+        if not np.nansum(data.count):
+            yield "Every count is 0, so the estimates come from the priors and not from the data."
+            return
+        for regression in regressions.values():
+            yield from cautions.terms_left_to_the_prior(regression, solution.fitted)
+
+    def fit_data(self, data: RepeatedCount, rng: np.random.Generator, *, field: bool) -> Fit:
+        if self.engine == "mle" and not np.nansum(data.count):
+            raise NotApplicable("Every count is 0, so the likelihood has no maximum.")
+        regressions = self.regressions(data, strict=field)
+        solution = self.solve(data, regressions, rng, field=field)
+        fitted, fit = solution.fitted, solution.fit
+        estimates = {n: e for each in regressions.values() for n, e in each.coefficients(fitted)}
+        estimates |= fit.estimates
+        if self.totals_by:
+            latent = estimates[self.latent]
+            draws = (
+                np.tile(latent.estimate, (2, 1))
+                if latent.draws is None
+                else np.asarray(latent.draws)
+            )
+            estimates["N_group"] = group_totals(data.samples, self.totals_by, draws)
+        warnings = [*fit.warnings, *self.doubts(data, regressions, solution)]
+        warnings += [text for each in regressions.values() for text in cautions.mixed_units(each)]
+        if solution.check and fit.converged:
+            p_values = solution.check(CHECK_DRAWS if field else STUDY_CHECK_DRAWS)
+            warnings += inference.misfit_warnings(p_values, self.advice(), self.faults)
+            if field:
+                estimates["fit_p"] = Estimate(list(p_values.values()), list(p_values))
+        fit = replace(fit, estimates=estimates, notes=[*fit.notes, *data.notes], warnings=warnings)
+        return self._with_detail(fit, data, regressions, solution, rng) if field else fit
+
+    def advice(self) -> Mapping[str, str]:
+        """`cures`, unless the options change them."""
+        return self.cures
+
+    def _with_detail(
+        self,
+        fit: Fit,
+        data: RepeatedCount,
+        regressions: Mapping[str, Regression],
+        solution: Solution,
+        rng: np.random.Generator,
+    ) -> Fit:
+        """What one survey of a user's is worth: contrasts, curves, every site, and a forecast."""
+        estimates, notes, curves = dict(fit.estimates), list(fit.notes), list[Curve]()
+        per_site = [name for name, each in regressions.items() if each.submodel.per == "site"]
+        expected = [n for n in per_site if n == per_site[0] or regressions[n].submodel.in_expected]
+        every = forecast_of(solution.fitted, regressions.values(), expected, rng)
+        for name, regression in regressions.items():
+            estimates |= dict(regression.contrasts(solution.fitted))
+            curves += regression.curves(every.formulas[name])
+            notes += cautions.how_dates_were_read(regression)
+        fit = replace(fit, estimates=estimates, notes=notes, curves=[*curves, *fit.curves])
+        if not expected:
+            return fit
+        forecast = replace(every, formulas={name: every.formulas[name] for name in expected})
+        estimates["expected"] = sites.expected_at(forecast, data.samples, rng)
+        if (new := sites.predictable(data.unsurveyed, forecast)) is not None:
+            estimates["expected"] = joined(
+                [estimates["expected"], sites.expected_at(forecast, new, rng)]
+            )
+            latent = solution.unsurveyed
+            if latent is None and forecast.formulas[expected[0]].link == "log":
+                latent = sites.animals_at(forecast, new, rng)
+            if latent is not None and self.latent in estimates:
+                estimates[self.latent] = joined([estimates[self.latent], latent])
+            notes.append(
+                f"Sites with no count ({len(new)}) are predicted, and are left out of totals."
+            )
+        return replace(fit, notes=list(dict.fromkeys(notes)), forecast=forecast)
+
+    def calibration_trial(
+        self, survey: Survey, rng: np.random.Generator
+    ) -> tuple[Mapping[str, Truth | float], Fit]:
+        from simbench.kit.plain_solution import arguments_of  # JAX takes seconds to import
+
+        data = self.read(survey.take(np.arange(min(len(survey), _TRIAL_ROWS))))
+        arguments = arguments_of(data, self.regressions(data, strict=False))
+        model = self._plain_model().with_formulas
+        truth, fitted = inference.fit_prior_draw(model, arguments, rng, engine=self.engine)
+        return {name: Truth(value) for name, value in truth.items()}, fitted.to_fit()
+
+    def _plain_model(self) -> PlainModel:
+        from simbench.kit.plain_model import plain_model  # JAX takes seconds to import
+
+        rates = {name: (each.link, each.per) for name, each in self.submodels().items()}
+        settings = json.dumps(self.model_dump(mode="json", fallback=id), sort_keys=True)
+        return plain_model((type(self), settings), self.model, rates)

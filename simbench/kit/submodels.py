@@ -1,0 +1,163 @@
+"""A rate that has a formula: how a method declares one, and that formula applied to a survey."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from simbench import inference
+from simbench.arrays import Floats, Ints
+from simbench.estimates import Curve, Estimate
+from simbench.forecast import FittedFormula, RateLink
+from simbench.inference.formula.new_rows import inverse_link
+from simbench.surveys.survey import Survey
+
+# The mean and sd of the intercept, and the sd of slopes. That of the logit is near uniform.
+_WEAK_PRIORS = {
+    "log": ((0.5, 3.0), 2.0),
+    "logit": ((0.0, 1.6), 1.5),
+    "cloglog": ((-0.5, 1.3), 1.0),
+    "identity": ((0.0, 10.0), 10.0),
+}
+_NO_SPREAD = 1e-6
+
+
+@dataclass(frozen=True)
+class Submodel:
+    """What `submodel` records. The sds of random effects are half-Cauchy, or else uniform."""
+
+    per: Literal["site", "visit"]
+    link: RateLink
+    label: str
+    intercept: tuple[float, float]
+    slope_sd: float
+    in_expected: bool = False
+    group_scale: float = 1.0
+    is_group_uniform: bool = False
+
+
+def submodel(
+    default: str | None = "1",
+    *,
+    per: Literal["site", "visit"],
+    link: RateLink,
+    label: str,
+    intercept: tuple[float, float] | None = None,
+    slope_sd: float | None = None,
+    in_expected: bool = False,
+) -> Any:
+    """Declare a rate of a `FormulaModel`. Its option is a formula; one that is None is left out.
+
+    `intercept` is the mean and sd of that coefficient's normal prior, and `slope_sd` the sd of the
+    others', for standardised covariates. A site's expected value is the first rate that is `per`
+    site, times any other that is `in_expected`.
+    """
+    if per not in ("site", "visit") or link not in _WEAK_PRIORS:
+        raise ValueError(f'per is "site" or "visit", and link one of {", ".join(_WEAK_PRIORS)}')
+    weak = _WEAK_PRIORS[link]
+    declared = Submodel(per, link, label, intercept or weak[0], slope_sd or weak[1], in_expected)
+    return Field(default, json_schema_extra={"submodel": asdict(declared)})
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A submodel's formula, evaluated on the `rows` of its sites or visits.
+
+    `design` is standardised, so that a covariate's origin and units do not matter to the priors.
+    If it is to `integrate`, maximum likelihood takes random effects by Laplace's approximation.
+    """
+
+    name: str
+    formula: str
+    submodel: Submodel
+    rows: Survey
+    design: inference.Design
+    to_original_scale: Floats
+    integrate: bool = False
+
+    @classmethod
+    def of(cls, name: str, formula: str, declared: Submodel, rows: Survey, *, strict: bool) -> Self:
+        """If `strict`, a term that the rows cannot tell from the others is refused."""
+        design = inference.build_design(formula, rows)
+        if strict:
+            design.refuse_unidentified(rows.source)
+        return cls(name, formula, declared, rows, *design.standardised())
+
+    def predictor(
+        self, rows: Ints, *, without: str | None = None, row_information: float | None = None
+    ) -> inference.Predictor:
+        """For some of the rows, and `without` a grouping that the model handles itself."""
+        mean, sd = self.submodel.intercept
+        groups = {name: levels for name, levels in self.design.groups.items() if name != without}
+        return inference.Predictor.of(
+            replace(self.design, groups=groups),
+            rows,
+            intercept=(mean - self.design.offset.mean(), sd),
+            slope_sd=self.submodel.slope_sd,
+            group_scale=self.submodel.group_scale,
+            is_group_uniform=self.submodel.is_group_uniform,
+            row_information=row_information,
+            integrate=self.integrate,
+        )
+
+    @property
+    def sites(self) -> list[str]:
+        """Those of `linear_predictor` that hold its coefficients, and its groupings' sds and effects."""
+        effects = [f"{self.name}_effects{k}" for k in range(len(self.design.groups))]
+        return [self.name, *([f"{self.name}_sd"] if effects else []), *effects]
+
+    def drawn(self, draws: Mapping[str, Floats]) -> FittedFormula:
+        """From draws of its `sites`."""
+        coefficients, *rest = (draws[site] for site in self.sites)
+        sds, effects = (list(rest[0].T), rest[1:]) if rest else ([], [])
+        original = coefficients @ self.to_original_scale.T
+        return FittedFormula(self.formula, self.submodel.link, self.rows, original, effects, sds)
+
+    def rates(self, draws: Mapping[str, Floats]) -> Floats:
+        """Shaped (draws, rows), from draws of its `sites`."""
+        total = draws[self.name] @ self.design.matrix.T + self.design.offset
+        for k, levels in enumerate(self.design.groups.values()):
+            total += draws[f"{self.name}_effects{k}"][:, levels]
+        return inverse_link(self.submodel.link, total)
+
+    def coefficients(self, fitted: inference.ModelFit) -> Iterator[tuple[str, Estimate]]:
+        yield self.name, fitted.combination(self.name, self.to_original_scale, self.design.names)
+        if self.design.groups:
+            sds = fitted.estimate(f"{self.name}_sd", list(self.design.groups), link="log")
+            yield f"{self.name}_sd", _without_intervals_at_zero(sds)
+
+    def contrasts(self, fitted: inference.ModelFit) -> Iterator[tuple[str, Estimate]]:
+        """Differences between the levels of its factors, on the scale of its link."""
+        if pairs := inference.level_contrasts(self.formula, self.rows, self.design.fitted):
+            weights = np.array(list(pairs.values())) @ self.to_original_scale
+            yield f"{self.name}_contrast", fitted.combination(self.name, weights, list(pairs))
+
+    def curves(self, drawn: FittedFormula) -> Iterator[Curve]:
+        yield from inference.effect_curves(
+            self.formula,
+            self.rows,
+            self.design,
+            drawn.coefficients,
+            lambda values: inverse_link(self.submodel.link, values),
+            self.submodel.label,
+        )
+
+
+def _without_intervals_at_zero(sds: Estimate) -> Estimate:
+    """A likelihood that is highest at an sd of 0 has no curvature there to give an interval."""
+    is_zero = np.asarray(sds.estimate) < _NO_SPREAD
+    if not is_zero.any():
+        return sds
+
+    def blanked(values: Any) -> Floats:
+        return np.where(is_zero, np.nan, values)
+
+    intervals = {
+        level: (blanked(low), blanked(high)) for level, (low, high) in sds.intervals.items()
+    }
+    estimate = np.where(is_zero, 0, sds.estimate)
+    return replace(sds, estimate=estimate, sd=blanked(sds.sd), intervals=intervals)

@@ -1,0 +1,34 @@
+"""What `simbench compare` prints."""
+
+import polars as pl
+from rich.console import Console
+
+from simbench.report.terminal import print_table, with_error
+
+_NAMES = {"aic": "AIC", "aicc": "AICc", "elpd_loo": "LOO"}
+_AIC = "Lower is better. Fits within about 2 of the best predict about as well as it does."
+_LOO = (
+    "LOO is the expected log predictive density: higher is better. A difference of less than twice "
+    "its error may be chance, which the weights do not allow for."
+)
+
+
+def print_comparison(out: Console, table: pl.DataFrame) -> None:
+    criterion = table["criterion"][0]
+    names = [name for name in ("group", "fit", "estimator") if name in table.columns]
+    rows = [
+        [
+            *(row[name] for name in names),
+            f"{row['value']:.2f}",
+            with_error(row["difference"], row["difference_se"] or None, 2),
+            f"{row['weight']:.3f}",
+        ]
+        for row in table.iter_rows(named=True)
+    ]
+    print_table(
+        out, [*names, _NAMES[criterion], "difference", "weight"], rows, text_columns=len(names)
+    )
+    out.print(f"\n{_LOO if criterion == 'elpd_loo' else _AIC}")
+    for row in table.drop_nulls("caution").iter_rows(named=True):
+        place = ", ".join(row[name] for name in names[:-1])
+        out.print(f"{place}: {row['caution']}.", style="yellow")

@@ -1,0 +1,118 @@
+"""How an estimator reads the rows of a user's sheet, and that reading in words."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Floats, Ints
+from simbench.surveys import dates
+from simbench.surveys.survey import Survey
+
+_NAMES_A_PLACE = re.compile(
+    r"(?i)(sample|survey|unit|pool|site|point|plot|reach|station|transect|patch|name|id)"
+    r"([ ._]?(id|name|code|no))?"
+)
+_NAMES_A_SPECIES = re.compile(r"(?i)species|^spp?\b|^spp?_|taxon|taxa|espece|especie|^art$")
+_MOST_LISTED = 15
+
+
+@dataclass(frozen=True)
+class SheetLayout:
+    """A row is a whole `site`, one `visit` to it, or one `detection` there.
+
+    `noun` is what the method calls a site. `unit` has the columns that name one, where it has
+    several rows, and `option` is the option that sets them. `counts` are the columns of counts,
+    `measures` those of a detection's time and distance, and `used` any others that are read.
+    """
+
+    row: Literal["site", "visit", "detection"]
+    noun: str = "site"
+    unit: Sequence[str] = ()
+    option: str = "unit"
+    counts: Sequence[str] = ()
+    measures: Sequence[str] = ()
+    used: Sequence[str] = ()
+    counts_are: str = ""  # what each of several columns of counts is, such as "visit"
+
+    def unused(self, survey: Survey) -> list[str]:
+        """By their own headers."""
+        roles = (*self.unit, *self.counts, *self.measures, *self.used)
+        read = {survey.header(role) for role in roles}
+        return [name for name in survey.file_columns if name not in read]
+
+    def site_of_row(self, survey: Survey) -> Ints:
+        return survey.groups(self.unit) if self.unit else np.arange(len(survey))
+
+    def label_columns(self, survey: Survey) -> list[str]:
+        """Those by which the user knows a site; none if no column tells the rows apart."""
+        if self.unit:
+            return list(self.unit)
+        text = cells_of(survey)
+        read = {survey.header(role) for role in self.counts}
+        full = [c for c in survey.file_columns if c not in read and not text[c].has_nulls()]
+        places = [name for name in full if _NAMES_A_PLACE.fullmatch(name)]
+        words = [
+            n for n in full if survey.table[n].dtype == pl.String and not dates.kind_of(text[n])
+        ]
+        firsts = list(dict.fromkeys([*places, *words]))
+        seconds = [name for name in full if is_year(survey.table[name])] + firsts
+        choices = [[name] for name in firsts]
+        choices += [[a, b] for a in firsts[:3] for b in seconds[:6] if a != b]
+        return next((names for names in choices if text.n_unique(names) == len(text)), [])
+
+    def labels(self, survey: Survey) -> pl.Series | None:
+        if not (columns := self.label_columns(survey)):
+            return None
+        return cells_of(survey).select(pl.concat_str(columns, separator=" / ")).to_series()
+
+    def in_words(self, survey: Survey) -> str:
+        """Such as "30 sites, 3 years, 3 visits each; unused columns: wind"."""
+        site, names = self.site_of_row(survey), self.label_columns(survey)
+        parts = [_counted(int(site.max()) + 1, self.noun)]
+        for year in (name for name in names if is_year(survey.table[name]) and len(names) > 1):
+            places = cells_of(survey).n_unique([name for name in names if name != year])
+            parts = [_counted(places, "site"), _counted(survey.table[year].n_unique(), "year")]
+        filled = sum(survey.table[name].is_not_null().to_numpy() * 1.0 for name in self.counts)
+        if self.row == "detection":
+            parts.append(_counted(int(self.animals(survey).sum()), "detection"))
+        elif self.counts_are:
+            each = np.bincount(site, filled).astype(int)
+            low, high = each[each > 0].min(initial=each.max()), each.max()
+            span = f"{low} to " if low < high else ""
+            parts.append(f"{span}{_counted(high, self.counts_are)} each")
+        unused = [name for name in self.unused(survey) if name not in names]
+        more = f" and {len(unused) - _MOST_LISTED} more" if len(unused) > _MOST_LISTED else ""
+        return f"{', '.join(parts)}; unused columns: {', '.join(unused[:_MOST_LISTED]) or 'none'}{more}."
+
+    def animals(self, survey: Survey) -> Floats:
+        """The number recorded in each row."""
+        table = survey.table
+        if self.counts:
+            cells = table.select(pl.col(list(self.counts)).cast(pl.Float64, strict=False))
+            return np.asarray(np.nansum(cells.to_numpy(), axis=1))
+        seen = [table[name].is_not_null().to_numpy() for name in self.measures]
+        return np.asarray(np.any(seen, axis=0) if seen else np.zeros(len(table)), dtype=float)
+
+
+def cells_of(survey: Survey) -> pl.DataFrame:
+    return survey.table.cast(pl.String) if survey.text is None else survey.text
+
+
+def is_year(cells: pl.Series) -> bool:
+    if not cells.dtype.is_numeric() or not cells.count():
+        return False
+    values = cells.drop_nulls().to_numpy()
+    return bool(((values >= 1900) & (values <= 2100) & (values % 1 == 0)).all())
+
+
+def names_a_species(header: str) -> bool:
+    return bool(_NAMES_A_SPECIES.search(header))
+
+
+def _counted(number: int, noun: str) -> str:
+    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}{ending}"
