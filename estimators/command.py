@@ -85,7 +85,7 @@ class Command(Estimator):
         """The study's folder or, if that is missing or changed, copies of the command's files."""
         files = {self._folder / name: content for name, (content, _) in self._carried.items()}
         if self._folder.is_dir() and all(
-            p.is_file() and p.read_bytes() == own for p, own in files.items()
+            p.is_file() and p.read_bytes() == content for p, content in files.items()
         ):
             return self._folder
         (home := scratch / "home").mkdir()

@@ -90,7 +90,7 @@ class Occupancy(FormulaModel):
             numpyro.factor("order", -1e5 * jnp.maximum(excess, 0) ** 2)
         numpyro.deterministic("psi", psi.mean())
         numpyro.deterministic("p_det", jnp.average(p, weights=data.made))
-        visits = dist.Bernoulli(seen.clip(1e-300, 1 - 1e-15))
+        visits = dist.Bernoulli(seen.clip(1e-30, 1 - 1e-15))
         history = inference.LatentState(log_chances, visits, data.made, 1 * is_occupied)
         numpyro.sample("y", history, obs=data.detected)
 

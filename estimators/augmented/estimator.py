@@ -276,7 +276,7 @@ class Augmented(CalibratedCounts):
 
 
 def _forecast(seen: Gamma, fit: Fit, survey: Survey, rng: np.random.Generator) -> Forecast:
-    """`mean_seen` is the pools' counts over their abundance, with the pools resampled in each draw."""
+    """`mean_seen` is the pools' counts over their abundance. Each draw resamples the pools."""
     parameters = {name: np.full(_DRAWS, value) for name, value in seen._asdict().items()}
     mean = np.full(_DRAWS, seen.shape / seen.rate)
     if pools := fit.estimates.get("proportion_seen"):

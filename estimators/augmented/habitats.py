@@ -38,7 +38,8 @@ def _ratios(size: Floats, fast: Bools, groups: Sequence[str]) -> tuple[list[str]
     names = [name for name in dict.fromkeys(groups) if 0 < fast[labels == name].mean() < 1]
     members = np.array([labels == name for name in names]).reshape(len(names), len(fast))
     in_fast, in_pools = (
-        (members & own) @ size / (members & own).sum(axis=1, keepdims=True) for own in (fast, ~fast)
+        (members & kind) @ size / (members & kind).sum(axis=1, keepdims=True)
+        for kind in (fast, ~fast)
     )
     # Empty pools count as half an animal in all, so that the ratio stays finite.
     least = 0.5 / (members & ~fast).sum(axis=1, keepdims=True)
@@ -63,7 +64,7 @@ def _ratio_slopes(ratio: Floats, abundance: Floats) -> dict[str, Estimate]:
     return {
         "ratio_slope": Estimate.stack(slopes),
         "ratio_slope_p": Estimate(
-            [_p_value(own, len(middle)) for own in tests.values()], list(tests)
+            [_p_value(test, len(middle)) for test in tests.values()], list(tests)
         ),
     }
 
@@ -72,7 +73,10 @@ def seen_slope(x: Floats, y: Floats) -> dict[str, Estimate]:
     """The regression of each pool's median proportion seen, y, on its median abundance, x."""
     if not _can_regress(x, y):
         return {}
-    return {"seen_slope": (own := slope(x, y)), "seen_slope_p": Estimate(_p_value(own, len(x)))}
+    return {
+        "seen_slope": (fitted := slope(x, y)),
+        "seen_slope_p": Estimate(_p_value(fitted, len(x))),
+    }
 
 
 def slope(x: Floats, y: Floats, weights: Floats | None = None) -> Estimate:
@@ -104,6 +108,6 @@ def _t(level: float, points: int) -> float:
     return float(special.stdtrit(points - 2, 0.5 + level / 200))
 
 
-def _p_value(own: Estimate, points: int) -> float:
-    t = np.abs(own.estimate) / np.maximum(np.asarray(own.sd), 1e-300)
+def _p_value(effect: Estimate, points: int) -> float:
+    t = np.abs(effect.estimate) / np.maximum(np.asarray(effect.sd), 1e-300)
     return float(2 * special.stdtr(points - 2, -t))

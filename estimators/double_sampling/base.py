@@ -83,7 +83,8 @@ def detection_notes(formula: str, survey: Survey) -> list[str]:
     if detection_for(formula, survey) == formula:
         return []
     return [
-        "Detection is taken to be the same in every unit. Give covariates with the option detection."
+        "Detection is taken to be the same in every unit. Give covariates with the option "
+        "detection."
     ]
 
 

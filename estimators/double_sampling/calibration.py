@@ -155,7 +155,8 @@ class Calibration(CalibratedCounts):
             log_likelihood=counts.curves().at(
                 inference.thin(posterior.logit[data.train].T, _MOST_LOO_DRAWS)
             )[0],
-            observations=f"{type(self).__name__} {model.name} {hash((*count.tolist(), *histories.ravel().tolist()))}",
+            observations=f"{type(self).__name__} {model.name} "
+            + str(hash((*count.tolist(), *histories.ravel().tolist()))),
         )
         fit = checked(fit, curves.count_check(data, counted.T), curves.UNEVEN, _CURE)
         return self.with_totals(fit, survey, data.train, rng)

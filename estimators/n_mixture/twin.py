@@ -17,7 +17,7 @@ def n_mixture(
     size: Any = None,
     most: int = 200,
 ) -> None:
-    """`count` is shaped (sites, visits), with NaN for a visit not made. N is summed up to `most`."""
+    """`count` is shaped (sites, visits), with NaN for a visit not made. N goes up to `most`."""
     animals, mean = jnp.arange(most + 1), jnp.asarray(abundance)[..., None]
     present = dist.Poisson(mean) if size is None else dist.NegativeBinomial2(mean, size)
     omega = jnp.asarray(presence)[..., None]

@@ -67,7 +67,7 @@ def _falls(data: PointCount, start: float) -> bool:
 def surveyed_rows(
     survey: Survey, counts: Sequence[str] | None, covariates: Sequence[str], skip: bool
 ) -> tuple[Survey, Survey | None, list[str]]:
-    """The rows to fit, those with no counts at all, and notes. With `skip`, a row needs covariates."""
+    """The rows to fit, those with no counts, and notes. With `skip`, a row needs covariates."""
     unsurveyed, notes = None, []
     if counts and len(survey):
         is_empty = (

@@ -127,7 +127,9 @@ class PointCountEstimator(PointCountLayout, FormulaModel):
         return {
             "between sites": clumped,
             "zeros": clumped,
-            curves.TIMES: "Try another family, or a mixture of animals that are easy and hard to find.",
+            curves.TIMES: (
+                "Try another family, or a mixture of animals that are easy and hard to find."
+            ),
             curves.DISTANCES: "Try another key, or a smaller w.",
         }
 
@@ -182,7 +184,7 @@ class PointCountEstimator(PointCountLayout, FormulaModel):
 
         def check(draws: int) -> dict[str, float]:
             found = inference.check_counts(data.count, animals.new_totals(draws)[..., None])
-            # The curves are those of an average survey, which is every survey only if they are alike.
+            # The curves are those of an average survey, so all must be alike to be checked by them.
             is_alike = all(
                 text == "1" for name, text in self.formulas.items() if name != "abundance"
             )

@@ -20,7 +20,8 @@ def compare_fits(fits: Mapping[str, FitTables]) -> pl.DataFrame:
     groups = [list(fit.groups) for fit in fits.values()]
     if any(labels != groups[0] for labels in groups):
         raise InputError(
-            f"compare: {' and '.join(fits)} do not have the same groups. Fit each with the same --by."
+            f"compare: {' and '.join(fits)} do not have the same groups. Fit each with the same "
+            "--by."
         )
     if not groups[0]:
         return _compared(fits)
@@ -39,13 +40,14 @@ def _compared(fits: Mapping[str, FitTables]) -> pl.DataFrame:
     for name, other in others:
         if other != criterion:
             raise InputError(
-                f"compare: {first} has {criterion} and {name} has {other}, which cannot be compared. Fit both with one engine."
+                f"compare: {first} has {criterion} and {name} has {other}, which cannot be "
+                "compared. Fit both with one engine."
             )
         if _observations(fits[name]) != _observations(fits[first]):
             raise InputError(
-                f"compare: {first} and {name} are fits of different observations, so their {criterion} cannot be "
-                "compared. Use the same rows, intervals and truncation in both, and leave out of both any "
-                "visit that one of them lacks a covariate for."
+                f"compare: {first} and {name} are fits of different observations, so their "
+                f"{criterion} cannot be compared. Use the same rows, intervals and truncation in "
+                "both, and leave out of both any visit that one of them lacks a covariate for."
             )
     values = np.array(
         [fit.estimates.filter(quantity=criterion)["estimate"][0] for fit in fits.values()]
@@ -74,7 +76,8 @@ def _criterion(name: str, fit: FitTables) -> str:
         raise InputError(f"compare: {name} holds a {fit.manifest['kind']}, not a fit.")
     if fit.manifest["format_version"] < 2:
         raise InputError(
-            f"compare: {name} was fitted by an earlier simbench, which did not record its observations. Fit it again."
+            f"compare: {name} was fitted by an earlier simbench, which did not record its "
+            "observations. Fit it again."
         )
     if fit.status in ("failed", "skipped"):
         raise InputError(
@@ -84,8 +87,8 @@ def _criterion(name: str, fit: FitTables) -> str:
         if criterion in fit.estimates["quantity"]:
             return criterion
     raise InputError(
-        f"compare: {name} has neither AIC nor LOO, since {fit.manifest['fit']['estimator']} gives no "
-        "likelihood for each observation in this model. Compare such methods in a study."
+        f"compare: {name} has neither AIC nor LOO, since {fit.manifest['fit']['estimator']} gives "
+        "no likelihood for each observation in this model. Compare such methods in a study."
     )
 
 

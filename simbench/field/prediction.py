@@ -75,8 +75,8 @@ def _forecast_of(fit: FitTables) -> Forecast:
         raise InputError(f"{place} holds a prediction. Name the fit that it was made from.")
     if fit.manifest["format_version"] < 2:
         raise InputError(
-            f"{place} was fitted by an earlier simbench, which did not keep what a prediction needs. "
-            "Run `simbench fit` again, and predict from that."
+            f"{place} was fitted by an earlier simbench, which did not keep what a prediction "
+            "needs. Run `simbench fit` again, and predict from that."
         )
     if fit.status in ("failed", "skipped"):
         raise InputError(
@@ -102,7 +102,7 @@ def _headers(
     source: str,
     found: list[str],
 ) -> dict[str, str]:
-    """A column goes by the header that is named for it, by the one it had in the fit, or by its role."""
+    """A column goes by the header named for it, by the one it had in the fit, or by its role."""
     required = [name for forecast in forecasts for name in _required(forecast)]
     formulas = (each.formula for forecast in forecasts for each in forecast.formulas.values())
     roles = dict.fromkeys(
@@ -132,15 +132,16 @@ def _predicted(fit: FitTables, new: Survey, by: str | None, seed: int) -> FitTab
     warnings = [f"The fit warned: {warning}" for warning in fit.warnings]
     if len(flags):
         warnings.append(
-            f"Rows with an empty cell ({len(flags):,}) are not predicted, and the totals leave them out."
+            f"Rows with an empty cell ({len(flags):,}) are not predicted, and the totals leave "
+            "them out."
         )
     most = max(_MOST_VALUES // len(rows), _FEWEST_DRAWS)
     forecast = forecast.take(evenly(len(forecast), min(len(forecast), most)))
     formulas = {name: NewRows(each, rows, rng) for name, each in forecast.formulas.items()}
     if len(outside := _outside(formulas, rows)):
         warnings.append(
-            f"{outside['row'].n_unique():,} of the rows lie outside the range that was fitted, so their "
-            "predictions are extrapolations. They are flagged, and are in the totals."
+            f"{outside['row'].n_unique():,} of the rows lie outside the range that was fitted, so "
+            "their predictions are extrapolations. They are flagged, and are in the totals."
         )
     estimator = None if forecast.expected else _estimator_of(fit)
     estimates = _Slices(forecast, formulas, rows, estimator, rng).estimates(
@@ -156,7 +157,9 @@ def _predicted(fit: FitTables, new: Survey, by: str | None, seed: int) -> FitTab
     about |= {
         "data": new.source,
         "rows": len(new),
-        "reading": f"{len(rows):,} new rows, predicted from the fit to {fit.manifest['fit']['data']}.",
+        "reading": (
+            f"{len(rows):,} new rows, predicted from the fit to {fit.manifest['fit']['data']}."
+        ),
         "seed": seed,
         "quantities": _WORDS,
         "notes": [*_notes(formulas), *_meaning(forecast)],
@@ -211,18 +214,25 @@ def _notes(formulas: Mapping[str, NewRows]) -> Iterator[str]:
     for name, formula in formulas.items():
         if formula.absent:
             yield (
-                f"There is no column {' or '.join(formula.absent)}, so each row has a random effect of "
-                f"its own on {name}. If rows share one, add the column, or the totals will look too precise."
+                f"There is no column {' or '.join(formula.absent)}, so each row has a random "
+                f"effect of its own on {name}. If rows share one, add the column, or the totals "
+                "will look too precise."
             )
             continue
         for grouping, count in formula.new_levels().items():
             if count:
-                yield f"In {count:,} of the rows the {grouping} is new, so its effect on {name} is drawn from those of all."
+                yield (
+                    f"In {count:,} of the rows the {grouping} is new, so its effect on {name} is "
+                    "drawn from those of all."
+                )
 
 
 def _meaning(forecast: Forecast) -> Iterator[str]:
     if forecast.expected:
-        yield f"expected is the rate {' times '.join(forecast.expected)}, without the chance variation of one site."
+        yield (
+            f"expected is the rate {' times '.join(forecast.expected)}, without the chance "
+            "variation of one site."
+        )
 
 
 def _estimator_of(fit: FitTables) -> Estimator:

@@ -36,7 +36,7 @@ def find_task(
     """
     if not Path(source).is_dir():
         study = load_study(source, seed=seed)
-        cell = _one("cell", cell, {own.label: own.label for own in study.cells})
+        cell = _one("cell", cell, {each.label: each.label for each in study.cells})
         pairings = {p.label: p for p in study.pairings if p.cell.label == cell}
         pairing = _one("estimator", estimator if fits else next(iter(pairings)), pairings)
         return Task("", study.seed, pairing.cell.scenario, pairing.estimator, (), study.levels)
@@ -50,7 +50,7 @@ def find_task(
     rows = {row["estimator"]: row for row in stored["pairings"] if row["cell"] == cell}
     row = _one("estimator", estimator if fits else next(iter(rows)), rows)
     registry = Registry(
-        [own for own in stored["plugins"] if Path(own).exists()], projects_of(folder)
+        [path for path in stored["plugins"] if Path(path).exists()], projects_of(folder)
     )
 
     def rebuilt(catalogue: Catalogue[P], name: str, settings: Mapping[str, Any]) -> Configured[P]:

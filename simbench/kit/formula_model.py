@@ -44,7 +44,7 @@ class FormulaModel(Estimator, RepeatedCountLayout):
     latent: ClassVar[str] = "N"
     """The quantity that is hidden at each site."""
     cures: ClassVar[Mapping[str, str]] = {}
-    """What to advise for each kind of lack of fit: between sites, zeros, between visits, by visit."""
+    """What to advise for each of `faults`: between sites, zeros, between visits, by visit."""
     faults: ClassVar[Mapping[str, str]] = FAULTS
 
     engine: inference.Engine = "auto"

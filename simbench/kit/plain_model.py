@@ -47,8 +47,8 @@ class Visits(NamedTuple):
 class OnDraws(NamedTuple):
     """For each draw: `new` data like the `observed`, and each site's hidden state if it has one.
 
-    `state` is a draw of that, and `mean_state` its mean, given the site's data. `worked_out` has the
-    model's deterministic sites.
+    `state` is a draw of that, and `mean_state` its mean, given the site's data. `worked_out` has
+    the model's deterministic sites.
     """
 
     worked_out: Mapping[str, Floats]

@@ -106,7 +106,7 @@ class Regression:
 
     @property
     def sites(self) -> list[str]:
-        """Those of `linear_predictor` that hold its coefficients, and its groupings' sds and effects."""
+        """Those of `linear_predictor` that hold its coefficients, its sds and its effects."""
         effects = [f"{self.name}_effects{k}" for k in range(len(self.design.groups))]
         return [self.name, *([f"{self.name}_sd"] if effects else []), *effects]
 

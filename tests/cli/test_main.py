@@ -67,7 +67,7 @@ def test_fit_prints_and_saves_and_keeps_an_earlier_fit(cli, survey_table, tmp_pa
     out = tmp_path / "results/pools"
     estimates = pl.read_parquet(out / "estimates.parquet")
     ends = [f"{end}_{level}" for level in (50, 80, 90, 95) for end in ("lower", "upper")]
-    assert estimates.columns == ["quantity", "unit", "estimate", "mean", "sd", *ends]
+    assert estimates.columns == ["quantity", "unit", "estimate", "mean", "sd", *ends, "label"]
     assert pl.read_parquet(out / "fits.parquet")["status"].to_list() == ["ok"]
 
     assert cli(*arguments, "--set", "detection=1", "--set", "selection=false").returncode == 0

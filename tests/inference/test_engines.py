@@ -131,8 +131,12 @@ def test_a_linear_predictor_keeps_its_priors_though_the_engine_sees_it_shifted(r
     sds, prior = np.arange(0.005, 15, 0.01), np.diag([0.5, 0.3]) ** 2
     fixed = design.matrix @ prior @ design.matrix.T + np.eye(24)
     marginals = [fixed + sd**2 * (site == site[:, None]) for sd in sds]
-    weights = [stats.multivariate_normal.pdf(y - 2, cov=own) for own in marginals] / (1 + sds**2)
-    betas = [prior @ design.matrix.T @ np.linalg.solve(own, y - 2) for own in marginals]
+    weights = [stats.multivariate_normal.pdf(y - 2, cov=covariance) for covariance in marginals] / (
+        1 + sds**2
+    )
+    betas = [
+        prior @ design.matrix.T @ np.linalg.solve(covariance, y - 2) for covariance in marginals
+    ]
     exact = np.average(np.column_stack([betas, sds]), axis=0, weights=weights) + np.array([2, 0, 0])
     ours = np.column_stack([draws["beta"], draws["beta_sd"]])
     np.testing.assert_allclose((ours.mean(axis=0) - exact) / ours.std(axis=0), 0, atol=0.06)
@@ -145,23 +149,25 @@ def test_a_discrete_unknown_is_refused(rng):
 
 def test_levelled_weights_are_capped_at_the_tenth_largest(rng):
     log_weights = np.append(rng.normal(0, 5, 200), [-np.inf, -1e300])
-    for own in (log_weights, log_weights[-7:]):
-        finite = np.sort(own[np.isfinite(own)])
-        plain = np.exp(np.minimum(own - finite[-10:][0], 0))
+    for logs in (log_weights, log_weights[-7:]):
+        finite = np.sort(logs[np.isfinite(logs)])
+        plain = np.exp(np.minimum(logs - finite[-10:][0], 0))
         expected = plain * plain.sum() / (plain @ plain)
-        np.testing.assert_allclose(levelled(own), expected, rtol=1e-9)
+        np.testing.assert_allclose(levelled(logs), expected, rtol=1e-9)
 
 
 def test_em_recovers_two_weighted_normals(rng):
     points = rng.uniform(-3, 3, (2, 40_000))
     parts = [(0.7, [-1.5, 0], [[0.1, 0.05], [0.05, 0.2]]), (0.3, [1.5, 1], np.eye(2) / 20)]
-    weights = sum(w * stats.multivariate_normal.pdf(points.T, *own) for w, *own in parts)
+    weights = sum(w * stats.multivariate_normal.pdf(points.T, *normal) for w, *normal in parts)
     shares, means, roots = normal_mixture(points, weights / weights.sum(), 8, rng)
     for (share, mean, covariance), near in zip(
         parts, (means[:, 0] < 0, means[:, 0] > 0), strict=True
     ):
-        own, apart = shares[near] / shares[near].sum(), means[near] - mean
-        spread = np.einsum("k,kij,klj->il", own, roots[near], roots[near]) + apart.T * own @ apart
+        share, apart = shares[near] / shares[near].sum(), means[near] - mean
+        spread = (
+            np.einsum("k,kij,klj->il", share, roots[near], roots[near]) + apart.T * share @ apart
+        )
         assert shares[near].sum() == pytest.approx(share, abs=0.03)
-        np.testing.assert_allclose(own @ apart, 0, atol=0.04)
+        np.testing.assert_allclose(share @ apart, 0, atol=0.04)
         np.testing.assert_allclose(spread, covariance, atol=0.02)

@@ -78,7 +78,7 @@ def test_a_runs_page_draws_its_charts_and_keeps_names_as_text(nasty_run, in_brow
 
 def test_charts_are_valid_and_mark_what_is_within_noise(nasty_run):
     charts = {name: chart.to_dict(validate=True) for name, chart in nasty_run.charts().items()}
-    rows = [row for own in charts["comparison"]["datasets"].values() for row in own]
+    rows = [row for table in charts["comparison"]["datasets"].values() for row in table]
     noise = {
         (row["estimator"], row["noise"]) for row in rows if row.get("n") == 8 and row["value"] > 25
     }

@@ -53,7 +53,7 @@ class Predictor(NamedTuple):
 
         The sds may be uniform up to `group_scale` instead. `row_information`, a guess at the
         precision that one row gives its predictor, only speeds up the sampling of large groups.
-        For `mle` to `integrate` out random effects, that must be set in all of a model's predictors.
+        For `mle` to `integrate` out random effects, all of a model's predictors must say so.
         """
         sums = design.matrix.cumsum(axis=1)
         binary = np.logical_and.accumulate(np.isin(sums, (0, 1)).all(axis=0))

@@ -109,18 +109,18 @@ def _sum_out(
 ) -> None:
     """`out` gets the log of each sum, and its mean number of trials that missed."""
     for i in range(len(starts) - 1):
-        own = missed[starts[i] :]
+        misses = missed[starts[i] :]
         weight = log_weight[starts[i] :]
         length = starts[i + 1] - starts[i]
         for g in range(len(log_miss)):
             if length == 1:
-                out[0, i, g], out[1, i, g] = weight[0] + own[0] * log_miss[g], own[0]
+                out[0, i, g], out[1, i, g] = weight[0] + misses[0] * log_miss[g], misses[0]
                 continue
-            largest, length = _scaled_terms(own, weight, log_miss[g], length, terms)
+            largest, length = _scaled_terms(misses, weight, log_miss[g], length, terms)
             total = moment = 0.0
             for k in range(length):
                 total += terms[k]
-                moment += terms[k] * own[k]
+                moment += terms[k] * misses[k]
             out[0, i, g], out[1, i, g] = largest + math.log(total), moment / total
 
 
@@ -141,11 +141,11 @@ def _draw_sizes(
     Shortcuts say where the search for each stretch of uniforms starts (Chen and Asau 1974).
     """
     for i in range(len(out)):
-        own, last = size[starts[i] : starts[i + 1]], 0
-        misses, weight, length = missed[starts[i] :], log_weight[starts[i] :], len(own)
+        sizes, last = size[starts[i] : starts[i + 1]], 0
+        misses, weight, length = missed[starts[i] :], log_weight[starts[i] :], len(sizes)
         for d in range(out.shape[1]):
             last = max(last, bins[i, d])
-        for b in range(last + 1 if len(own) > 1 else 0):
+        for b in range(last + 1 if len(sizes) > 1 else 0):
             row, total = cumulative[b], 0.0
             length = _scaled_terms(misses, weight, log_miss[i, b], length, row)[1]
             for k in range(length):
@@ -160,15 +160,17 @@ def _draw_sizes(
             for k in range(_SHORTCUTS):
                 shortcuts[b, k] = reached = max(reached, shortcuts[b, k])
         for d in range(out.shape[1]):
-            if len(own) == 1:
-                out[i, d] = own[0]
+            if len(sizes) == 1:
+                out[i, d] = sizes[0]
                 continue
             row, target = cumulative[bins[i, d]], out[i, d] * _SHORTCUTS
             k = int(shortcuts[bins[i, d], np.uint32(target)])
             k += row[k] < target
             while row[k] < target:
                 k += 1
-            out[i, d] = own[k]
-            if 0 < k < len(own) - 1 and own[k + 1] - own[k - 1] > 2:
+            out[i, d] = sizes[k]
+            if 0 < k < len(sizes) - 1 and sizes[k + 1] - sizes[k - 1] > 2:
                 share = (target - row[k - 1]) / max(row[k] - row[k - 1], 1e-300)
-                out[i, d] = np.rint((own[k - 1] + own[k] + share * (own[k + 1] - own[k - 1])) / 2)
+                out[i, d] = np.rint(
+                    (sizes[k - 1] + sizes[k] + share * (sizes[k + 1] - sizes[k - 1])) / 2
+                )

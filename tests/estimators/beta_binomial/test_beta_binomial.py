@@ -74,8 +74,10 @@ def test_tables_4_and_6_are_recovered(rng, taxon, period):
 def test_the_removal_baseline_overstates_efficiency(rng):
     made = DualGearSites(n_sites=1000).simulate(rng)
     adjusted, removal = (
-        column(simbench.fit(made.survey, "beta_binomial", options={"baseline": own}), "efficiency")
-        for own in ("adjusted", "removal")
+        column(
+            simbench.fit(made.survey, "beta_binomial", options={"baseline": baseline}), "efficiency"
+        )
+        for baseline in ("adjusted", "removal")
     )
     assert adjusted == pytest.approx(made.truth["efficiency"], rel=0.12)
     assert removal > 1.5 * made.truth["efficiency"]
@@ -88,8 +90,10 @@ def test_selection_equals_fitting_every_allowed_subset(known):
         if (terms[1] not in kept or terms[0] in kept) and not {"width", "cross_section"} <= set(
             kept
         ):
-            own = BetaBinomial(detection=" + ".join(kept) or "1").fit(simbench.Survey(known), None)
-            scores[kept] = own.estimates["aicc"].estimate
+            refit = BetaBinomial(detection=" + ".join(kept) or "1").fit(
+                simbench.Survey(known), None
+            )
+            scores[kept] = refit.estimates["aicc"].estimate
     weights = special.softmax(-np.array([*scores.values()]) / 2)
     fit = simbench.fit(
         known, "beta_binomial", options={"detection": " + ".join(terms), "selection": True}
@@ -117,7 +121,8 @@ def test_the_removal_estimate_maximises_its_likelihood_or_is_flagged():
 @pytest.mark.parametrize(("period", "efficiency"), [("day", 0.182), ("night", 0.342)])
 def test_the_published_equations_expand_bare_counts(period, efficiency):
     means = pl.DataFrame(
-        {name: own[0] for name, own in HABITAT.items()} | {"small": 0, "large": 0, "count": 12}
+        {name: values[0] for name, values in HABITAT.items()}
+        | {"small": 0, "large": 0, "count": 12}
     )
     fit = simbench.fit(means, "beta_binomial", options={"published": True, "period": period})
     assert column(fit, "psi_pred") == pytest.approx(efficiency, abs=5e-4)

@@ -79,7 +79,7 @@ def test_several_random_effects_are_named_for_their_columns(survey_table):
     fit = simbench.fit(data, "external", options=options)
     assert fit.status == "ok"
     scalars = fit.estimates.filter(pl.col("unit").is_null())["quantity"]
-    assert scalars.to_list() == ["sigma_site", "sigma_diver", "N_mean"]
+    assert scalars.to_list() == ["sigma_site", "sigma_diver", "N_mean", "elpd_loo"]
     assert "inclusion" not in fit.estimates["quantity"]
 
 

@@ -24,16 +24,16 @@ def assert_agrees(fit, jags, sds, inclusion):
     both = jags.join(fit.estimates, ["quantity", "unit"], suffix="_ours", nulls_equal=True)
     assert len(both) == len(jags)
     both = both.with_columns(gap=(pl.col("mean_ours") - pl.col("mean")).abs())
-    for (quantity,), own in both.group_by("quantity"):
+    for (quantity,), rows in both.group_by("quantity"):
         if quantity == "inclusion":
-            assert own["gap"].max() < inclusion
+            assert rows["gap"].max() < inclusion
         elif quantity in ("beta", "sigma_site"):
-            assert (own["gap"] / own["sd"]).max() < sds, quantity
+            assert (rows["gap"] / rows["sd"]).max() < sds, quantity
         elif quantity.startswith("psi"):
-            assert (own["gap"] < sds * own["sd"]).mean() >= 0.98, quantity
+            assert (rows["gap"] < sds * rows["sd"]).mean() >= 0.98, quantity
         else:  # whole numbers with long tails, so medians, give or take one fish
-            gap = (own["estimate_ours"] - own["estimate"]).abs()
-            assert (gap <= 1 + sds * own["sd"]).mean() >= 0.98, quantity
+            gap = (rows["estimate_ours"] - rows["estimate"]).abs()
+            assert (gap <= 1 + sds * rows["sd"]).mean() >= 0.98, quantity
 
 
 @pytest.mark.parametrize(

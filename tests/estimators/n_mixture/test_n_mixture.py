@@ -67,10 +67,10 @@ def test_the_likelihood_and_the_draws_of_n_equal_enumeration(size, omega, bound,
     log_likelihood = np.asarray(trace["counts"]["fn"].log_factor)[problem.patterns[1]]
     assert log_likelihood == pytest.approx(np.log(joint.sum(axis=1)), abs=1e-9)
 
-    drawn = {n: np.repeat(np.asarray(own["value"])[None], 20_000, 0) for n, own in trace.items()}
+    drawn = {n: np.repeat(np.asarray(site["value"])[None], 20_000, 0) for n, site in trace.items()}
     draws = draw_abundance(Rates.of(drawn, problem), problem, rng)
-    for own, exact in zip(draws.T, joint, strict=True):
-        found = np.bincount(own, minlength=len(SIZES)).cumsum() / len(own)
+    for sizes, exact in zip(draws.T, joint, strict=True):
+        found = np.bincount(sizes, minlength=len(SIZES)).cumsum() / len(sizes)
         assert abs(found - exact.cumsum() / exact.sum()).max() < 0.015
 
 
@@ -201,6 +201,6 @@ def test_an_estimate_that_grows_without_limit_is_unconverged():
     ],
 )
 def test_bad_input_names_the_place(columns, options, message):
-    table = TABLE.with_columns(pl.Series(n, own, strict=False) for n, own in columns.items())
+    table = TABLE.with_columns(pl.Series(n, cells, strict=False) for n, cells in columns.items())
     with pytest.raises(simbench.InputError, match=re.escape(message)):
         simbench.fit(table, "n_mixture", options=options)

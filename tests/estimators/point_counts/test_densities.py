@@ -38,7 +38,7 @@ def chances(estimator, table):
     data = surveys.detections
     tally, arguments = estimator.prepare(data, estimator.regressions(surveys, strict=False))
     observed, to_surveys = tally.for_model()
-    model, options = estimator.model(data)
+    model, options = estimator.likelihood(data)
 
     @jax.jit
     def sites(values):
@@ -175,11 +175,11 @@ def test_condensed_detections_give_each_survey_its_exact_log_likelihood(rng):
     table = scenario.simulate(rng).survey
     estimator = DistanceRemoval(perception="event")
     fit = estimator.fit(Survey(table), rng)
-    data = estimator.read(Survey(table))
-    designs = {name: inference.build_design("1", Survey(table)) for name in estimator.formulas}
-    tally, arguments = estimator.prepare(data, designs)
+    surveys = estimator.read(Survey(table))
+    data = surveys.detections
+    tally, arguments = estimator.prepare(data, estimator.regressions(surveys, strict=False))
     observed, to_surveys = tally.for_model()
-    model, options = estimator.model(data)
+    model, options = estimator.likelihood(data)
     fitted = inference.fit_model(model, arguments | options | {"observed": observed}, rng)
     assert len(observed.exact.animals) < 50 < len(data.count)
     assert fit.log_likelihood.shape == (2000, 200)

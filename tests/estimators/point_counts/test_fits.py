@@ -17,8 +17,8 @@ def wide(*rows):
 
 
 def row(fit, quantity, unit=None):
-    own = fit.estimates.filter(pl.col("unit").eq_missing(unit), quantity=quantity)
-    return own.row(0, named=True)
+    rows = fit.estimates.filter(pl.col("unit").eq_missing(unit), quantity=quantity)
+    return rows.row(0, named=True)
 
 
 def test_the_ridge_of_a_weibull_mixture_matches_a_grid():
@@ -50,8 +50,10 @@ def test_the_ridge_of_a_weibull_mixture_matches_a_grid():
 def test_both_layouts_give_the_same_fit(rng, tmp_path):
     counts = rng.poisson([1, 0.5, 0.2, 0.2], (60, 4))
     lines = ["Point,Minute"]
-    for point, own in enumerate(counts):
-        lines += [f"p{point},{time}" for time in np.repeat([0.5, 4, 4.1, 9], own)] or [f"p{point},"]
+    for point, birds in enumerate(counts):
+        lines += [f"p{point},{time}" for time in np.repeat([0.5, 4, 4.1, 9], birds)] or [
+            f"p{point},"
+        ]
     (path := tmp_path / "long.csv").write_text("\n".join(lines))
     by_survey = simbench.fit(
         wide(*counts.tolist()), "time_to_detection", options=WIDE | {"engine": "mle"}
@@ -62,10 +64,9 @@ def test_both_layouts_give_the_same_fit(rng, tmp_path):
         options={"time_breaks": WIDE["time_breaks"], "engine": "mle"},
         columns={"survey": "Point", "time": "Minute"},
     )
-    shared = (
-        own.estimates.filter(pl.col("quantity") != "N_survey") for own in (by_survey, by_detection)
-    )
+    shared = (fit.estimates.drop("unit", "label") for fit in (by_survey, by_detection))
     assert_frame_equal(*shared, rel_tol=1e-5)
+    assert by_detection.estimates.filter(quantity="N_survey")["label"][59] == "p59"
     assert f"60 surveys, {(counts.sum(axis=1) == 0).sum()} of them" in by_detection.notes[0]
 
 
@@ -110,7 +111,7 @@ def test_covariates_on_every_parameter_and_other_radii(rng):
 
     slopes = {"abundance": {"age": 0.4}, "detection": {"hour": -0.3}, "state": {"wind": -0.2}}
     simulation = DistanceRemoval(n_surveys=600, lambda_=12, **slopes).simulate(rng)
-    formulas = {name: next(iter(own)) for name, own in slopes.items()}
+    formulas = {name: next(iter(terms)) for name, terms in slopes.items()}
     options = formulas | {"engine": "mle", "other_w": [60], "time_breaks": [0, 3, 5, 10]}
     fit = simbench.fit(simulation.survey, "distance_removal", options=options)
     truths = [(name, term, slopes[name][term]) for name, term in formulas.items()]
@@ -183,7 +184,7 @@ def test_the_average_mixes_its_families_and_drops_one_that_predicts_badly(rng):
     weights = dict(
         fits["averaged"].filter(quantity="model_weight").select("unit", "estimate").rows()
     )
-    means = {family: own.filter(quantity="p_det")["mean"][0] for family, own in fits.items()}
+    means = {family: table.filter(quantity="p_det")["mean"][0] for family, table in fits.items()}
     assert weights["exponential"] < 0.01
     assert means["averaged"] == pytest.approx(
         sum(w * means[n] for n, w in weights.items()), abs=0.005

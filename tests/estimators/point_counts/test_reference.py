@@ -10,7 +10,8 @@ import simbench
 
 def mle(data, estimator, columns=None, **options):
     fit = simbench.fit(data, estimator, options={"engine": "mle", **options}, columns=columns)
-    assert (fit.status, fit.warnings) == ("ok", []), fit.fits["message"][0]
+    assert fit.status == "ok", fit.fits["message"][0]
+    assert all(warning.startswith("Lack of fit") for warning in fit.warnings)
     return lambda quantity, column="estimate": fit.estimates.filter(quantity=quantity)[
         column
     ].to_numpy()

@@ -86,10 +86,10 @@ def test_a_new_unit_follows_bayes_rule(rng):
 def test_shy_fish_do_not_inflate_abundance(rng):
     made = DoubleSampling(capture_model="Mb", recapture_multiplier=0.5).simulate(rng)
     fit = Pooled().fit(Survey(made.survey), rng)
-    own, truth = fit.estimates["N_pred"], made.truth["N_pred"].values
+    found, truth = fit.estimates["N_pred"], made.truth["N_pred"].values
     assert fit.converged
-    assert np.median(own.estimate / truth) == pytest.approx(1, abs=0.1)
-    assert ((own.intervals[95][0] <= truth) & (truth <= own.intervals[95][1])).mean() > 0.9
+    assert np.median(found.estimate / truth) == pytest.approx(1, abs=0.1)
+    assert ((found.intervals[95][0] <= truth) & (truth <= found.intervals[95][1])).mean() > 0.9
 
 
 def test_a_unit_without_a_recapture_contradicts_needs_recapture():
