@@ -55,4 +55,5 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if heading:
             titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
-            assert heading in [title.lower().replace(" ", "-") for title in titles]
+            words = [re.sub(r"[^\w -]", "", title.lower()) for title in titles]  # as GitHub does
+            assert heading in [each.replace(" ", "-") for each in words]
