@@ -11,6 +11,9 @@ _CLOCK = r"(?i)^(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)
 _ISO = r"^(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(?:[ T]+(\S.*))?$"
 _YEAR_LAST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})( +\S.*)?$"
 _NAMED_MONTH = r"^\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{4}$"
+_MONTH_THEN_DAY = r"^([A-Za-z]{3,9}) (\d{1,2}),? (\d{4})$"
+_SHORT_YEAR = r"^(\d{1,2})/(\d{1,2})/(\d\d)$"
+_DAY_FIRST, _MONTH_FIRST = "${3}-${2}-${1}${4}", "${3}-${1}-${2}${4}"
 _ZONE = r"(Z|\s*UTC|[+-]\d\d:?\d\d)$"
 
 
@@ -20,7 +23,7 @@ def kind_of(cells: pl.Series) -> Kind | None:
         return None
     first = as_text(cells.drop_nulls().head(20)).to_list()
     patterns: dict[Kind, tuple[str, ...]] = {
-        "date": (_ISO, _YEAR_LAST, _NAMED_MONTH),
+        "date": (_ISO, _YEAR_LAST, _SHORT_YEAR, _NAMED_MONTH, _MONTH_THEN_DAY),
         "clock": (_CLOCK,),
     }
     for kind, forms in patterns.items():
@@ -36,24 +39,40 @@ def as_numbers(cells: pl.Series, kind: Kind) -> pl.Series:
         return _hours(text)
     year, month, day, time = text.str.extract_groups(_ISO).struct.unnest()
     dates = (year + "-" + month + "-" + day).str.to_date("%Y-%m-%d", strict=False)
-    named = text.str.replace_all("-", " ").str.to_date("%d %B %Y", strict=False)
+    day_first = text.str.replace(_MONTH_THEN_DAY, "${2} ${1} ${3}")
+    named = day_first.str.replace_all("-", " ").str.to_date("%d %B %Y", strict=False)
     hours = _hours(time.fill_null("0:00").str.replace(_ZONE, ""))
     return dates.fill_null(named).cast(pl.Float64) + hours / 24
 
 
 def has_year_last(cell: str) -> bool:
-    return bool(re.match(_YEAR_LAST, cell))
+    return any(re.match(form, cell) for form in (_YEAR_LAST, _SHORT_YEAR))
+
+
+def possible_days(cells: pl.Series) -> list[pl.Series]:
+    """The dates as numbers, if the day comes first and if the month does."""
+    text = as_text(cells).str.replace(_SHORT_YEAR, "${1}/${2}/20${3}")
+    orders = (_DAY_FIRST, _MONTH_FIRST)
+    days = [as_numbers(text.str.replace(_YEAR_LAST, order), "date") for order in orders]
+    return [each for each in days if each.count() == max(other.count() for other in days)]
 
 
 def with_years_first(table: pl.DataFrame) -> pl.DataFrame:
-    """Rewrite dates such as 25/05/2021, if any in the table shows whether the day comes first."""
-    columns = [c for c in table if kind_of(c) == "date" and c.dtype == pl.String]
-    parts = [column.str.extract_groups(_YEAR_LAST).struct.unnest() for column in columns]
-    is_day = [any((part[:, k].cast(pl.Int64) > 12).any() for part in parts) for k in (0, 1)]
-    if is_day[0] == is_day[1]:
-        return table
-    order = "${3}-${2}-${1}${4}" if is_day[0] else "${3}-${1}-${2}${4}"
-    return table.with_columns(column.str.replace(_YEAR_LAST, order) for column in columns)
+    """Rewrite dates such as 25/05/2021, if any in the column shows whether the day comes first.
+
+    Numbered columns, such as `date1` and `date2`, count as one. Others may have been typed apart.
+    """
+    families: dict[str, list[pl.Series]] = {}
+    for column in table:
+        if column.dtype == pl.String and kind_of(column) == "date":
+            families.setdefault(re.sub(r"\d+", "", column.name).casefold(), []).append(column)
+    for columns in families.values():
+        parts = [column.str.extract_groups(_YEAR_LAST).struct.unnest() for column in columns]
+        is_day = [any((part[:, k].cast(pl.Int64) > 12).any() for part in parts) for k in (0, 1)]
+        if is_day[0] != is_day[1]:
+            order = _DAY_FIRST if is_day[0] else _MONTH_FIRST
+            table = table.with_columns(column.str.replace(_YEAR_LAST, order) for column in columns)
+    return table
 
 
 def as_text(cells: pl.Series) -> pl.Series:

@@ -61,6 +61,7 @@ def read_with_roles(
     comma = _has_decimal_commas(text, delimiter)
     table = pl.DataFrame([_typed(column, decimal_comma=comma) for column in text])
     factors += [role for role, header in headers.items() if header in factors]
+    text = pl.DataFrame([_without_zero_decimals(column) for column in text])
     survey = Survey(with_years_first(table), source, text, headers, None, raw.columns, factors)
     if comma:
         for role in headers:
@@ -72,6 +73,13 @@ def read_with_roles(
 
 def _emptied(column: pl.Series, words: list[str]) -> pl.Series:
     return column.set(column.str.to_lowercase().is_in(words).fill_null(False), None)
+
+
+def _without_zero_decimals(column: pl.Series) -> pl.Series:
+    """pandas writes 2019 as 2019.0 in a column with a gap. As labels, they are the same."""
+    if column.str.contains(r"^-?\d+(\.0)?$").all():
+        return column.str.strip_suffix(".0")
+    return column
 
 
 def _one_table(

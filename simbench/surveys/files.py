@@ -48,7 +48,7 @@ def read_tables(
             if any(map(any, rows))
         }
         tables = {
-            name: partial(table_of, f"{path}, sheet {name}", own) for name, own in sheets.items()
+            name: partial(table_of, f"{path}, sheet {name}", rows) for name, rows in sheets.items()
         }
         return dict(tables) or {"": partial(table_of, str(path), [])}, ","
     text = decode(path, raw)

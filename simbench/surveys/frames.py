@@ -11,6 +11,8 @@ from simbench.surveys.matrices import flattened
 def text_cells(data: Any) -> pl.DataFrame:
     """A column of categories stays one, so that years given as a Categorical are no slope."""
     if hasattr(data, "iloc"):
+        if named := [name for name in data.index.names if name and name not in data.columns]:
+            data = data.reset_index(named)
         columns = [_from_pandas(data.iloc[:, i], str(name)) for i, name in enumerate(data.columns)]
         frame = pl.DataFrame(columns)
     else:
@@ -26,6 +28,8 @@ def _from_pandas(column: Any, name: str) -> pl.Series:
     if column.dtype.name == "category":
         cells = _from_pandas(column.astype(object), name)
         return _text(cells).cast(pl.Categorical)
+    if column.dtype.name.startswith("period"):  # Arrow would count them from 1970
+        column = column.astype(str).where(column.notna())
     try:
         return pl.Series(name, pl.from_pandas(column))
     except Exception:  # Arrow and Polars raise several kinds for mixed values

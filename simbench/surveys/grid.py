@@ -33,7 +33,7 @@ def clean_headers(source: str, header: Sequence[str]) -> list[str]:
 
 def table_of(source: str, rows: Rows) -> pl.DataFrame:
     """The trimmed cells. Blank rows and a title above the header are skipped."""
-    rows = [own for row in rows if any(own := [cell.strip() for cell in row])]
+    rows = [trimmed for row in rows if any(trimmed := [cell.strip() for cell in row])]
     rows = rows[_header_row(rows) :]
     if len(rows) < 2:
         raise InputError(f"{source}: there are no data. It needs a header and at least one row.")

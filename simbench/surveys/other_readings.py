@@ -4,42 +4,49 @@ They go by how a column varies among the rows of one site. Its header is only a 
 """
 
 import json
-import re
 from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from simbench.arrays import Floats, Ints
+from simbench.surveys import column_hints as hints
 from simbench.surveys import dates
-from simbench.surveys.sheet_layout import SheetLayout, cells_of, is_year, names_a_species
+from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
 
-_NAMES_A_PERIOD = re.compile(r"(?i)year|^yr$|season|period|session|jahr|ann[eé]e")
-_NAMES_A_VISIT = re.compile(r"(?i)obs|visit|rep|occasion|pass|round|surveyor|crew|diver")
-_NAMES_A_SIZE = re.compile(r"(?i)size|number|^num|^n$|^no\.?$|individuals|flock|cluster|qty|abund")
 _LONGEST_SEASON_DAYS = 200
 _MOST_LEVELS = 300
-_SHUFFLES, _RARE = 1000, 0.004
+_MOST_SITES_SHUFFLED = 300
+_SHUFFLES, _RARE, _UNUSUAL = 1000, 0.001, 0.02  # rare, since every unused column is tried
+_LATEST_CLOCK_TIME = 2400
 
 
 def other_readings(survey: Survey, layout: SheetLayout) -> Iterator[str]:
-    site, unused = layout.site_of_row(survey), layout.unused(survey)
+    yield from survey.doubts
+    yield from _across_midnight(survey, layout)
+    unused = layout.unused(survey)
     if layout.row == "site":
         yield from _stacked_species(survey, layout, unused)
         return
-    recorded = layout.animals(survey) > 0
+    site, recorded = layout.site_of_row(survey), layout.animals(survey) > 0
     if layout.row == "visit":
         recorded = survey.table[layout.counts[0]].is_not_null().to_numpy()
+    elif not layout.counts:
+        for name in list(unused):
+            if warning := _as_group_size(survey.table[name].filter(recorded), site[recorded]):
+                unused.remove(name)
+                yield warning
     # Years break closure even where a formula uses them.
-    periods = [n for n in survey.file_columns if n not in unused and _is_period(survey.table[n])]
+    periods = [name for name in survey.file_columns if hints.is_period(survey.table[name])]
     read = {survey.header(name) for name in (*layout.counts, *layout.measures)}
     judge = _among_visits if layout.row == "visit" else _among_detections
     as_periods, others = [], []
-    for name in (*unused, *(name for name in periods if name not in read)):
+    for name in dict.fromkeys([*unused, *(name for name in periods if name not in read)]):
         cells = survey.table[name]
-        known = cells.is_not_null().to_numpy() & (recorded | _is_period(cells))
-        if known.sum() < 0.8 * recorded.sum() or not known.any():
+        known = cells.is_not_null().to_numpy() & (recorded | (name in periods))
+        is_sparse = known.sum() < 0.8 * recorded.sum()
+        if not known.any() or (is_sparse and not (name in periods or hints.names_a_species(name))):
             continue
         level = cells.filter(known).rank("dense").to_numpy().astype(np.int64) - 1
         if len(_pairs(site[known], level)[0]) == len(np.unique(site[known])):
@@ -52,116 +59,183 @@ def other_readings(survey: Survey, layout: SheetLayout) -> Iterator[str]:
     yield from as_periods if as_periods and layout.row == "visit" else [*as_periods, *others]
 
 
-def _is_period(cells: pl.Series) -> bool:
-    return is_year(cells) or bool(_NAMES_A_PERIOD.search(cells.name))
+def _across_midnight(survey: Survey, layout: SheetLayout) -> Iterator[str]:
+    for name in dict.fromkeys(layout.used):
+        if name in survey.table and dates.kind_of(survey.table[name]) == "clock":
+            hours = dates.as_numbers(survey.table[name], "clock").drop_nulls()
+            if (hours < 4).any() and (hours > 20).any() and not hours.is_between(9, 15).any():
+                yield (
+                    f'"{survey.header(name)}" runs across midnight, but is read as hours since '
+                    "midnight, so 00:30 comes 23 hours before 23:30. Write 00:30 as 24:30."
+                )
 
 
-def _unit_with(survey: Survey, layout: SheetLayout, name: str) -> str:
+def _unit_with(layout: SheetLayout, name: str) -> str:
     columns = json.dumps([*layout.unit, name], separators=(",", ":"), ensure_ascii=False)
     return f"--set '{layout.option}={columns}'"
 
 
 def _as_period(survey: Survey, layout: SheetLayout, name: str, site: Ints) -> str | None:
     cells, pooled = survey.table[name], f"were read as one {layout.noun} with one set of animals"
-    if _is_period(cells):
+    if hints.is_period(cells):
         return (
             f'"{name}" varies within a {layout.noun}, like a year, but all of its rows {pooled}. '
-            f"If the animals can change in between, add {_unit_with(survey, layout, name)}."
+            f"If the animals can change in between, add {_unit_with(layout, name)}."
         )
     if dates.kind_of(cells) == "date":
-        days = pl.DataFrame({"site": site, "day": dates.as_numbers(cells, "date")})
-        spans = days.group_by("site").agg(pl.max("day") - pl.min("day"))["day"].to_numpy()
-        if np.nanmax(spans, initial=0) > _LONGEST_SEASON_DAYS:
+        span = min(_longest_span(days, site) for days in dates.possible_days(cells))
+        if span > _LONGEST_SEASON_DAYS:
             return (
-                f'"{name}" spans up to {np.nanmax(spans):.0f} days within a {layout.noun}, whose '
-                f"rows {pooled}. If these are several seasons, add a column for the year, and "
-                f"{_unit_with(survey, layout, 'year')}."
+                f'"{name}" spans up to {span:.0f} days within a {layout.noun}, whose rows '
+                f"{pooled}. If these are several seasons, add a column for the year, and "
+                f"{_unit_with(layout, 'year')}."
             )
     return None
+
+
+def _longest_span(days: pl.Series, site: Ints) -> float:
+    by_site = pl.DataFrame({"site": site, "day": days}).group_by("site")
+    return float(np.nanmax(by_site.agg(pl.max("day") - pl.min("day"))["day"].to_numpy(), initial=0))
 
 
 def _among_visits(
     survey: Survey, layout: SheetLayout, name: str, site: Ints, level: Ints
 ) -> str | None:
-    """Blocks of visits that every site has, or within which the counts are alike."""
-    sizes, pair = _pairs(site, level)
-    is_text = survey.table[name].dtype == pl.String and not dates.kind_of(survey.table[name])
-    is_crossed = len(sizes) == len(np.unique(site)) * (level.max() + 1) and np.ptp(sizes) == 0
-    is_blocked = is_crossed and (sizes[0] > 1 or is_text) and not _NAMES_A_VISIT.search(name)
-    counts = layout.animals(survey)
-    if not (names_a_species(name) or is_blocked or _counts_follow(counts, site, pair)):
-        return None
+    cells = survey.table[name]
+    if not hints.names_a_species(name):
+        if hints.names_a_method(name) or hints.names_a_detail(name):
+            return None
+        is_text = cells.dtype == pl.String and not dates.kind_of(cells)
+        some = np.isin(site, np.unique(site)[:_MOST_SITES_SHUFFLED])
+        values = np.sqrt(layout.animals(survey))
+        is_label = is_text and not hints.names_a_visit(name)
+        if not _divides_the_animals(values[some], site[some], level[some], is_label=is_label):
+            return None
     return (
-        f'"{name}" divides the rows of a {layout.noun} into sets, like a year or a species, but all '
-        f"were read as visits to the same animals. If it is a time, add "
-        f"{_unit_with(survey, layout, name)}; if a species, --by {name}; and if it only affects "
-        f"what is seen, put it in the formula for detection."
+        f'"{name}" divides the rows of a {layout.noun} into sets, like a year or a species, but '
+        f"all were read as visits to the same animals. If it is a time, add "
+        f"{_unit_with(layout, name)}; if a species, --by {name}; and if it only affects what is "
+        "seen, put it in the formula for detection."
     )
 
 
-def _counts_follow(counts: Floats, site: Ints, pair: Ints) -> bool:
-    """Whether a site's counts are more alike within a level than when they are shuffled."""
-    sizes = np.bincount(pair)
-    if sizes.mean() < 1.5:
+def _divides_the_animals(values: Floats, site: Ints, level: Ints, *, is_label: bool) -> bool:
+    """Whether a site's counts are alike within a level, or the levels look like a design.
+
+    Observers who take turns are a design too. But their counts at a site agree with each other,
+    which those of different years or species do not. A level with one row a site is a visit,
+    unless it `is_label`.
+    """
+    sizes, pair = _pairs(site, level)
+    has_sets, anywhere = sizes.mean() > 1.2, np.zeros_like(site)
+    if not (has_sets or is_label):
         return False
-    order, rng = np.argsort(site, kind="stable"), np.random.default_rng(0)
-    values, pair, site = np.sqrt(counts[order]), pair[order], site[order]
+    if has_sets and _are_alike(values, pair, site, _RARE):
+        return True
+    if not _is_planned(site, level):
+        return False
+    return (
+        (has_sets and _are_alike(values, pair, site, _UNUSUAL))
+        or _are_alike(values, level, site, _RARE)
+        or not _are_alike(values, site, anywhere, _UNUSUAL)
+    )
+
+
+def _is_planned(site: Ints, level: Ints) -> bool:
+    """Whether the sites share the levels more evenly than they would by chance."""
+    sizes, rng = _pairs(site, level)[0], np.random.default_rng(0)
+    if len(sizes) == len(np.unique(site)) * len(np.unique(level)) and np.ptp(sizes) == 0:
+        return True
+    unevenness = ((_pairs(site, rng.permutation(level))[0] ** 2).sum() for _ in range(_SHUFFLES))
+    return _is_seldom((each <= (sizes**2).sum() for each in unevenness), _RARE)
+
+
+def _are_alike(values: Floats, group: Ints, within: Ints, chance: float) -> bool:
+    """Whether a group's values are more alike than when they are shuffled `within` each set."""
+    order, rng = np.argsort(within, kind="stable"), np.random.default_rng(0)
+    values, group, within = values[order], group[order], within[order]
+    sizes = np.bincount(group).clip(min=1)
 
     def likeness(each: Floats) -> float:
-        return float((np.bincount(pair, each) ** 2 / sizes).sum())
+        return float((np.bincount(group, each) ** 2 / sizes).sum())
 
-    observed, as_large = likeness(values) - 1e-9, 0
-    for _ in range(_SHUFFLES):
-        as_large += likeness(values[np.argsort(site + rng.random(len(site)))]) >= observed
-        if as_large >= _RARE * _SHUFFLES:
+    observed = likeness(values) - 1e-9
+    shuffles = (values[np.argsort(within + rng.random(len(within)))] for _ in range(_SHUFFLES))
+    return _is_seldom((likeness(each) >= observed for each in shuffles), chance)
+
+
+def _is_seldom(outcomes: Iterator[bool], chance: float) -> bool:
+    """It stops as soon as the answer is no, which for most columns takes a few shuffles."""
+    times = 0
+    for outcome in outcomes:
+        times += outcome
+        if times >= chance * _SHUFFLES:
             return False
     return True
+
+
+def _as_group_size(cells: pl.Series, site: Ints) -> str | None:
+    """Sizes are whole, and small ones are the commonest. A lone animal's is often left empty."""
+    name, numbers = cells.name, cells.cast(pl.Float64, strict=False)
+    is_given = numbers.is_finite().fill_null(False).to_numpy()
+    values, site = numbers.to_numpy()[is_given], site[is_given]
+    if len(values) <= cells.count() / 2 or (values % 1).any() or not values.min() >= 1:
+        return None
+    if values.max() == 1 or _numbers_the_rows(values, site):
+        return None
+    if not hints.names_a_size(name):
+        varies = len(_pairs(site, np.unique(values, return_inverse=True)[1])[0]) > len(set(site))
+        if not varies or hints.names_a_detail(name) or hints.names_a_visit(name):
+            return None
+        skewness = (((values - values.mean()) / values.std()) ** 3).mean()
+        if skewness < (0.3 if values.min() <= 2 else 1) or values.max() < 2 * values.min():
+            return None
+    total = values.sum() + len(cells) - len(values)
+    return (
+        f'"{name}" looks like a group size, but each row was read as one animal: '
+        f"{len(cells):,} in all, where its sum is {total:,.0f}. If it is one, add "
+        f"--column count={name}."
+    )
+
+
+def _numbers_the_rows(values: Floats, site: Ints) -> bool:
+    """Whether they run 1, 2, 3 within each site or through the sheet, in whatever order."""
+    if len(values) > 12 and len(np.unique(values)) == len(values):
+        return True
+    rows = pl.DataFrame({"site": site, "value": values})
+    return bool(rows.select((pl.col("value").rank("ordinal").over("site") == values).all()).item())
 
 
 def _among_detections(
     survey: Survey, layout: SheetLayout, name: str, site: Ints, level: Ints
 ) -> str | None:
     cells, levels = survey.table[name], int(level.max()) + 1
-    if cells.dtype.is_numeric():
-        values = cells.to_numpy()
-        place = pl.DataFrame({"site": site}).select(pl.int_range(pl.len()).over("site") + 1)
-        if (values % 1).any() or (values == place.to_series().to_numpy()).all():
+    if not hints.names_a_species(name):
+        if hints.names_a_trait(name) or hints.names_a_detail(name):
             return None
-        if not layout.counts and _is_like_sizes(values, site, name):
-            return (
-                f'"{name}" looks like a group size, but each row was read as one animal: '
-                f"{len(values):,} in all, where its sum is {values.sum():,.0f}. If it is one, add "
-                f"--column count={name}."
-            )
-        if levels > 12 and not names_a_species(name):
+        if hints.is_sex_or_direction(cells) or dates.kind_of(cells) == "clock":
             return None
-    if dates.kind_of(cells) == "clock" or levels > min(max(len(level) / 3, 4), _MOST_LEVELS):
-        return None
+        if levels > min(max(0.6 * len(level), 4), _MOST_LEVELS):
+            return None
+        if cells.dtype.is_numeric():
+            values = cells.to_numpy().astype(float)
+            if not np.isfinite(values).all() or (values % 1).any():
+                return None
+            is_code = levels <= 12 or values.min() > _LATEST_CLOCK_TIME
+            if not is_code or _numbers_the_rows(values, site):
+                return None
     return (
-        f'"{name}" varies within a {layout.noun}, like a species or a visit, but its {levels} values '
-        f"were pooled. If it is a species, add --by {name} or --where {name}=VALUE; if a visit, "
-        f"{_unit_with(survey, layout, name)}."
+        f'"{name}" varies within a {layout.noun}, like a species or a visit, but its {levels} '
+        f"values were pooled. If it is a species, add --by {name} or --where {name}=VALUE; if a "
+        f"visit, {_unit_with(layout, name)}."
     )
 
 
-def _is_like_sizes(values: Floats, site: Ints, name: str) -> bool:
-    """Small groups are commoner than large ones, and unlike visits they come in no order."""
-    if values.min() < 1:
-        return False
-    order = np.argsort(site, kind="stable")
-    is_sorted = (np.diff(values[order])[np.diff(site[order]) == 0] >= 0).all()
-    is_skewed = values.min() <= 2 and values.mean() < (values.min() + values.max()) / 2
-    return bool(_NAMES_A_SIZE.search(name) or (is_skewed and not is_sorted))
-
-
 def _stacked_species(survey: Survey, layout: SheetLayout, unused: list[str]) -> Iterator[str]:
-    """Each place has a row for each value of some column that is not a year."""
-    names, text = layout.label_columns(survey), cells_of(survey)
+    text = cells_of(survey)
     for name in unused:
-        if (levels := text[name].n_unique()) < 2 or _is_period(survey.table[name]):
-            continue
-        is_crossed = names[1:] == [name] and len(text) > 0.8 * levels * text[names[0]].n_unique()
-        if is_crossed or (names_a_species(name) and levels < len(text)):
+        levels = text[name].drop_nulls().n_unique()
+        if levels > 1 and (hints.names_a_species(name) or layout.stacked_on(survey, name)):
             yield (
                 f'"{name}" has {levels} values, like species, but its rows were fitted together as '
                 f"separate {layout.noun}s. To fit each by itself, add --by {name}; or put it in a "

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from simbench.arrays import Floats, Ints
+from simbench.surveys import column_hints as hints
 from simbench.surveys import dates
 from simbench.surveys.survey import Survey
 
@@ -16,8 +17,8 @@ _NAMES_A_PLACE = re.compile(
     r"(?i)(sample|survey|unit|pool|site|point|plot|reach|station|transect|patch|name|id)"
     r"([ ._]?(id|name|code|no))?"
 )
-_NAMES_A_SPECIES = re.compile(r"(?i)species|^spp?\b|^spp?_|taxon|taxa|espece|especie|^art$")
 _MOST_LISTED = 15
+_ROWS_A_PLACE = 1.3  # fewer can be a few places that happen to share a value
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class SheetLayout:
     counts_are: str = ""  # what each of several columns of counts is, such as "visit"
 
     def unused(self, survey: Survey) -> list[str]:
-        """By their own headers."""
+        """By the headers that they have in the file."""
         roles = (*self.unit, *self.counts, *self.measures, *self.used)
         read = {survey.header(role) for role in roles}
         return [name for name in survey.file_columns if name not in read]
@@ -59,7 +60,7 @@ class SheetLayout:
             n for n in full if survey.table[n].dtype == pl.String and not dates.kind_of(text[n])
         ]
         firsts = list(dict.fromkeys([*places, *words]))
-        seconds = [name for name in full if is_year(survey.table[name])] + firsts
+        seconds = [name for name in full if hints.is_year(survey.table[name])] + firsts
         choices = [[name] for name in firsts]
         choices += [[a, b] for a in firsts[:3] for b in seconds[:6] if a != b]
         return next((names for names in choices if text.n_unique(names) == len(text)), [])
@@ -69,11 +70,33 @@ class SheetLayout:
             return None
         return cells_of(survey).select(pl.concat_str(columns, separator=" / ")).to_series()
 
+    def stacked_on(self, survey: Survey, column: str) -> list[str]:
+        """The columns of place and time, if places have rows that only this one tells apart."""
+        text, cells = cells_of(survey), survey.table[column]
+        if cells.dtype != pl.String or hints.says_where_or_when(cells):
+            return []
+        if hints.names_a_detail(column):
+            return []
+        read = {survey.header(role) for role in (column, *self.counts)}
+        others = [name for name in survey.file_columns if name not in read]
+        times = [n for n in others if hints.is_period(survey.table[n]) or hints.names_a_visit(n)]
+        if places := [name for name in others if hints.names_a_place(name)]:
+            keys = [[*places, *times]]
+        else:  # a sheet starts with its places, and has more of them than species
+            starts = [n for n in others if n in survey.file_columns[:3] and n not in times]
+            keys = [[n, *times] for n in starts if text[n].n_unique() >= cells.n_unique()]
+        for key in keys:
+            if _ROWS_A_PLACE * text.n_unique(key) <= text.n_unique([*key, column]) == len(text):
+                return key
+        return []
+
     def in_words(self, survey: Survey) -> str:
         """Such as "30 sites, 3 years, 3 visits each; unused columns: wind"."""
         site, names = self.site_of_row(survey), self.label_columns(survey)
         parts = [_counted(int(site.max()) + 1, self.noun)]
-        for year in (name for name in names if is_year(survey.table[name]) and len(names) > 1):
+        for year in (
+            name for name in names if hints.is_year(survey.table[name]) and len(names) > 1
+        ):
             places = cells_of(survey).n_unique([name for name in names if name != year])
             parts = [_counted(places, "site"), _counted(survey.table[year].n_unique(), "year")]
         filled = sum(survey.table[name].is_not_null().to_numpy() * 1.0 for name in self.counts)
@@ -86,7 +109,8 @@ class SheetLayout:
             parts.append(f"{span}{_counted(high, self.counts_are)} each")
         unused = [name for name in self.unused(survey) if name not in names]
         more = f" and {len(unused) - _MOST_LISTED} more" if len(unused) > _MOST_LISTED else ""
-        return f"{', '.join(parts)}; unused columns: {', '.join(unused[:_MOST_LISTED]) or 'none'}{more}."
+        listed = ", ".join(unused[:_MOST_LISTED]) or "none"
+        return f"{', '.join(parts)}; unused columns: {listed}{more}."
 
     def animals(self, survey: Survey) -> Floats:
         """The number recorded in each row."""
@@ -100,17 +124,6 @@ class SheetLayout:
 
 def cells_of(survey: Survey) -> pl.DataFrame:
     return survey.table.cast(pl.String) if survey.text is None else survey.text
-
-
-def is_year(cells: pl.Series) -> bool:
-    if not cells.dtype.is_numeric() or not cells.count():
-        return False
-    values = cells.drop_nulls().to_numpy()
-    return bool(((values >= 1900) & (values <= 2100) & (values % 1 == 0)).all())
-
-
-def names_a_species(header: str) -> bool:
-    return bool(_NAMES_A_SPECIES.search(header))
 
 
 def _counted(number: int, noun: str) -> str:

@@ -4,7 +4,7 @@ import datetime
 import io
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -86,10 +86,16 @@ def _old(raw: bytes, wanted: str | None) -> Iterator[tuple[str, Rows]]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO())
-    readers = {
+
+    def moment(days: float) -> datetime.datetime | datetime.time:
+        """Less than a day is a clock time."""
+        when: datetime.datetime = xlrd.xldate_as_datetime(days, book.datemode)
+        return when.time() if 0 <= days < 1 else when
+
+    readers: dict[int, Callable[[Any], object]] = {
         xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
         xlrd.XL_CELL_BOOLEAN: bool,
-        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
+        xlrd.XL_CELL_DATE: moment,
     }
     for sheet in book.sheets():
         if sheet.visibility and sheet.name != wanted:

@@ -1,6 +1,10 @@
-"""The rows of a sheet that have one value in a column, with the zeros that it leaves unwritten."""
+"""The rows of a sheet that have one value in a column, with the zeros that it leaves unwritten.
 
-import re
+A survey with no row for a species saw none of it, but a site with no row for a year was not
+surveyed then. Where a sheet leaves open which kind a column is, the fit warns.
+"""
+
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +12,10 @@ import polars as pl
 
 from simbench.arrays import Bools, Ints
 from simbench.errors import InputError, suggest
+from simbench.surveys import column_hints as hints
 from simbench.surveys import dates
-from simbench.surveys.sheet_layout import SheetLayout, cells_of, is_year, names_a_species
+from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
-
-_NAMES_EFFORT = re.compile(r"(?i)year|^yr$|season|period|visit|round|obs|crew|method|date|month")
 
 
 def column_named(survey: Survey, name: str, flag: str) -> str:
@@ -24,7 +27,7 @@ def column_named(survey: Survey, name: str, flag: str) -> str:
 
 
 def levels_of(survey: Survey, column: str) -> list[str]:
-    """In order, as they were typed."""
+    """In order, as they were typed. Two spellings of one, such as Wren and WREN, are refused."""
     known = survey.take(survey.table[column].is_not_null().to_numpy())
     labels = pl.DataFrame({"label": known.labels(column), "value": known.table[column]})
     return labels.unique("label").sort("value", "label")["label"].to_list()
@@ -34,83 +37,149 @@ def subset(
     survey: Survey, layout: SheetLayout | None, column: str, values: list[str], flag: str
 ) -> tuple[Survey, list[str]]:
     """The rows, and notes. A survey that has only other species saw none of this one."""
-    chosen = np.zeros(len(survey), dtype=bool)
-    for value in values:
-        chosen |= _rows_with(survey, column, value, flag)
-    others = [name for name in survey.file_columns if name != survey.header(column)]
-    effort = None if layout is None else _effort_of_row(survey, layout, column)
+    if not values:
+        raise InputError(f"{flag}: no value is given for {column}. Give at least one.")
+    chosen = np.any([_rows_with(survey, column, value, flag) for value in values], axis=0)
+    rows, notes = survey.take(chosen), list[str]()
+    is_unlabelled = survey.table[column].is_null().to_numpy()
+    if layout is not None and _may_be_what_was_seen(survey, layout, column):
+        rows, notes = _with_missed(survey, layout, column, chosen, " or ".join(values))
+        is_unlabelled = is_unlabelled & (
+            (layout.animals(survey) > 0) | ~np.isin(survey.rows, rows.rows)
+        )
+    if is_unlabelled.any():
+        notes.append(f"Rows with no {column} ({is_unlabelled.sum()}) are left out.")
     if len(values) == 1:  # the column has been used, and has nothing more to say
-        survey = replace(survey, file_columns=others)
-    if layout is None or effort is None:
-        empty = survey.table[column].null_count()
-        notes = [f"Rows with no {column} ({empty}) are left out."] if empty else []
-        return survey.take(chosen), notes
-    first = np.unique(effort, return_index=True)[1]
-    is_zero = np.zeros(len(survey), dtype=bool)
-    is_zero[first[~np.isin(effort[first], effort[chosen])]] = True
-    if not is_zero.any():
-        return survey.take(chosen), []
-    noun = "visit" if layout.row == "visit" else layout.noun
-    note = (
-        f"{noun.capitalize()}s with no row for {' or '.join(values)} ({is_zero.sum()}) count as 0."
-    )
-    zeroed = _with_zeros(survey, layout, is_zero, column, int(chosen.argmax()))
-    return zeroed.take(chosen | is_zero), [note]
+        others = [name for name in survey.file_columns if name != survey.header(column)]
+        rows = replace(rows, file_columns=others)
+    return rows, notes
 
 
 def _rows_with(survey: Survey, column: str, value: str, flag: str) -> Bools:
-    matches = cells_of(survey)[column] == value
+    levels = levels_of(survey, column)
+    matches = cells_of(survey)[column] == unicodedata.normalize("NFC", value)
     if not matches.any() and survey.table[column].dtype.is_numeric():
         matches = survey.table[column] == pl.Series([value]).cast(pl.Float64, strict=False)
     if not matches.any() and value in ("True", "False"):
         matches = cells_of(survey)[column].str.to_lowercase() == value.lower()
     if not matches.any():
-        hint = suggest(value, levels_of(survey, column)[:50])
+        hint = suggest(value, levels[:50])
         raise InputError(f'{flag}: no row of {survey.source} has the {column} "{value}". {hint}')
     return np.asarray(matches.fill_null(False).to_numpy())
 
 
-def _effort_of_row(survey: Survey, layout: SheetLayout, column: str) -> Ints | None:
-    """Which visit or survey each row is of, if the column says what was seen there.
-
-    None if it says where, when or by whom: a site that lacks a year was not surveyed then.
-    """
-    cells, header = survey.table[column], survey.header(column)
-    is_species = names_a_species(header)
-    if not is_species and (is_year(cells) or dates.kind_of(cells) or _NAMES_EFFORT.search(header)):
-        return None
-    names = [name for name in layout.unit if survey.header(name) != header]
+def _may_be_what_was_seen(survey: Survey, layout: SheetLayout, column: str) -> bool:
+    if layout.row != "site" and not layout.unit:
+        return False  # the estimator will say that the layout is not clear
+    if hints.names_a_species(survey.header(column)):
+        return True
     if layout.row == "site":
-        others = [name for name in survey.file_columns if name != header]
-        one_kind = survey.take(
-            (cells == cells.drop_nulls().mode().sort()[0]).fill_null(False).to_numpy()
+        return bool(layout.stacked_on(survey, column))
+    return not hints.says_where_or_when(survey.table[survey.header(column)])
+
+
+def _with_missed(
+    survey: Survey, layout: SheetLayout, column: str, chosen: Bools, value: str
+) -> tuple[Survey, list[str]]:
+    """The chosen rows, and a zero for each effort (a visit, or a whole survey) that has none."""
+    header, text = survey.header(column), cells_of(survey)
+    key = _effort_columns(survey, layout, column)
+    effort = _numbered(text.select(key)) if key else np.zeros(len(survey), dtype=np.int64)
+    seen = pl.DataFrame({"effort": effort, "value": text[column]})
+    has_animals, is_labelled = layout.animals(survey) > 0, text[column].is_not_null().to_numpy()
+    is_certain = hints.names_a_species(header)
+    if not is_certain:
+        if not key or seen.drop_nulls().n_unique() == seen.drop_nulls()["effort"].n_unique():
+            return survey.take(chosen), []  # one value an effort, like a habitat or the weather
+        is_empty_without_animals = not has_animals.all() and (is_labelled == has_animals).all()
+        is_trait = layout.row == "detection" and hints.names_a_trait(header)
+        is_certain = is_empty_without_animals or is_trait
+
+    is_repeated = layout.row != "detection" and seen.n_unique() < len(seen)
+    if is_repeated:
+        if is_certain:
+            _refuse_uneven(survey, layout, column, seen)
+        place = pl.int_range(pl.len()).over("effort", "value")
+        effort = _numbered(seen.select("effort", place.alias("place")))
+    first = np.unique(effort, return_index=True)[1]
+    is_zero = np.zeros(len(survey), dtype=bool)
+    is_zero[first[~np.isin(effort[first], effort[chosen])]] = True
+    if not is_zero.any():
+        return survey.take(chosen), []
+
+    noun = "visit" if layout.row == "visit" else layout.noun
+    missed = f"{noun.capitalize()}s with no row for {value} ({is_zero.sum()})"
+    lists_only_finds = survey.table[column].dtype == pl.String and has_animals[is_labelled].all()
+    is_in_unit = header in map(survey.header, layout.unit)
+    if not is_certain and (is_repeated or is_in_unit or not lists_only_finds):
+        doubt = (
+            f'{missed} are left out, as if "{header}" were a time or a place. If it is a species, '
+            'they should count as 0: head the column "species". If not, head it "period" or "area".'
         )
-        names = layout.label_columns(replace(one_kind, file_columns=others))
-        is_listed = bool(names) and layout.label_columns(survey) == [*names, header]
-        if not (is_species or is_listed):
-            return None
-    if not names or (layout.row != "site" and not is_species and len(names) < len(layout.unit)):
-        return None
-    names += [name for name in survey.file_columns if is_year(survey.table[name]) and is_species]
-    key = cells_of(survey).select(list(dict.fromkeys(names)))
-    if not is_species and _numbered(key.with_columns(cells)).max() == _numbered(key).max():
-        return None  # it has one value a site
-    if layout.row == "visit":
-        key = key.with_columns(_which_visit(survey, key, column))
-    return _numbered(key)
+        return replace(survey.take(chosen), doubts=(*survey.doubts, doubt)), []
+    rows = _with_zeros(survey, layout, column, effort, is_zero, int(chosen.argmax()))
+    rows = rows.take(chosen | is_zero)
+    if is_certain:
+        return rows, [f"{missed} count as 0."]
+    doubt = (
+        f'{missed} count as 0, as if "{header}" were a species. If it is a time or a place, they '
+        'should be left out: head the column "period" or "area". If not, head it "species".'
+    )
+    return replace(rows, doubts=(*survey.doubts, doubt)), []
 
 
-def _which_visit(survey: Survey, site: pl.DataFrame, column: str) -> list[pl.Series]:
-    """The columns that say so, or else each row's place among those of its site and species."""
-    text = cells_of(survey)
-    told: list[str] = [name for name in ("visit", "observer") if name in text.columns]
-    told += [name for name in survey.file_columns if dates.kind_of(text[name])]
-    parts = [text[name].alias(f"visit {name}") for name in dict.fromkeys(told)]
-    keys = site.with_columns(*parts, text[column].alias("what was seen"))
-    return [
-        *parts,
-        keys.select(pl.int_range(pl.len()).over(keys.columns).alias("visit place")).to_series(),
-    ]
+def _effort_columns(survey: Survey, layout: SheetLayout, column: str) -> list[str]:
+    """Those that say which visit or survey a row is of."""
+    text, is_species = cells_of(survey), hints.names_a_species(survey.header(column))
+    if layout.row == "site" and not is_species:
+        return layout.stacked_on(survey, column)
+    read = {survey.header(name) for name in (column, *layout.counts, *layout.measures)}
+    others = [name for name in survey.file_columns if name not in read]
+    key = [survey.header(name) for name in layout.unit if survey.header(name) not in read]
+    key += [name for name in others if hints.is_period(survey.table[name])]
+    if layout.row == "detection":
+        return list(dict.fromkeys(key))
+    if layout.row == "site":
+        places = [name for name in others if hints.names_a_place(name)]
+        # Beside a column of sites, one such as `sample` can merely number the rows.
+        key += [name for name in places if text[name].n_unique() < len(text)] or places
+    if "visit" in text.columns and survey.header("visit") not in read:
+        key.append(survey.header("visit"))
+    else:
+        key += [name for name in others if _tells_the_visit(text[name])]
+    key = list(dict.fromkeys(key))
+
+    def distinct(*names: str) -> int:
+        return text.n_unique(list(dict.fromkeys([*key, *names])))
+
+    # Rows of one species that are still alike differ in some column that the species share.
+    while is_species and distinct(column) < len(text):
+        shared = [name for name in others if distinct(name) < distinct(name, column)]
+        best = max(shared, key=lambda name: distinct(name, column), default=None)
+        if best is None or distinct(best, column) == distinct(column):
+            break
+        key.append(best)
+    return key
+
+
+def _tells_the_visit(cells: pl.Series) -> bool:
+    """A date with a time of day can be that of one record."""
+    if dates.kind_of(cells) == "date":
+        return not cells.str.contains(r"[1-9]\d?:\d\d").any()
+    return hints.names_a_visit(cells.name)
+
+
+def _refuse_uneven(survey: Survey, layout: SheetLayout, column: str, seen: pl.DataFrame) -> None:
+    """Rows that nothing tells apart can be paired in order only if each species has as many."""
+    rows = seen.with_columns(size=pl.len().over("effort", "value"))
+    is_uneven = rows.select(pl.col("size").n_unique().over("effort") > 1).to_series().to_numpy()
+    if is_uneven.any():
+        noun = "visit" if layout.row == "visit" else "site"
+        raise survey.error(
+            int(is_uneven.argmax()),
+            f"no column says which {noun} this row is of, so the {noun}s that missed a "
+            f'{survey.header(column)} cannot be found. Add a column "{noun}" that does.',
+        )
 
 
 def _numbered(key: pl.DataFrame) -> Ints:
@@ -119,24 +188,29 @@ def _numbered(key: pl.DataFrame) -> Ints:
 
 
 def _with_zeros(
-    survey: Survey, layout: SheetLayout, rows: Bools, column: str, example: int
+    survey: Survey, layout: SheetLayout, column: str, effort: Ints, rows: Bools, example: int
 ) -> Survey:
-    """These rows with nothing seen. A count that is empty stays so, since no visit was made."""
+    """These rows with nothing seen. A count that no row of the effort has was not made."""
+    text = cells_of(survey)
+    by_effort = pl.Series("effort", effort)
+
+    def follows_the_column(name: str) -> bool:
+        """As a Latin name does."""
+        varies = pl.DataFrame([by_effort, text[name].alias("value")]).n_unique() > len(set(effort))
+        return varies and text.n_unique([column, name]) == text[column].n_unique()
+
+    copied = [column, *(n for n in text.columns if n != column and follows_the_column(n))]
 
     def zeroed(table: pl.DataFrame) -> pl.DataFrame:
-        values = {
-            name: (
-                table[name] * 0
-                if table[name].dtype.is_numeric()
-                else table[name].str.replace(r"(?s).+", "0")
-            )
-            for name in layout.counts
-        }
+        values = {name: table[name].gather([example] * len(table)) for name in copied}
         values |= {name: table[name].clear(len(table)) for name in layout.measures}
-        values[column] = table[column].gather([example] * len(table))
+        for name in layout.counts:
+            is_made = np.isin(effort, effort[table[name].is_not_null().to_numpy()])
+            zeros = pl.Series(name, np.zeros(len(table), dtype=np.int64)).cast(table[name].dtype)
+            values[name] = zeros.set(pl.Series(~is_made), None)
         return table.with_columns(
             cells.zip_with(pl.Series(rows), table[name]) for name, cells in values.items()
         )
 
-    text = None if survey.text is None else zeroed(survey.text)
-    return replace(survey, table=zeroed(survey.table), text=text)
+    typed = None if survey.text is None else zeroed(survey.text)
+    return replace(survey, table=zeroed(survey.table), text=typed)

@@ -24,7 +24,8 @@ class Survey:
     A survey from a file also has `text`, the cells as they were typed, and `headers`, the file's
     own name for each column that was given a role; `file_columns` are all of its headers, and
     `factors` those that came as categories, whatever they hold. A part
-    of a survey has `origin`, the 1-based rows that it came from.
+    of a survey has `origin`, the 1-based rows that it came from, and `doubts`, the warnings about
+    how it was taken.
     """
 
     table: pl.DataFrame
@@ -34,6 +35,7 @@ class Survey:
     origin: Ints | None = None
     file_columns: Sequence[str] = ()
     factors: Collection[str] = ()
+    doubts: Sequence[str] = ()
 
     def __getitem__(self, column: str) -> NDArray[Any]:
         """A column as a NumPy array; NaN stands for an empty cell among numbers.

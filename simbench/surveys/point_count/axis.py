@@ -93,8 +93,8 @@ class Axis:
             raise InputError(
                 f"{survey.source}: {number} detection{'s have' if number > 1 else ' has'} a "
                 f"{self.name} beyond {self.limit_name} = {self.limit:g}, first in row "
-                f"{survey.rows[row[past][0]]}. Correct the data or the limit, or leave such detections out "
-                "with truncate = true (--set truncate=true)."
+                f"{survey.rows[row[past][0]]}. Correct the data or the limit, or leave such "
+                "detections out with truncate = true (--set truncate=true)."
             )
         return past
 
