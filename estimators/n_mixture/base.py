@@ -69,9 +69,9 @@ class CountModel(FormulaModel):
             if self.presence
             else f'{clumped} Or allow empty sites: presence = "1".',
             "between visits": (
-            "Add what differs between visits to detection, or (1 | sample:visit). "
-            )
-            "Animals that come and go between visits do this too.",
+                "Add what differs between visits to detection, or (1 | sample:visit). "
+                "Animals that come and go between visits do this too."
+            ),
             "by visit": "Add factor(visit), or the date, to detection.",
         }
 

@@ -164,10 +164,10 @@ def test_em_recovers_two_weighted_normals(rng):
     for (share, mean, covariance), near in zip(
         parts, (means[:, 0] < 0, means[:, 0] > 0), strict=True
     ):
-        share, apart = shares[near] / shares[near].sum(), means[near] - mean
+        within, apart = shares[near] / shares[near].sum(), means[near] - mean
         spread = (
-            np.einsum("k,kij,klj->il", share, roots[near], roots[near]) + apart.T * share @ apart
+            np.einsum("k,kij,klj->il", within, roots[near], roots[near]) + apart.T * within @ apart
         )
         assert shares[near].sum() == pytest.approx(share, abs=0.03)
-        np.testing.assert_allclose(share @ apart, 0, atol=0.04)
+        np.testing.assert_allclose(within @ apart, 0, atol=0.04)
         np.testing.assert_allclose(spread, covariance, atol=0.02)

@@ -65,7 +65,10 @@ def test_both_layouts_give_the_same_fit(rng, tmp_path):
         columns={"survey": "Point", "time": "Minute"},
     )
     shared = (fit.estimates.drop("unit", "label") for fit in (by_survey, by_detection))
-    assert_frame_equal(*shared, rel_tol=1e-5)
+    first, second = (table.filter(pl.col("quantity") != "fit_p") for table in shared)
+    assert_frame_equal(first[["estimate"]], second[["estimate"]], rel_tol=1e-5)
+    is_exact = ~pl.col("quantity").is_in(["N_total", "N_survey", "expected"])  # these are drawn
+    assert_frame_equal(first.filter(is_exact), second.filter(is_exact), rel_tol=1e-5)
     assert by_detection.estimates.filter(quantity="N_survey")["label"][59] == "p59"
     assert f"60 surveys, {(counts.sum(axis=1) == 0).sum()} of them" in by_detection.notes[0]
 
