@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,7 +11,8 @@ from scipy import optimize
 
 from simbench import BreaksOrExact, Floats, Ints, Simulation, Truth
 
-from .point_count_surveys import PointCountScenario, Sds, Share, Slopes, draw_abundance
+from .animals import draw_abundance
+from .point_count_surveys import PointCountScenario, Sds, Share, Slopes
 
 _DETECTIONS_A_SURVEY = 4
 _SQUARE_METRES_A_HECTARE = 10_000
@@ -31,7 +32,7 @@ class DistanceRemoval(PointCountScenario):
     modelled = ("abundance", "detection", "state", "event")
 
     n_surveys: int = Field(200, ge=1, le=200_000)
-    """The number of surveys."""
+    """The number of surveys in a year."""
     perception: Literal["state", "event", "combined"] = "state"
     """state: some animals can never be perceived. event: some cues are missed. combined: both."""
     availability: Share | None = None
@@ -39,7 +40,7 @@ class DistanceRemoval(PointCountScenario):
     perceptibility: Share | None = None
     """p_det over availability; 0.65 unless sigma or sigma_metres is given."""
     n_detections: int | None = Field(None, ge=1)
-    """A fixed total of detections over all surveys."""
+    """A fixed total of detections over all surveys and years."""
     density: PositiveFloat | None = None
     """Animals a hectare."""
     w: PositiveFloat = 100.0
@@ -145,8 +146,12 @@ class DistanceRemoval(PointCountScenario):
     def _lambda(self) -> float:
         if self.lambda_ or self.density:
             return self.lambda_ or (self.density or 0) * self._hectares
-        total = self.n_detections or _DETECTIONS_A_SURVEY * self.n_surveys
-        return total / self.n_surveys / float(self._p_det(self.rate, *self._scales(self.scale)))
+        if self.n_detections:
+            in_first_year = self.n_detections / float(self.growth.sum())
+        else:
+            in_first_year = _DETECTIONS_A_SURVEY * self.n_surveys
+        p_det = float(self._p_det(self.rate, *self._scales(self.scale)))
+        return in_first_year / self.n_surveys / p_det
 
     @property
     def _hectares(self) -> float:
@@ -178,6 +183,14 @@ class DistanceRemoval(PointCountScenario):
         detected = self._g(radii, state) * self._cued(phi, self._g(radii, event))
         return np.asarray(_AREAS @ detected)
 
+    def _p_det_by_survey(self, detection: list[Floats]) -> Floats:
+        """Surveys often share their rate and scales, and the integral is then taken only once."""
+        by_survey = np.transpose(detection)
+        if (by_survey == by_survey[0]).all():
+            return np.full(len(by_survey), self._p_det(*by_survey[0]))
+        p_det = cache(self._p_det)
+        return np.array([p_det(*at_survey) for at_survey in by_survey])
+
     def simulate(self, rng: np.random.Generator) -> Simulation:
         surveys = self.draw_surveys(rng)
         typical = (self._lambda, self.rate, *self._scales(self.scale))
@@ -185,13 +198,7 @@ class DistanceRemoval(PointCountScenario):
             value * np.exp(surveys.effects[name])
             for name, value in zip(self.modelled, typical, strict=True)
         )
-        alike = all(values.min() == values.max() for values in detection)
-        p_det = np.array(
-            [
-                self._p_det(*at_survey)
-                for at_survey in np.transpose(detection)[: 1 if alike else None]
-            ]
-        )
+        p_det = self._p_det_by_survey(detection)
         if self.n_detections is None:
             survey = draw_abundance(expected, rng)
             radius, time = self._watch(survey, *detection, rng=rng)
@@ -200,7 +207,7 @@ class DistanceRemoval(PointCountScenario):
             survey, radius, time = self._watch_until_total(expected, detection, rng)
         seen = time <= self.end
 
-        p_mean = np.average(np.broadcast_to(p_det, expected.shape), weights=expected)
+        p_mean = np.average(p_det, weights=expected)
         availability = np.average(self._cued(detection[0], 1.0), weights=expected)
         level = expected[0] / math.exp(surveys.effects["abundance"][0])
         truth: dict[str, Truth | float] = {
@@ -214,6 +221,7 @@ class DistanceRemoval(PointCountScenario):
             "gamma": self.gamma,
             **({"easy_gain": self.easy_gain} if self.gamma < 1 else {}),
             **({"hazard_shape": self.hazard_shape} if self.hazard_shape else {}),
+            **self.trend_truth(),
         }
         for name, value in zip(self.modelled, (level, *typical[1:]), strict=True):
             if value < math.inf:

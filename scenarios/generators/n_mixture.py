@@ -10,7 +10,9 @@ import polars as pl
 from pydantic import Field, model_validator
 from scipy import special
 
-from simbench import REPEATED_COUNT, Floats, Ints, Scenario, Simulation, Truth
+from simbench import REPEATED_COUNT, Floats, Ints, Simulation, Truth
+
+from .years import MultiYearScenario
 
 Effects = dict[str, Annotated[float, Field(ge=-20, le=20)]]
 Sds = dict[str, Annotated[float, Field(ge=0, le=5)]]
@@ -37,10 +39,11 @@ _CORNER_SHARE, _CORNER = 0.7, 0.8
 _MOST_ANIMALS = 1e9
 
 
-class NMixture(Scenario):
+class NMixture(MultiYearScenario):
     """Samples counted several times, with zero inflation and random effects.
 
-    For Royle's simple model set trinity = false, and give lambda and p_det.
+    For Royle's simple model set trinity = false, and give lambda and p_det. Over several years,
+    a sample's observers, its chance presence and its clumping are drawn afresh with its animals.
     """
 
     makes = REPEATED_COUNT
@@ -116,6 +119,8 @@ class NMixture(Scenario):
                 raise ValueError(
                     f"{key} and the Intercept of {name} each decide the other. Keep one"
                 )
+        self.refuse_long_tables(self.n_samples)
+        self.refuse_drift_past_certainty(special.expit(self.effects("detection")["Intercept"]))
         return self
 
     @classmethod
@@ -150,18 +155,22 @@ class NMixture(Scenario):
 
     def columns(self) -> list[str]:
         numbered = (f"{stem}{k + 1}" for stem in ("y", "observer") for k in range(self.n_visits))
-        return ["sample", "site", "time", *COVARIATES, "area", *numbered]
+        year = ["year"] if self.n_years > 1 else []
+        return ["sample", "site", "time", *year, *COVARIATES, "area", *numbered]
 
     def simulate(self, rng: np.random.Generator) -> Simulation:
-        n, visits = self.n_samples, self.n_visits
-        habitat = self._habitat(rng)
-        block = rng.permutation(n)
+        sample, year = self.places_and_years(self.n_samples)
+        n, visits = len(sample), self.n_visits
+        habitat = {name: values[sample] for name, values in self._habitat(rng).items()}
+        block = rng.permutation(self.n_samples)[sample]
         levels = {"site": block % self.n_sites, "time": block // self.n_sites % self.n_periods}
         levels |= {
-            "sample": np.arange(n),
+            "sample": sample,
             "sample:observer": np.arange(visits * n).reshape(visits, n),
         }
-        area = _MEDIAN_AREA * rng.lognormal(0, _AREA_SD, n) if self._has("area") else np.ones(n)
+        area = np.ones(n)
+        if self._has("area"):
+            area = _MEDIAN_AREA * rng.lognormal(0, _AREA_SD, self.n_samples)[sample]
         observer = rng.random((max(len(_OBSERVERS), visits), n)).argsort(axis=0)[:visits]
 
         def predictor(name: str) -> Floats:
@@ -174,10 +183,13 @@ class NMixture(Scenario):
                 total = total + rng.normal(0, sd, levels[grouping].max() + 1)[levels[grouping]]
             return total
 
-        expected = (area * np.exp(predictor("abundance"))).clip(max=_MOST_ANIMALS)
+        expected = (area * np.exp(predictor("abundance")) * self.growth[year]).clip(
+            max=_MOST_ANIMALS
+        )
         omega = special.expit(predictor("presence")) if self._has("zero_inflation") else np.ones(n)
         skill = (_OBSERVERS - _EFFECTS["detection"]["Intercept"]) * self._has("observer_effects")
         p = special.expit(predictor("detection") + skill[observer % len(skill)])
+        p = np.minimum(p * self.drift[year], 1)
         mean = expected * (rng.random(n) < omega)
         mean *= rng.gamma(self.size, 1 / self.size, n) if self.size else 1
         abundance = rng.poisson(mean)
@@ -186,6 +198,7 @@ class NMixture(Scenario):
         names = np.array([f"d{k + 1:02}" for k in range(observer.max() + len(skill))])
         survey = pl.DataFrame(
             {name: levels[name] + 1 for name in ("sample", "site", "time")}
+            | ({"year": year + 1} if self.n_years > 1 else {})
             | habitat
             | {"area": area}
             | {f"y{k + 1}": counted for k, counted in enumerate(count)}
@@ -198,11 +211,16 @@ class NMixture(Scenario):
             "lambda": (omega * expected).mean(),
             "p_det": p.mean(),
             "suitability": Truth(-omega * np.expm1(log_none)),
+            **self.trend_truth(),
         }
         for name in _EFFECTS:
             if name == "presence" and not self._has("zero_inflation"):
                 continue
+            if name == "detection" and self.detection_drift:
+                continue  # drift multiplies p, so effects on logit p differ from year to year
             effects, sds = self.effects(name), self.sds(name)
+            if name == "abundance":
+                effects = self.with_year_term(effects, self.annual_change)
             if name == "detection" and self._has("observer_effects"):
                 level = effects["Intercept"]  # the observers' mean; they are for 0 + observer
                 effects |= {

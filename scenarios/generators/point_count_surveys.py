@@ -9,9 +9,11 @@ import numpy as np
 import polars as pl
 from pydantic import Field, PositiveFloat, model_validator
 
-from simbench import POINT_COUNT, BreaksOrExact, Floats, Ints, Scenario, Truth
+from simbench import POINT_COUNT, BreaksOrExact, Floats, Ints, Truth
 
-MOST_ANIMALS = 5_000_000
+from . import animals
+from .years import MultiYearScenario
+
 Slopes = dict[str, Annotated[float, Field(ge=-10, le=10)]]
 Sds = dict[str, Annotated[float, Field(ge=0, le=5)]]
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -25,14 +27,14 @@ class Surveys:
     effects: Mapping[str, Floats]
 
 
-class PointCountScenario(Scenario):
+class PointCountScenario(MultiYearScenario):
     """Each name in `modelled` has a table of slopes, and one of random-effect sds, `NAME_sd`."""
 
     makes = POINT_COUNT
     modelled: ClassVar[tuple[str, ...]] = ("abundance", "detection")
 
     n_surveys: int = Field(381, ge=1, le=200_000)
-    """The number of surveys."""
+    """The number of surveys in a year."""
     lambda_: PositiveFloat | None = Field(None, alias="lambda")
     """Animals present at a survey, on average, when every covariate is zero."""
     duration: PositiveFloat | None = None
@@ -64,6 +66,12 @@ class PointCountScenario(Scenario):
         for column in (*self._covariates, *self.levels):
             if column in POINT_COUNT.optional or not column.isidentifier():
                 raise ValueError(f'"{column}" cannot name a covariate or a grouping. Rename it')
+            if column in self._place_and_year:
+                raise ValueError(
+                    f'With more than one year, the survey has its own column "{column}". '
+                    "Give the covariate or grouping another name"
+                )
+        self.refuse_long_tables(self.n_surveys)
         return self
 
     @property
@@ -75,16 +83,19 @@ class PointCountScenario(Scenario):
         terms = (term for name in self.modelled for term in getattr(self, name))
         return sorted({covariate for term in terms for covariate in term.split(":")})
 
+    @property
+    def _place_and_year(self) -> list[str]:
+        return ["site", "year"] if self.n_years > 1 else []
+
     def columns(self) -> list[str]:
         time = ["time"] if self.time_breaks == "exact" else ["time_from", "time_to"]
-        return ["survey", *time, "duration", *self._covariates, *self.levels]
+        names = ["survey", *self._place_and_year]
+        return [*names, *time, "duration", *self._covariates, *self.levels]
 
-    def refuse_crowds(self, expected: float) -> None:
-        if expected > MOST_ANIMALS:
-            raise ValueError(
-                f"This makes about {expected:.2g} animals a replicate, above the limit of "
-                f"{MOST_ANIMALS:,}. Use fewer surveys or animals, or better detection"
-            )
+    def refuse_crowds(self, in_first_year: float) -> None:
+        animals.refuse_crowds(
+            in_first_year * self.growth.sum(), "Use fewer surveys or animals, or better detection"
+        )
 
     def draw_surveys(self, rng: np.random.Generator) -> Surveys:
         size = self.n_surveys
@@ -103,12 +114,26 @@ class PointCountScenario(Scenario):
                 total += slope * np.prod([columns[part] for part in term.split(":")], axis=0)
             for group, sd in sorted(getattr(self, f"{name}_sd").items()):
                 total += rng.normal(0, sd, self.levels[group])[level[group]]
-        return Surveys(pl.DataFrame({"survey": np.arange(1, size + 1), **columns}), effects)
+        first_year = Surveys(pl.DataFrame({"survey": np.arange(1, size + 1), **columns}), effects)
+        return first_year if self.n_years == 1 else self._in_every_year(first_year)
+
+    def _in_every_year(self, first_year: Surveys) -> Surveys:
+        """The same places again, with a survey number for each place and year."""
+        place, year = self.places_and_years(self.n_surveys)
+        effects = {name: values[place] for name, values in first_year.effects.items()}
+        effects["abundance"] += np.log(self.growth)[year]
+        effects["detection"] += np.log(self.drift)[year]
+        names = pl.DataFrame({"survey": np.arange(len(place)), "site": place, "year": year}) + 1
+        return Surveys(names.hstack(first_year.table[place].drop("survey")), effects)
 
     def coefficients(self, name: str, intercept: float) -> dict[str, Truth]:
         """The truth about one parameter's formula."""
         slopes, sds = getattr(self, name), getattr(self, f"{name}_sd")
-        truth = {name: Truth([intercept, *slopes.values()], ["Intercept", *slopes], kind="effect")}
+        effects = {"Intercept": intercept, **slopes}
+        changes = {"abundance": self.annual_change, "detection": self.detection_drift}
+        if name in changes:
+            effects = self.with_year_term(effects, changes[name])
+        truth = {name: Truth([*effects.values()], [*effects], kind="effect")}
         return truth | ({f"{name}_sd": Truth([*sds.values()], [*sds])} if sds else {})
 
     def record(self, surveys: Surveys, survey: Ints, **measured: Floats) -> pl.DataFrame:
@@ -124,17 +149,10 @@ class PointCountScenario(Scenario):
             upper = np.searchsorted(breaks, values).clip(min=1)
             columns[f"{name}_from"] = np.array(breaks)[upper - 1]
             columns[f"{name}_to"] = np.array(breaks)[upper]
-        found = np.bincount(survey, minlength=self.n_surveys)
-        rows = np.repeat(np.arange(self.n_surveys), found.clip(min=1))
+        found = np.bincount(survey, minlength=len(surveys.table))
+        rows = np.repeat(np.arange(len(found)), found.clip(min=1))
         table = {column.name: column.to_numpy()[rows] for column in surveys.table}
         for name, values in columns.items():
             table[name] = np.full(len(rows), np.nan)
             table[name][found[rows] > 0] = values[np.argsort(survey, kind="stable")]
         return pl.DataFrame(table | {"duration": np.full(len(rows), self.end)}, nan_to_null=True)
-
-
-def draw_abundance(expected: Floats, rng: np.random.Generator) -> Ints:
-    """The survey of each animal."""
-    if not expected.sum() < 10 * MOST_ANIMALS:
-        raise ValueError("the effects on abundance make too many animals to simulate")
-    return np.repeat(np.arange(len(expected)), rng.poisson(expected))

@@ -10,7 +10,8 @@ from pydantic import Field, PositiveFloat, model_validator
 from simbench import BreaksOrExact, Simulation, Truth
 
 from . import detection_times
-from .point_count_surveys import PointCountScenario, Share, draw_abundance
+from .animals import draw_abundance
+from .point_count_surveys import PointCountScenario, Share
 
 _OVENBIRDS_A_SURVEY = 947 / 381
 _EASY_SHARE = {0.0: 0.0, 0.5: 1 / 6, 0.65: 0.25, 0.8: 0.35, 0.95: 0.5}  # by p_det
@@ -136,5 +137,6 @@ class TimeToDetection(PointCountScenario):
             "shape": curve.shape,
             **self.coefficients("abundance", math.log(self._lambda(curve))),
             **self.coefficients("detection", math.log(curve.phi)),
+            **self.trend_truth(),
         }
         return Simulation(self.record(surveys, survey[seen], time=time[seen]), truth)
