@@ -41,6 +41,7 @@ class Occupancy(FormulaModel):
         },
     )
     latent = "occupied"
+    broadcasts = True
     cures: ClassVar[Mapping[str, str]] = {
         "between sites": _UNEVEN,
         "zeros": _UNEVEN,
@@ -73,6 +74,9 @@ class Occupancy(FormulaModel):
             rates["occupancy"] = Submodel("site", "log", "Expected animals", (0, 1.5), 1)
         return rates
 
+    def has_one_peak(self) -> bool:
+        return not self.false_positive
+
     def model(self, data: Any, occupancy: Any, detection: Any, false_positive: Any = 0.0) -> None:
         if self.royle_nichols:
             animals = jnp.arange(_MOST_ANIMALS + 1)
@@ -86,10 +90,10 @@ class Occupancy(FormulaModel):
             log_chances = jnp.log(jnp.stack([1 - psi, psi], axis=-1))
             seen = jnp.stack(jnp.broadcast_arrays(false_positive, detection))
         if self.false_positive:  # swapping the two states would fit as well, so f stays below p
-            excess = jnp.average(false_positive - detection, weights=data.made)
+            excess = data.mean(false_positive - detection)
             numpyro.factor("order", -1e5 * jnp.maximum(excess, 0) ** 2)
         numpyro.deterministic("psi", psi.mean())
-        numpyro.deterministic("p_det", jnp.average(p, weights=data.made))
+        numpyro.deterministic("p_det", data.mean(p))
         visits = dist.Bernoulli(seen.clip(1e-30, 1 - 1e-15))
         history = inference.LatentState(log_chances, visits, data.made, 1 * is_occupied)
         numpyro.sample("y", history, obs=data.detected)

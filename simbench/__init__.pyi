@@ -36,6 +36,12 @@ from .kit.submodels import Submodel as Submodel
 from .kit.submodels import submodel as submodel
 from .kit.totals import centred_on as centred_on
 from .kit.totals import group_totals as group_totals
+from .kit.totals import joined as joined
+from .kit.totals import summed as summed
+from .kit.totals import summed_by as summed_by
+from .kit.trends import slope_weights as slope_weights
+from .kit.trends import with_annual_change as with_annual_change
+from .kit.trends import yearly_weights as yearly_weights
 from .plugins.functions import estimator as estimator
 from .plugins.functions import scenario as scenario
 from .plugins.numpyro_model import numpyro_model as numpyro_model
@@ -44,6 +50,12 @@ from .plugins.protocols import Scenario as Scenario
 from .plugins.scaffold import new as new
 from .plugins.truth import Simulation as Simulation
 from .plugins.truth import Truth as Truth
+from .surveys.capture_histories import CAPTURE_HISTORIES as CAPTURE_HISTORIES
+from .surveys.capture_histories import CaptureLayout as CaptureLayout
+from .surveys.capture_histories import Captures as Captures
+from .surveys.distance import DISTANCE as DISTANCE
+from .surveys.distance import DistanceLayout as DistanceLayout
+from .surveys.distance import Distances as Distances
 from .surveys.double_sampling import DOUBLE_SAMPLING as DOUBLE_SAMPLING
 from .surveys.double_sampling import DoubleSample as DoubleSample
 from .surveys.double_sampling import pool_counts as pool_counts
@@ -54,6 +66,8 @@ from .surveys.point_count.breaks import BreaksOrExact as BreaksOrExact
 from .surveys.point_count.layout import POINT_COUNT as POINT_COUNT
 from .surveys.point_count.layout import PointCountLayout as PointCountLayout
 from .surveys.point_count.reader import PointCount as PointCount
+from .surveys.removal import REMOVAL as REMOVAL
+from .surveys.removal import RemovalLayout as RemovalLayout
 from .surveys.repeated_count import REPEATED_COUNT as REPEATED_COUNT
 from .surveys.repeated_count import RepeatedCount as RepeatedCount
 from .surveys.repeated_count import RepeatedCountLayout as RepeatedCountLayout
@@ -61,3 +75,5 @@ from .surveys.sheet_layout import SheetLayout as SheetLayout
 from .surveys.survey import ANY_SURVEY as ANY_SURVEY
 from .surveys.survey import Survey as Survey
 from .surveys.survey import SurveyKind as SurveyKind
+from .surveys.yearly_count import YEARLY_COUNT as YEARLY_COUNT
+from .surveys.yearly_count import YearlyCountLayout as YearlyCountLayout

@@ -111,10 +111,7 @@ class Perception:
     def _log_g(self, kind: str, pattern: Any, radius: Any) -> Array:
         if kind not in self.log_sigma:
             return jnp.zeros(())
-        if self.hazard_shape is None:
-            return jnp.asarray(-(radius**2) * jnp.exp(-2 * self.log_sigma[kind])[pattern])
-        log_ratio = self.log_sigma[kind][pattern] - jnp.log(jnp.maximum(radius, 1e-12))
-        return log_one_less(-jnp.exp(jnp.minimum(self.hazard_shape * log_ratio, 5)))
+        return log_detection(radius, self.log_sigma[kind][pattern], self.hazard_shape)
 
     def _perceptible(self, pattern: Any, inner: Any, outer: Any) -> Array:
         """The share of animals that are in a band and can be perceived. It may have no end."""
@@ -128,6 +125,14 @@ class Perception:
         inside = (weight * jnp.exp(self._log_g("state", pattern, radius))).sum(axis=0)
         plane = area * jnp.exp(special.gammaln(jnp.maximum(1 - 2 / self.hazard_shape, 1e-12)))
         return jnp.where(is_open, jnp.maximum(plane - inside, 0), inside)
+
+
+def log_detection(radius: Any, log_sigma: Any, hazard_shape: Any) -> Array:
+    """The log of exp(-(r / sigma)^2); or, with a shape b, of 1 - exp(-(r / sigma)^-b)."""
+    if hazard_shape is None:
+        return jnp.asarray(-(radius**2) * jnp.exp(-2 * log_sigma))
+    log_ratio = log_sigma - jnp.log(jnp.maximum(radius, 1e-12))
+    return log_one_less(-jnp.exp(jnp.minimum(hazard_shape * log_ratio, 5)))
 
 
 def _rings(inner: Any, outer: Any, nodes: int) -> tuple[Array, Array]:

@@ -6,6 +6,9 @@ from .diagnostics import FIELD_ESS as FIELD_ESS
 from .diagnostics import TARGET_ESS as TARGET_ESS
 from .diagnostics import Diagnostics as Diagnostics
 from .diagnostics import diagnose as diagnose
+from .engines.counted_animals import CountedAnimals as CountedAnimals
+from .engines.counted_animals import Counts as Counts
+from .engines.counted_animals import negative_binomial_size as negative_binomial_size
 from .engines.fitting import fit_model as fit_model
 from .engines.latent_state import LatentState as LatentState
 from .engines.linear import Predictor as Predictor
@@ -36,8 +39,10 @@ from .formula.parser import refuse_random_effects as refuse_random_effects
 from .intervals import Link as Link
 from .intervals import student as student
 from .intervals import wald as wald
+from .lack_of_fit import CHECK_DRAWS as CHECK_DRAWS
 from .lack_of_fit import check_counts as check_counts
 from .lack_of_fit import misfit_warnings as misfit_warnings
+from .lack_of_fit import pearson_p as pearson_p
 from .lack_of_fit import spread_p as spread_p
 from .logit_mixed.binomial import UncertainBinomial as UncertainBinomial
 from .logit_mixed.model import LogitMixedPriors as LogitMixedPriors
@@ -45,8 +50,13 @@ from .logit_mixed.regression import LogitMixedFit as LogitMixedFit
 from .logit_mixed.regression import fit_logit_mixed as fit_logit_mixed
 from .logit_mixed.sizes import log_choose as log_choose
 from .logit_mixed.sizes import size_grids as size_grids
+from .profile import profile_estimate as profile_estimate
+from .profile import profile_maximum as profile_maximum
 from .psis import Loo as Loo
 from .psis import psis_loo as psis_loo
+from .quasi_poisson import PoissonRegression as PoissonRegression
+from .quasi_poisson import covariance_root as covariance_root
+from .quasi_poisson import poisson_regression as poisson_regression
 from .rows import evenly as evenly
 from .rows import pad as pad
 from .rows import thin as thin

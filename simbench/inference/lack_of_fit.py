@@ -8,11 +8,13 @@ have shaped the fit, so the checks err toward passing.
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from simbench.arrays import Floats, Ints
 
 CHECK_DRAWS = 400
 STUDY_CHECK_DRAWS = 200
+_LEAST_EXPECTED = 5
 _SMALLEST_P = 0.015  # with up to six checks, at most one fit in ten fails one by chance
 
 FAULTS = {
@@ -66,3 +68,15 @@ def misfit_warnings(
 def _rank_p(statistics: Floats | Ints) -> float:
     """The share that are at least as large as the first."""
     return float((statistics >= statistics[0] - 1e-9).mean())
+
+
+def pearson_p(observed: Floats, expected: Floats, fitted: int) -> float:
+    """Pearson's test of the counts in ordered classes, to which some parameters were `fitted`.
+
+    The last classes are merged until they expect enough animals. With too few left, it gives 1.
+    """
+    enough = np.flatnonzero(expected[::-1].cumsum()[::-1] >= _LEAST_EXPECTED)
+    if (df := len(enough) - 1 - fitted) < 1:
+        return 1.0
+    observed, expected = (np.add.reduceat(each, enough) for each in (observed, expected))
+    return float(special.chdtrc(df, ((observed - expected) ** 2 / expected.clip(min=0.5)).sum()))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -15,8 +16,8 @@ from simbench.errors import NotApplicable
 from simbench.estimates import Curve, Estimate, Fit
 from simbench.inference.formula.parser import parse_formula
 from simbench.inference.lack_of_fit import CHECK_DRAWS, FAULTS, STUDY_CHECK_DRAWS
-from simbench.kit import cautions, sites
-from simbench.kit.solution import Solution, forecast_of
+from simbench.kit import cautions, sites, trends
+from simbench.kit.solution import Solution, forecast_of, with_plain_size
 from simbench.kit.submodels import Regression, Submodel
 from simbench.kit.totals import group_totals, joined
 from simbench.plugins.protocols import Estimator
@@ -46,6 +47,11 @@ class FormulaModel(Estimator, RepeatedCountLayout):
     cures: ClassVar[Mapping[str, str]] = {}
     """What to advise for each of `faults`: between sites, zeros, between visits, by visit."""
     faults: ClassVar[Mapping[str, str]] = FAULTS
+    broadcasts: ClassVar[bool] = False
+    """Whether `model` can take a rate with a length of 1 on any axis along which it does not vary.
+
+    That is several times as fast. Means are unchanged by it, but a sum over sites is not.
+    """
 
     engine: inference.Engine = "auto"
     """auto is smc for up to 12 parameters, and nuts for more or if smc fails. mle has no priors."""
@@ -86,6 +92,10 @@ class FormulaModel(Estimator, RepeatedCountLayout):
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method model(self, data, ...)")
 
+    def has_one_peak(self) -> bool:
+        """If so, a study's maximum likelihood fits try further starts only when the first fails."""
+        return False
+
     def needs(self) -> dict[str, str]:
         totals = {self.totals_by: "totals_by"} if self.totals_by else {}
         return totals | self.layout_columns() | inference.columns_by_option(self.formulas)
@@ -125,6 +135,46 @@ class FormulaModel(Estimator, RepeatedCountLayout):
         is_quick = is_small and not any(design.groups for design in designs)
         return self.ess or (_FIELD_ESS if field and is_quick else inference.TARGET_ESS)
 
+    def run_engine(
+        self,
+        model: Callable[..., None],
+        arguments: Mapping[str, Any],
+        regressions: Mapping[str, Regression],
+        rng: np.random.Generator,
+        *,
+        field: bool,
+    ) -> inference.ModelFit:
+        """Fit `model(**arguments)` as the options ask, for a `solve` with a model of its own."""
+        ess, is_quick = self.wanted_ess(regressions, field=field), self.has_one_peak() and not field
+        return inference.fit_model(
+            model, arguments, rng, engine=self.engine, ess=ess, has_one_peak=is_quick
+        )
+
+    def fit_plain_model(
+        self,
+        data: RepeatedCount,
+        regressions: Mapping[str, Regression],
+        rng: np.random.Generator,
+        *,
+        field: bool,
+        padded: bool = False,
+    ) -> inference.ModelFit:
+        """Fit `model`, for a `solve` that finds its own quantities.
+
+        If `padded`, the model sees further sites with no visits, and is compiled less often.
+        """
+        from simbench.kit.plain_solution import arguments_of  # JAX takes seconds to import
+
+        model, arguments = self._plain_model(), arguments_of(data, regressions, padded=padded)
+        if not model.is_reviewed:
+            inference.review_model(model.with_formulas, arguments, thorough=False)
+            model.is_reviewed = True
+        fitted = self.run_engine(model.with_formulas, arguments, regressions, rng, field=field)
+        if padded and isinstance(fitted, inference.PosteriorFit):
+            terms = np.asarray(fitted.log_likelihood)[:, : len(data.count)]
+            return replace(fitted, log_likelihood=terms)
+        return fitted
+
     def solve(
         self,
         data: RepeatedCount,
@@ -134,17 +184,13 @@ class FormulaModel(Estimator, RepeatedCountLayout):
         field: bool,
     ) -> Solution:
         """Fit `model`. The fitted sites must include those of each regression."""
-        from simbench.kit import plain_solution  # JAX takes seconds to import
+        from simbench.kit.plain_solution import solve_plainly  # JAX takes seconds to import
 
-        model, arguments = self._plain_model(), plain_solution.arguments_of(data, regressions)
-        inference.review_model(model.with_formulas, arguments, thorough=False)
-        ess = self.wanted_ess(regressions, field=field)
-        fitted = inference.fit_model(
-            model.with_formulas, arguments, rng, engine=self.engine, ess=ess
+        model, fitted = (
+            self._plain_model(),
+            self.fit_plain_model(data, regressions, rng, field=field),
         )
-        return plain_solution.solve_plainly(
-            model, data, regressions, fitted, self.latent, rng, field=field
-        )
+        return solve_plainly(model, data, regressions, fitted, self.latent, rng, field=field)
 
     def doubts(
         self, data: RepeatedCount, regressions: Mapping[str, Regression], solution: Solution
@@ -161,8 +207,11 @@ class FormulaModel(Estimator, RepeatedCountLayout):
             raise NotApplicable("Every count is 0, so the likelihood has no maximum.")
         regressions = self.regressions(data, strict=field)
         solution = self.solve(data, regressions, rng, field=field)
-        fitted, fit = solution.fitted, solution.fit
+        fitted, fit = solution.fitted, with_plain_size(solution.fit, solution.fitted)
         estimates = {n: e for each in regressions.values() for n, e in each.coefficients(fitted)}
+        first = next(iter(regressions.values()))
+        if "trend" not in fit.estimates and trends.has_trend(first):
+            estimates |= trends.with_annual_change(trends.trend_of(first, fitted))
         estimates |= fit.estimates
         if self.totals_by:
             latent = estimates[self.latent]
@@ -234,8 +283,9 @@ class FormulaModel(Estimator, RepeatedCountLayout):
         return {name: Truth(value) for name, value in truth.items()}, fitted.to_fit()
 
     def _plain_model(self) -> PlainModel:
-        from simbench.kit.plain_model import plain_model  # JAX takes seconds to import
+        from simbench.kit.plain_model import PlainModel, plain_model  # JAX is slow to import
 
         rates = {name: (each.link, each.per) for name, each in self.submodels().items()}
         settings = json.dumps(self.model_dump(mode="json", fallback=id), sort_keys=True)
-        return plain_model((type(self), settings), self.model, rates)
+        build = partial(PlainModel, self.model, rates, self.broadcasts)
+        return plain_model((type(self), settings), build)

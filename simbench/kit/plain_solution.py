@@ -12,8 +12,7 @@ from simbench import inference
 from simbench.arrays import Floats, Ints
 from simbench.estimates import Estimate
 from simbench.forecast import Forecast
-from simbench.inference.engines.binding import bound
-from simbench.inference.engines.runtime import jax_settings
+from simbench.inference.engines.latent_state import States
 from simbench.kit.plain_model import OnDraws, PlainModel, Visits
 from simbench.kit.sites import predictable, rates_at
 from simbench.kit.solution import Solution
@@ -24,14 +23,30 @@ from simbench.surveys.repeated_count import RepeatedCount
 _FIELD_DRAWS, _STUDY_DRAWS, _MOST_VALUES = 4000, 1000, 20_000_000
 
 
-def arguments_of(data: RepeatedCount, regressions: Mapping[str, Regression]) -> dict[str, Any]:
-    predictors = {
-        name: each.predictor(
-            data.visit.ravel() if _is_per_visit(each) else np.arange(len(data.count))
-        )
-        for name, each in regressions.items()
-    }
-    return {"data": Visits.of(data.count), "predictors": predictors}
+def arguments_of(
+    data: RepeatedCount, regressions: Mapping[str, Regression], *, padded: bool = False
+) -> dict[str, Any]:
+    """If `padded`, sites with no visits are added, so that surveys of like sizes share a program."""
+    count, sites = data.count, np.arange(len(data.count))
+    if padded:
+        count, sites = inference.pad(count, fill=np.nan), inference.pad(sites)
+    predictors = {}
+    for name, regression in regressions.items():
+        rows = _rows_needed(regression, data)
+        by_site = rows if len(rows) == 1 else rows.reshape(len(data.count), -1)[sites].ravel()
+        predictors[name] = regression.predictor(by_site)
+    return {"data": Visits.of(count), "predictors": predictors}
+
+
+def _rows_needed(regression: Regression, data: RepeatedCount) -> Ints:
+    """One row of the design if all are alike, or else one for each site or for each visit."""
+    first, pattern = regression.patterns()
+    if len(first) == 1:
+        return first
+    if not _is_per_visit(regression):
+        return np.arange(len(data.count))
+    is_like_first = pattern[data.visit] == pattern[data.visit[:, :1]]
+    return data.visit[:, 0] if is_like_first[~np.isnan(data.count)].all() else data.visit.ravel()
 
 
 def solve_plainly(
@@ -44,18 +59,16 @@ def solve_plainly(
     *,
     field: bool,
 ) -> Solution:
-    """The model's own sites are its quantities, and its `LatentState` is the quantity `latent`."""
+    """The model's own sites are its quantities, and what its data hide is the quantity `latent`."""
     of_formulas = [site for each in regressions.values() for site in each.sites]
     prefixes = tuple(f"{name}_{end}" for name in regressions for end in ("shifted", "z"))
     others = [n for n in fitted.sites if n not in of_formulas and not n.startswith(prefixes)]
     most = max(min(_FIELD_DRAWS if field else 0, _MOST_VALUES // data.count.size), _STUDY_DRAWS)
     draws = fitted.sample([*of_formulas, *others], most, rng)
-    with jax_settings(), bound(model.with_formulas, arguments_of(data, regressions)) as target:
-        parameters = {name: draws[name] for name in others if name in target.program.shapes}
+    visits, parameters = Visits.of(data.count), {name: draws[name] for name in others}
+    rates = {n: each.rates(draws, _rows_needed(each, data)) for n, each in regressions.items()}
+    found = model.on_draws(visits, rates, parameters)
 
-    rates = {name: each.rates(draws) for name, each in regressions.items()}
-    rates |= {n: rates[n][:, data.visit] for n, each in regressions.items() if _is_per_visit(each)}
-    found = model.on_draws(Visits.of(data.count), rates, parameters, rng)
     rows, is_best = data.samples.rows, isinstance(fitted, inference.LikelihoodFit)
     estimates = {
         name: fitted.estimate(name, rows if shape == rows.shape else None)
@@ -63,38 +76,33 @@ def solve_plainly(
         if len(shape := fitted.sites[name]) < 2
     }
     for name, values in found.worked_out.items() if is_best else ():
-        if name in estimates:  # drawn through the model, its interval keeps within its bounds
-            estimates[name] = centred_on(
-                Estimate.from_draws(values, estimates[name].units), values[0]
-            )
+        if name in estimates and name != "size":  # drawn, its interval keeps within its bounds
+            drawn = Estimate.from_draws(values, estimates[name].units)
+            estimates[name] = centred_on(drawn, values[0])
     unsurveyed = None
-    if found.state is not None and found.mean_state is not None:
-        total = Estimate.from_draws(found.state.sum(axis=1))
-        estimates[f"{latent}_total"] = (
-            centred_on(total, found.mean_state[0].sum()) if is_best else total
-        )
-        estimates[latent] = _by_site(found, rows, is_best)
-        per_site = {
-            n: each.drawn(draws) for n, each in regressions.items() if not _is_per_visit(each)
-        }
-        if field and (new := predictable(data.unsurveyed, Forecast(per_site))) is not None:
-            shape = len(found.state), len(new), 1
-            rates = {name: np.broadcast_to(rate.mean(), shape) for name, rate in rates.items()}
-            rates |= rates_at(Forecast(per_site), new, rng)
-            nothing = Visits.of(np.full(shape[1:], np.nan))
-            unsurveyed = _by_site(
-                model.on_draws(nothing, rates, parameters, rng), new.rows, is_best
-            )
+    if found.hidden is not None:
+        estimates[f"{latent}_total"], estimates[latent] = _hidden(found, rows, is_best, rng)
+    if found.hidden is not None and field:
+        per_site = {n: r.drawn(draws) for n, r in regressions.items() if not _is_per_visit(r)}
+        if (new := predictable(data.unsurveyed, Forecast(per_site))) is not None:
+            new_rates = {n: rate.mean(axis=1, keepdims=True) for n, rate in rates.items()}
+            new_rates |= rates_at(Forecast(per_site), new, rng)
+            nothing = Visits.of(np.full((len(new), 1), np.nan))
+            there = model.on_draws(nothing, new_rates, parameters)
+            unsurveyed = _hidden(there, new.rows, is_best, rng)[1]
     observed = _observed(found, data)
     fit = replace(fitted.to_fit(estimates), observations=data.identity(observed))
-    if found.new is None or observed is None:
+    if observed is None:
         note = "The fit is not checked, since the model has no one site of data to draw from."
         return Solution(fitted, replace(fit, notes=[*fit.notes, note]))
-    new_counts = found.new.reshape(-1, *observed.shape)
 
     def check(size: int) -> Mapping[str, float]:
+        some = [
+            {n: inference.thin(v, size) for n, v in each.items()} for each in (rates, parameters)
+        ]
+        new_counts = model.new_data(visits, some[0], some[1], rng).reshape(-1, *observed.shape)
         occasion = data.occasion if observed.shape == data.count.shape else None
-        return inference.check_counts(observed, inference.thin(new_counts, size), occasion)
+        return inference.check_counts(observed, new_counts, occasion)
 
     return Solution(fitted, fit, check, unsurveyed)
 
@@ -115,13 +123,19 @@ def _observed(found: OnDraws, data: RepeatedCount) -> Floats | None:
     return np.where(np.isnan(data.count), np.nan, found.observed)
 
 
-def _by_site(found: OnDraws, rows: Ints, is_best: bool) -> Estimate:
-    """A state of 0 or 1 is given as its chance, and any other by its draws."""
-    assert found.state is not None
-    assert found.mean_state is not None
-    if found.state.max() > 1:
-        estimate = Estimate.from_draws(found.state, rows)
-        return centred_on(estimate, found.mean_state[0]) if is_best else estimate
-    chance = Estimate.from_draws(found.mean_state, rows)
-    point = found.mean_state[0] if is_best else found.mean_state.mean(axis=0)
-    return replace(centred_on(chance, point), draws=found.state)
+def _hidden(
+    found: OnDraws, rows: Ints, is_best: bool, rng: np.random.Generator
+) -> tuple[Estimate, Estimate]:
+    """The total, and each site. A state of 0 or 1 is given as its chance."""
+    means, draws = (
+        each.reshape(-1, len(rows)) for each in (found.hidden.mean, found.hidden.draw(rng))
+    )
+    total = Estimate.from_draws(draws.sum(axis=1))
+    if is_best:
+        total = centred_on(total, means[0].sum())
+    if isinstance(found.hidden, States) and found.hidden.values.max() <= 1:
+        chance = Estimate.from_draws(means.astype(np.float32), rows)
+        point = means[0] if is_best else means.mean(axis=0)
+        return total, replace(centred_on(chance, point), draws=draws)
+    by_site = Estimate.from_draws(draws.astype(np.float32), rows)
+    return total, centred_on(by_site, means[0]) if is_best else by_site

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from simbench.forecast import Forecast
 from simbench.kit.submodels import Regression
 
 _MOST_DRAWS = 4000
+_NO_CLUMPING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,27 @@ def forecast_of(
     """Joint draws of every formula, and of the `size` of a negative binomial if there is one."""
     regressions = list(regressions)
     sites = [site for regression in regressions for site in regression.sites]
-    has_size = fitted.sites.get("log_size") == ()
-    draws = fitted.sample([*sites, "log_size"] if has_size else sites, _MOST_DRAWS, rng)
+    sizes = [name for name in ("size_cv", "log_size") if fitted.sites.get(name) == ()]
+    draws, parameters = fitted.sample([*sites, *sizes], _MOST_DRAWS, rng), {}
+    if "log_size" in sizes:
+        parameters["size"] = np.exp(draws["log_size"].clip(-20, 20))
+    elif sizes:
+        parameters["size"] = draws["size_cv"].clip(1e-3, 1e3) ** -2
     return Forecast(
         {regression.name: regression.drawn(draws) for regression in regressions},
-        {"size": np.exp(draws["log_size"].clip(-20, 20))} if has_size else {},
+        parameters,
         tuple(expected),
         first_is_best=isinstance(fitted, inference.LikelihoodFit),
     )
+
+
+def with_plain_size(fit: Fit, fitted: inference.ModelFit) -> Fit:
+    """After `negative_binomial_size`: its CV is left out, and so is a size that has no bound."""
+    if "size_cv" not in fitted.sites:
+        return fit
+    estimates = {name: each for name, each in fit.estimates.items() if name != "size_cv"}
+    if isinstance(fitted, inference.LikelihoodFit) and fitted.values["size_cv"] < _NO_CLUMPING:
+        estimates.pop("size", None)
+        note = "The counts vary no more than Poisson ones, so size has no finite estimate."
+        return replace(fit, estimates=estimates, notes=[*fit.notes, note])
+    return replace(fit, estimates=estimates | {"size": fitted.estimate("size", link="log")})

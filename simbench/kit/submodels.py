@@ -104,6 +104,12 @@ class Regression:
             integrate=self.integrate,
         )
 
+    def patterns(self) -> tuple[Ints, Ints]:
+        """The first row of each set that the formula cannot tell apart, and each row's set."""
+        design = self.design
+        columns = np.column_stack([design.matrix, design.offset, *design.groups.values()])
+        return inference.unique_rows(columns)
+
     @property
     def sites(self) -> list[str]:
         """Those of `linear_predictor` that hold its coefficients, its sds and its effects."""
@@ -117,11 +123,11 @@ class Regression:
         original = coefficients @ self.to_original_scale.T
         return FittedFormula(self.formula, self.submodel.link, self.rows, original, effects, sds)
 
-    def rates(self, draws: Mapping[str, Floats]) -> Floats:
+    def rates(self, draws: Mapping[str, Floats], rows: Ints | slice = slice(None)) -> Floats:
         """Shaped (draws, rows), from draws of its `sites`."""
-        total = draws[self.name] @ self.design.matrix.T + self.design.offset
+        total = draws[self.name] @ self.design.matrix[rows].T + self.design.offset[rows]
         for k, levels in enumerate(self.design.groups.values()):
-            total += draws[f"{self.name}_effects{k}"][:, levels]
+            total += draws[f"{self.name}_effects{k}"][:, levels[rows]]
         return inverse_link(self.submodel.link, total)
 
     def coefficients(self, fitted: inference.ModelFit) -> Iterator[tuple[str, Estimate]]:

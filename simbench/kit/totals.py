@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from simbench.arrays import Floats, Ints
+from simbench.arrays import Bools, Floats, Ints
 from simbench.estimates import Estimate
 from simbench.inference.rows import evenly
 from simbench.surveys.survey import Survey
@@ -60,3 +60,25 @@ def joined(parts: Sequence[Estimate]) -> Estimate:
     }
     estimate, units, mean, sd = map(together, fields)
     return Estimate(estimate, units, mean, sd, intervals, draws)
+
+
+def summed(estimate: Estimate, wanted: Bools | slice = slice(None)) -> Estimate:
+    """The total of independent estimates that have intervals but no draws (Zou and Donner 2008)."""
+    values = np.asarray(estimate.estimate, dtype=float)[wanted]
+
+    def reach(ends: ArrayLike) -> float:
+        return float(np.sqrt(np.nansum((np.asarray(ends)[wanted] - values) ** 2)))
+
+    intervals = {
+        level: (values.sum() - reach(low), values.sum() + reach(high))
+        for level, (low, high) in estimate.intervals.items()
+    }
+    return Estimate(values.sum(), intervals=intervals)
+
+
+def summed_by(estimate: Estimate, sites: Survey, column: str) -> Estimate:
+    """`summed` for each level of a column. The estimate's units are the rows of `sites`."""
+    levels, level = levels_in_order(sites, column)
+    order = np.argsort(sites.rows)
+    level = level[order[np.searchsorted(sites.rows[order], np.asarray(estimate.units))]]
+    return Estimate.stack({name: summed(estimate, level == k) for k, name in enumerate(levels)})

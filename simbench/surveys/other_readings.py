@@ -29,6 +29,12 @@ def other_readings(survey: Survey, layout: SheetLayout) -> Iterator[str]:
     if layout.row == "site":
         yield from _stacked_species(survey, layout, unused)
         return
+    if layout.row == "animal":
+        yield from _several_populations(survey, unused)
+        return
+    if not layout.is_closed:
+        yield from _within_a_year(survey, layout, unused)
+        return
     site, recorded = layout.site_of_row(survey), layout.animals(survey) > 0
     if layout.row == "visit":
         recorded = survey.table[layout.counts[0]].is_not_null().to_numpy()
@@ -241,6 +247,38 @@ def _stacked_species(survey: Survey, layout: SheetLayout, unused: list[str]) -> 
                 f"separate {layout.noun}s. To fit each by itself, add --by {name}; or put it in a "
                 "formula."
             )
+
+
+def _several_populations(survey: Survey, unused: list[str]) -> Iterator[str]:
+    for name in unused:
+        cells = survey.table[name]
+        if (levels := cells.drop_nulls().n_unique()) < 2:
+            continue
+        tests = hints.names_a_species, hints.names_a_place, hints.names_an_area
+        if hints.is_period(cells) or any(test(name) for test in tests):
+            yield (
+                f'"{name}" has {levels} values, but all rows were read as one closed population. '
+                f"To fit each by itself, add --by {name}."
+            )
+        elif hints.names_a_size(name) and cells.dtype.is_integer() and cells.is_duplicated().any():
+            yield (
+                f'"{name}" is not used. If it is the number of animals that a row stands for, add '
+                f"--column animals={name}."
+            )
+
+
+def _within_a_year(survey: Survey, layout: SheetLayout, unused: list[str]) -> Iterator[str]:
+    text, site = cells_of(survey), layout.site_of_row(survey)
+    for name in unused:
+        level = text[name].fill_null("").rank("dense").to_numpy().astype(np.int64)
+        if hints.names_a_detail(name) or len(_pairs(site, level)[0]) == site.max() + 1:
+            continue
+        yield (
+            f'"{name}" tells apart the rows of one site and year, which were all read as counts of '
+            f"the same thing. If it is a species, add --by {name}; if a place, add it to the option "
+            f"survey; and if a month or a visit, --set 'abundance=factor({name})'."
+        )
+        return
 
 
 def _pairs(site: Ints, level: Ints) -> tuple[Ints, Ints]:

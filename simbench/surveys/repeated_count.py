@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import polars as pl
@@ -13,7 +13,7 @@ from simbench.arrays import Floats, Ints
 from simbench.errors import InputError
 from simbench.surveys.point_count.layout import Texts
 from simbench.surveys.sheet_layout import SheetLayout
-from simbench.surveys.survey import Survey, SurveyKind, series
+from simbench.surveys.survey import TREND_WORDS, Survey, SurveyKind, series
 
 MOST_ANIMALS = 20_000
 MOST_VISITS = 200
@@ -25,10 +25,17 @@ class RepeatedCountLayout(BaseModel):
 
     model_config = ConfigDict(use_attribute_docstrings=True)
 
+    stems: ClassVar[tuple[str, ...]] = ("y",)
+    """How the numbered columns of counts may start."""
+    numbering: ClassVar[str] = "visit"
+    """The column that says which visit a row is."""
+
     counts: Texts | None = None
     """With a row for each sample, its count columns in order: y1, y2, ... if not set."""
     unit: Texts | None = None
     """With a row for each visit, the columns that name what was visited: sample, or else site."""
+    survey: Texts | None = None
+    """Another name for unit: the columns that together name a sample."""
     skip_incomplete: bool = False
     """Leave out the visits that lack a covariate, which are otherwise refused."""
 
@@ -36,32 +43,42 @@ class RepeatedCountLayout(BaseModel):
     def _layout_is_consistent(self) -> Self:
         if self.counts is not None and self.unit is not None:
             raise ValueError("counts and unit belong to different layouts. Keep one")
+        if self.survey and self.unit and self.survey != self.unit:
+            raise ValueError("survey is another name for unit. Keep one")
         if self.counts is not None and not 0 < len(self.counts) == len(set(self.counts)):
             raise ValueError("counts should name each count column once. Correct the list")
         return self
 
     def layout_columns(self) -> dict[str, str]:
         """The columns that these options name, and the option that names each."""
-        return {name: key for key in ("counts", "unit") for name in getattr(self, key) or ()}
+        options = "counts", "unit", "survey"
+        return {name: key for key in options for name in getattr(self, key) or ()}
 
     def wide_columns(self, survey: Survey) -> list[str]:
         """The columns of counts, if a row is a whole sample."""
         if self.counts or self.unit is not None or "count" in survey.table:
             return list(self.counts or ())
-        return list(series("y", survey.table.columns).values())
+        found = (series(stem, survey.table.columns) for stem in self.stems)
+        return list(next(filter(None, found), {}).values())
 
     def unit_columns(self, survey: Survey) -> list[str]:
-        return list(self.unit or [name for name in _UNITS if name in survey.table][:1])
+        usual = [name for name in _UNITS if name in survey.table][:1]
+        return list(self.unit or self.survey or usual)
 
     def layout_of(self, survey: Survey, used: Iterable[str]) -> SheetLayout:
         """`used` has the columns of the formulas."""
         stems = [(name, *series(name, survey.table.columns).values()) for name in used]
         read = [column for names in stems for column in names]
         if counts := self.wide_columns(survey):
-            return SheetLayout("site", counts=counts, used=read, counts_are="visit")
+            return SheetLayout("site", counts=counts, used=read, counts_are=self.numbering)
         unit, counts = self.unit_columns(survey), [n for n in ["count"] if n in survey.table]
         return SheetLayout(
-            "visit", unit=unit, counts=counts, used=[*read, "visit"], counts_are="visit"
+            "visit",
+            unit=unit,
+            option="survey" if self.survey else "unit",
+            counts=counts,
+            used=[*read, self.numbering],
+            counts_are=self.numbering,
         )
 
 
@@ -80,13 +97,14 @@ class RepeatedCount:
     visit: Ints
     notes: tuple[str, ...]
     unsurveyed: Survey | None = None
+    numbering: str = "visit"
 
     @property
     def occasion(self) -> Ints | None:
         """Which visit of the season each one is, from 0, shaped like `count`."""
-        if "visit" not in self.visits.table or self.visits.table["visit"].has_nulls():
+        if self.numbering not in self.visits.table or self.visits.table[self.numbering].has_nulls():
             return None
-        return self.visits.groups(["visit"])[self.visit]
+        return self.visits.groups([self.numbering])[self.visit]
 
     def identity(self, observed: Floats | None = None) -> str:
         """Equal for fits of the same observations: the counts, or what a model makes of them."""
@@ -113,7 +131,8 @@ class RepeatedCount:
         if len(values) == 0:
             raise InputError(f"{survey.source}: every count is empty. Fill in the visits made.")
         _, first, owner = np.unique(owner, return_index=True, return_inverse=True)
-        visits = _with_default(_with_default(visits, "sample", owner + 1), "visit", number + 1)
+        visits = with_default(visits, "sample", owner + 1)
+        visits = with_default(visits, layout.numbering, number + 1)
         for column in by_sample:
             _refuse_varying(visits, column, first[owner], is_wide=bool(counts))
 
@@ -139,7 +158,9 @@ class RepeatedCount:
             unsurveyed = survey.take(
                 starts[~np.isin(sample[starts], sample[np.isin(survey.rows, visits.rows)])]
             )
-        return cls(visits.take(first), visits, count, visit, tuple(notes), unsurveyed)
+        return cls(
+            visits.take(first), visits, count, visit, tuple(notes), unsurveyed, layout.numbering
+        )
 
 
 def _without_incomplete(
@@ -178,14 +199,14 @@ def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, In
     made = ~np.isnan(survey.counts("count", most=MOST_ANIMALS, allow_empty=True))
     owner = survey.groups(unit)
     number = pl.DataFrame({"sample": owner}).select(pl.int_range(pl.len()).over("sample"))
-    if "visit" in survey.table:
-        pairs = pl.DataFrame({"sample": owner, "visit": survey.table["visit"]})
+    if layout.numbering in survey.table:
+        pairs = pl.DataFrame({"sample": owner, "visit": survey.table[layout.numbering]})
         again = pairs.select(~pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
         reason = (
             f"which this {unit[-1]} has already. Remove one, or add a column to the option unit."
         )
-        if "observer" not in survey.table:
-            survey.refuse("visit", again & made, reason)
+        if "observer" not in survey.table or layout.numbering != "visit":
+            survey.refuse(layout.numbering, again & made, reason)
     samples = len(np.unique(owner))
     return survey.take(made), owner[made], number.to_series().to_numpy()[made], samples
 
@@ -226,7 +247,7 @@ def _lengthened(survey: Survey, owner: Ints, number: Ints, size: int, stems: lis
     return visits
 
 
-def _with_default(survey: Survey, name: str, values: Ints) -> Survey:
+def with_default(survey: Survey, name: str, values: Ints) -> Survey:
     if name in survey.table:
         return survey
     column = pl.Series(name, values)
@@ -235,7 +256,7 @@ def _with_default(survey: Survey, name: str, values: Ints) -> Survey:
 
 
 def _refuse_varying(visits: Survey, column: str, first: Ints, *, is_wide: bool) -> None:
-    if column not in visits.table or (is_wide and column == "visit"):
+    if column not in visits.table or (is_wide and column in ("visit", "pass")):
         raise InputError(
             f"{visits.source}: {column} differs between visits, so only detection can use it."
         )
@@ -265,6 +286,7 @@ REPEATED_COUNT = SurveyKind(
         "abundance": "effect on log abundance",
         "detection": "effect on the chance of being counted (logits)",
         "presence": "effect on the chance of presence (logits)",
+        **TREND_WORDS,
     },
     without_animals=lambda table: table.with_columns(pl.col(r"^(y\d+|count)$") * 0),
     numbered=True,

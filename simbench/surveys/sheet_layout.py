@@ -23,14 +23,14 @@ _ROWS_A_PLACE = 1.3  # fewer can be a few places that happen to share a value
 
 @dataclass(frozen=True)
 class SheetLayout:
-    """A row is a whole `site`, one `visit` to it, or one `detection` there.
+    """A row is a whole `site`, one `visit` to it, one `detection` there, or a marked `animal`.
 
     `noun` is what the method calls a site. `unit` has the columns that name one, where it has
     several rows, and `option` is the option that sets them. `counts` are the columns of counts,
     `measures` those of a detection's time and distance, and `used` any others that are read.
     """
 
-    row: Literal["site", "visit", "detection"]
+    row: Literal["site", "visit", "detection", "animal"]
     noun: str = "site"
     unit: Sequence[str] = ()
     option: str = "unit"
@@ -38,6 +38,7 @@ class SheetLayout:
     measures: Sequence[str] = ()
     used: Sequence[str] = ()
     counts_are: str = ""  # what each of several columns of counts is, such as "visit"
+    is_closed: bool = True  # whether the rows of a site must be of the same animals
 
     def unused(self, survey: Survey) -> list[str]:
         """By the headers that they have in the file."""
@@ -50,7 +51,7 @@ class SheetLayout:
 
     def label_columns(self, survey: Survey) -> list[str]:
         """Those by which the user knows a site; none if no column tells the rows apart."""
-        if self.unit:
+        if self.unit or self.row == "animal":
             return list(self.unit)
         text = cells_of(survey)
         read = {survey.header(role) for role in self.counts}

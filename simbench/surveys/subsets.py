@@ -69,6 +69,8 @@ def _rows_with(survey: Survey, column: str, value: str, flag: str) -> Bools:
 
 
 def _may_be_what_was_seen(survey: Survey, layout: SheetLayout, column: str) -> bool:
+    if layout.row == "animal":
+        return False
     if layout.row != "site" and not layout.unit:
         return False  # the estimator will say that the layout is not clear
     if hints.names_a_species(survey.header(column)):

@@ -16,6 +16,11 @@ from simbench.errors import InputError, suggest
 from simbench.surveys import dates
 from simbench.surveys.matrices import flattened
 
+TREND_WORDS = {
+    "trend": "change in log abundance a year",
+    "annual_change": "share of the animals that is gained or lost each year",
+}
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -179,7 +184,7 @@ class SurveyKind:
     too, but a survey need not have them. `quantities` says in words, with units, what each
     stands for, and `without_animals` turns a survey's table into one that found nothing. If
     it is `numbered`, the columns `date1`, `date2`, ... can stand for `date`. Its reader makes the
-    `implied` columns where a survey lacks them.
+    `implied` columns where a survey lacks them. It can also read the kinds that it `includes`.
     """
 
     name: str
@@ -190,6 +195,7 @@ class SurveyKind:
     without_animals: Callable[[pl.DataFrame], pl.DataFrame] | None = None
     numbered: bool = False
     implied: Collection[str] = ()
+    includes: Collection[str] = ()
 
     def supplies(self, column: str, columns: Collection[str]) -> bool:
         """Whether a survey with these columns gives a formula that one."""
@@ -197,6 +203,9 @@ class SurveyKind:
         return column in columns or column in self.implied or is_series
 
     def pairs_with(self, other: "SurveyKind") -> bool:
+        """Whether a survey of this kind can be read as the other."""
+        if self.name in other.includes:
+            return True
         return self.name == other.name or ANY_SURVEY.name in (self.name, other.name)
 
 

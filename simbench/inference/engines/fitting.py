@@ -33,6 +33,7 @@ def fit_model(
     engine: Engine = "auto",
     ess: int = TARGET_ESS,
     may_round: bool = False,
+    has_one_peak: bool = False,
 ) -> ModelFit:
     """Fit `model(**data)`.
 
@@ -40,7 +41,8 @@ def fit_model(
     everything else there, so define it at the top level of a module, and pad ragged arrays.
     An array whose values the model needs while it is traced, as for `np.unique`, is compiled in.
     With `may_round`, `nuts` uses 32-bit floats, which are quicker for a large model, unless its
-    warm-up shows that they change the density.
+    warm-up shows that they change the density. If the likelihood `has_one_peak`, `mle` tries
+    further starting points only when its first finds no clear peak.
     """
     if engine not in ("auto", "mle", *_SAMPLERS):
         raise ValueError(f'unknown engine "{engine}": use auto, smc, nuts or mle')
@@ -50,7 +52,9 @@ def fit_model(
         nothing_kept() if target.compiled_in else nullcontext(),
     ):
         target = replace(target, may_round=may_round)
-        return _maximise(target, rng) if engine == "mle" else _sample(target, rng, engine, ess)
+        if engine == "mle":
+            return _maximise(target, rng, has_one_peak)
+        return _sample(target, rng, engine, ess)
 
 
 def _notes(target: Target) -> list[str]:
@@ -89,13 +93,13 @@ def _sample(target: Target, rng: np.random.Generator, engine: str, ess: int) -> 
     )
 
 
-def _maximise(target: Target, rng: np.random.Generator) -> LikelihoodFit:
+def _maximise(target: Target, rng: np.random.Generator, has_one_peak: bool) -> LikelihoodFit:
     if isinstance(target.program, SingleProgram):
         raise ValueError(
             "mle needs 64-bit floats for its standard errors, and this model has 32-bit values of "
             "its own. Make them inside the model, or with NumPy"
         )
-    best = mle(target, rng)
+    best = mle(target, rng, has_one_peak=has_one_peak)
     links = {name: _link(support) for name, support in target.program.supports.items()}
     aic = 2 * (best.parameters - best.log_likelihood)
     return LikelihoodFit(

@@ -20,7 +20,7 @@ from simbench.inference.engines.runtime import jit
 
 Loss = Callable[[Floats], tuple[float, Floats]]
 
-_CANDIDATES, _STARTS = 500, 4
+_CANDIDATES, _FEW_CANDIDATES, _STARTS = 500, 100, 4
 _LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola falls by 2
 _LEAST_CURVATURE = 1e-5  # below it, a parameter has drifted off toward infinity
 _FIRST_SCALES = (-1.0, -3.0)  # unconstrained, of the sds of random effects
@@ -38,7 +38,8 @@ class Maximum:
     is_peak: bool
 
 
-def mle(target: Target, rng: np.random.Generator) -> Maximum:
+def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False) -> Maximum:
+    """If the likelihood `has_one_peak`, further starts are tried only when the first finds none."""
     derivatives, sensitivities = _compiled(target.program)
 
     def loss(point: Floats) -> tuple[float, Floats]:
@@ -46,16 +47,20 @@ def mle(target: Target, rng: np.random.Generator) -> Maximum:
         finite = np.isfinite(value) and np.isfinite(gradient).all()
         return (float(value), gradient) if finite else (FAILED, np.zeros(len(point)))
 
-    starts, size = _starts(target, rng), target.program.size
-    if target.program.sites.random_effects:
-        marginal, size = (
-            Marginal(target),
-            size - len(target.program.places(target.program.sites.random_effects)),
-        )
-        point, least, root, is_peak = _with_random_effects(marginal, target.program, loss, starts)
+    program, size = target.program, target.program.size
+    scales = program.places(program.sites.may_be_zero)
+    if program.sites.random_effects:
+        size -= len(program.places(program.sites.random_effects))
+        starts = _starts(target, rng, _CANDIDATES)
+        point, least, root, is_peak = _with_random_effects(Marginal(target), program, loss, starts)
     else:
-        point, least = _minimise(loss, starts)
-        root, is_peak = _spread(loss, point, least)
+        is_peak = False
+        if has_one_peak:
+            likeliest = _starts(target, rng, _FEW_CANDIDATES)[1:2]
+            point, least, root, is_peak = _best_of(loss, likeliest, scales)
+        if not is_peak:
+            starts = _starts(target, rng, _CANDIDATES)
+            point, least, root, is_peak = _best_of(loss, starts, scales)
     values, slopes = sensitivities(point, target.arrays)
     return Maximum(
         {name: np.asarray(value) for name, value in values.items()},
@@ -100,30 +105,44 @@ def _spread(loss: Loss, point: Floats, least: float) -> tuple[Floats, bool]:
 def _with_random_effects(
     marginal: Marginal, program: Program, joint_loss: Loss, starts: Floats
 ) -> tuple[Floats, float, Floats, bool]:
-    """It starts from the maximum with no effects. An sd that is best at 0 is then held there."""
+    """It starts from the maximum with no effects."""
     fixed = marginal.fixed
     scales = np.flatnonzero(np.isin(fixed, program.places(program.sites.effect_scales)))
     start, _ = _minimise(_of_some(joint_loss, np.zeros(program.size), fixed), starts[:, fixed])
     starts = np.tile(start.clip(-8, 8), (len(_FIRST_SCALES), 1))
     starts[:, scales] = np.array(_FIRST_SCALES)[:, None]
-    best, least = _minimise(marginal.loss, starts)
-    for scale in scales:
-        without = np.where(np.arange(len(best)) == scale, _NO_SCALE, best)
-        if marginal.loss(without)[0] < least + 1e-5:
-            best = without
-    free = np.flatnonzero(best != _NO_SCALE)
-    loss = _of_some(marginal.loss, best, free)
-    root = np.zeros((len(best), len(best)))
-    root[np.ix_(free, free)], is_peak = _spread(loss, best[free], least)
-    if not is_peak and (others := np.setdiff1d(free, scales)).size < free.size:
-        # The likelihood of a small sd is nearly flat toward 0, which is no fault of the fit.
-        is_level = np.linalg.norm(loss(best[free])[1] @ root[np.ix_(free, free)]) < 0.01
-        is_peak = (
-            bool(is_level)
-            and _spread(_of_some(marginal.loss, best, others), best[others], least)[1]
-        )
+    may_be_zero = np.flatnonzero(np.isin(fixed, program.places(program.sites.may_be_zero)))
+    starts[:, np.setdiff1d(may_be_zero, scales)] = np.array(_FIRST_SCALES)[:, None]
+    best, least, root, is_peak = _best_of(marginal.loss, starts, may_be_zero)
     point, joint_root = marginal.joint(best, root)
     return point, least, joint_root, is_peak
+
+
+def _best_of(loss: Loss, starts: Floats, scales: Ints) -> tuple[Floats, float, Floats, bool]:
+    """The minimum, its loss, a root of its covariance, and whether it is a clear one.
+
+    Any of the `scales` that is best at 0 is held there.
+    """
+    best, least = _minimise(loss, starts)
+    for scale in scales:
+        is_scale = np.arange(len(best)) == scale
+        if best[scale] < _FIRST_SCALES[-1]:  # so near 0 there is no slope to show the way back
+            tried = np.array([np.where(is_scale, each, best) for each in _FIRST_SCALES])
+            if better := [point for point in tried if loss(point)[0] < least]:
+                best, least = _minimise(loss, np.array(better))
+        if loss(without := np.where(is_scale, _NO_SCALE, best))[0] < least + 1e-5:
+            best = without
+    free = np.flatnonzero(best != _NO_SCALE)
+    of_free, root = _of_some(loss, best, free), np.zeros((len(best), len(best)))
+    root[np.ix_(free, free)], is_peak = _spread(of_free, best[free], least)
+    if not is_peak and (others := np.setdiff1d(free, scales)).size < free.size:
+        # The likelihood of a small sd is nearly flat toward 0, which is no fault of the fit.
+        is_level = np.linalg.norm(of_free(best[free])[1] @ root[np.ix_(free, free)]) < 0.01
+        falls = loss(np.where(np.isin(np.arange(len(best)), scales), best + 3, best))[0] - least
+        is_bounded = falls > _LEAST_FALL or best[scales].max() < 0
+        is_peak = bool(is_level and is_bounded)
+        is_peak = is_peak and _spread(_of_some(loss, best, others), best[others], least)[1]
+    return best, least, root, is_peak
 
 
 def _of_some(loss: Loss, point: Floats, places: Ints) -> Loss:
@@ -138,13 +157,13 @@ def _of_some(loss: Loss, point: Floats, places: Ints) -> Loss:
     return partial
 
 
-def _starts(target: Target, rng: np.random.Generator) -> Floats:
+def _starts(target: Target, rng: np.random.Generator, number: int) -> Floats:
     """Zero, and the likeliest of many draws from the prior."""
     size = target.program.size
     if target.program.has_proper_priors:
-        candidates = target.draw_prior(_CANDIDATES, rng)
+        candidates = target.draw_prior(number, rng)
     else:
-        candidates = rng.uniform(-2, 2, (_CANDIDATES, size))
+        candidates = rng.uniform(-2, 2, (number, size))
     order = np.argsort(-target.log_densities(candidates)[1])
     return np.vstack([np.zeros(size), candidates[order[:_STARTS]]])
 

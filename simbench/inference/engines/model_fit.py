@@ -1,7 +1,7 @@
 """What the engines give back, and how it becomes estimates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,6 +14,10 @@ from simbench.estimates import Estimate, Fit
 from simbench.inference.diagnostics import Diagnostics
 from simbench.inference.intervals import Link, wald
 from simbench.inference.rows import thin
+
+OfDraws = Callable[[Mapping[str, Floats]], Floats]
+
+_SMALL_STEP = 1e-4  # standard errors
 
 
 class ModelFit(ABC):
@@ -39,6 +43,18 @@ class ModelFit(ABC):
         self, sites: Iterable[str], most: int, rng: np.random.Generator
     ) -> dict[str, Floats]:
         """Joint draws: from the posterior, or from the normal around the maximum."""
+
+    @abstractmethod
+    def typical(self, site: str) -> Floats:
+        """A site's posterior mean, or its value at the maximum."""
+
+    @abstractmethod
+    def derived(self, site: str, function: OfDraws, link: Link = "identity") -> Self:
+        """This fit with a further site. `function` gives its draws from those of the others."""
+
+    @abstractmethod
+    def widened(self, site: str, root: Floats, rng: np.random.Generator) -> Self:
+        """This fit with a further normal error in a vector site, whose covariance is root root'."""
 
     @abstractmethod
     def known_entries(self, site: str) -> Bools:
@@ -86,6 +102,16 @@ class PosteriorFit(ModelFit):
     ) -> dict[str, Floats]:
         return {n: thin(self.draws[n], most) for n in sites}
 
+    def typical(self, site: str) -> Floats:
+        return np.asarray(self.draws[site].mean(axis=0))
+
+    def derived(self, site: str, function: OfDraws, link: Link = "identity") -> Self:
+        return replace(self, draws={**self.draws, site: function(self.draws)})
+
+    def widened(self, site: str, root: Floats, rng: np.random.Generator) -> Self:
+        noise = rng.standard_normal((len(self.draws[site]), root.shape[1])) @ root.T
+        return self.derived(site, lambda draws: draws[site] + noise)
+
     def known_entries(self, site: str) -> Bools:
         return np.ravel(~np.isnan(self.draws[site]).any(axis=0))
 
@@ -131,6 +157,29 @@ class LikelihoodFit(ModelFit):
         noise[:, 0] = 0  # with the mirror images, this puts every median at the maximum
         noise = np.hstack([noise, -noise])
         return {n: self._moved(n, np.moveaxis(self.roots[n] @ noise, -1, 0)) for n in sites}
+
+    def typical(self, site: str) -> Floats:
+        return self.values[site]
+
+    def derived(self, site: str, function: OfDraws, link: Link = "identity") -> Self:
+        """By the delta method."""
+        size = self._directions
+        steps = _SMALL_STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]).T
+        near = {n: v + np.moveaxis(self.roots[n] @ steps, -1, 0) for n, v in self.values.items()}
+        found = function(near)
+        root = np.moveaxis(found[1 : size + 1] - found[size + 1 :], 0, -1) / (2 * _SMALL_STEP)
+        return replace(
+            self,
+            values={**self.values, site: np.asarray(found[0])},
+            roots={**self.roots, site: root},
+            links={**self.links, site: link},
+        )
+
+    def widened(self, site: str, root: Floats, rng: np.random.Generator) -> Self:
+        further = {n: np.zeros((*value.shape, root.shape[1])) for n, value in self.values.items()}
+        further[site] = root
+        roots = {n: np.concatenate([self.roots[n], further[n]], axis=-1) for n in further}
+        return replace(self, roots=roots, size=self.parameters)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def _moved(self, site: str, steps: Floats) -> Floats:

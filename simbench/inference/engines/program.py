@@ -17,7 +17,8 @@ from simbench.inference.engines.arguments import Arguments, Arrays
 from simbench.inference.engines.runtime import jit
 from simbench.inference.engines.sites import Site, Sites, Trace, is_unknown
 
-_SMALL_DATA = 256  # elements; with more, points are taken a few at a time to stay in the cache
+_SMALL_DATA = 256  # elements; with more, points are taken fewer at a time to stay in the cache
+_MEDIUM_DATA = 2048
 _MOST_LEADING = 300  # parameters, whose correlations NUTS learns
 
 
@@ -30,7 +31,9 @@ class Program:
 
     def __init__(self, arguments: Arguments, sites: Sites, left_out: Collection[str] = ()) -> None:
         self._arguments, self.sites = arguments, sites
-        self.batch = 500 if arguments.largest <= _SMALL_DATA else 25
+        self.batch = 125 if arguments.largest <= _MEDIUM_DATA else 25
+        if arguments.largest <= _SMALL_DATA:
+            self.batch = 500
         self.shapes = {name: shape for name, shape in sites.shapes.items() if name not in left_out}
         self.supports = sites.supports
         self.has_proper_priors = not sites.improper & self.shapes.keys()

@@ -35,6 +35,7 @@ class Sites:
     observed: list[str] = field(default_factory=list)
     random_effects: list[str] = field(default_factory=list)  # standard normal, for mle to integrate
     effect_scales: list[str] = field(default_factory=list)  # and their sds
+    may_be_zero: list[str] = field(default_factory=list)  # positive, but mle may hold them at 0
     factors: int = 0  # how many of the observed sites are from `numpyro.factor`
     plate_nesting: int = 0
     has_loops: bool = False
@@ -106,6 +107,8 @@ def _note(site: Site, sites: Sites) -> None:
         sites.random_effects.append(name)
     if site["infer"].get("effect_scale"):
         sites.effect_scales.append(name)
+    if site["infer"].get("effect_scale") or site["infer"].get("may_be_zero"):
+        sites.may_be_zero.append(name)
     kinds = {type(layer).__name__ for layer in layers(law)}
     if "Delta" in kinds:
         raise InputError(f'The site "{name}" has a Delta distribution. Use numpyro.deterministic.')

@@ -20,6 +20,7 @@ class Axis:
     breaks: tuple[float, ...] | None
     labels: tuple[str, ...] | None
     limit: float | None
+    few_values: int = _FEW_VALUES  # no more distinct values than this are taken for intervals
 
     @property
     def limit_name(self) -> str:
@@ -129,7 +130,7 @@ class Axis:
         seen = f"{survey.source}: {survey.header(self.name)} holds only "
         seen += ", ".join(f"{value:g}" for value in distinct)
         if not self.breaks:
-            if len(distinct) <= _FEW_VALUES:
+            if len(distinct) <= self.few_values:
                 raise InputError(f"{seen}, which look like intervals. Set {self.name}_breaks.")
         elif not np.isin(distinct, self.breaks[1:]).all():
             for codes in (

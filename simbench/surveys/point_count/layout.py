@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PositiveFloat, mode
 
 from simbench.surveys.point_count.breaks import Breaks
 from simbench.surveys.sheet_layout import SheetLayout
-from simbench.surveys.survey import Survey, SurveyKind
+from simbench.surveys.survey import TREND_WORDS, Survey, SurveyKind
 
 _MEASURES = [f"{axis}{end}" for axis in ("time", "distance") for end in ("", "_from", "_to")]
 
@@ -49,6 +49,7 @@ POINT_COUNT = SurveyKind(
         "detection": "effect on the log rate of detection (per minute)",
         "state": "effect on the log scale of state perception",
         "event": "effect on the log scale of event perception",
+        **TREND_WORDS,
     },
     without_animals=_without_animals,
 )

@@ -1,0 +1,1 @@
+"""Distance sampling on lines and at points."""

@@ -1,0 +1,1 @@
+"""Removal: passes of electrofishing or trapping."""

@@ -1,0 +1,1 @@
+"""Trends in counts at the same sites, year after year."""

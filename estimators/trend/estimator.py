@@ -1,0 +1,216 @@
+"""The trend in counts at the same sites, year after year."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from pydantic import Field, model_validator
+from scipy import special
+
+import simbench
+from simbench import (
+    Estimate,
+    Fit,
+    Floats,
+    NotApplicable,
+    Regression,
+    RepeatedCount,
+    Solution,
+    Survey,
+    Truth,
+    inference,
+    submodel,
+)
+
+from .fixed import solve_fixed
+
+
+class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
+    """A count's log has a level for its site, and one for its year. Detection must not drift."""
+
+    reads = simbench.YEARLY_COUNT
+    latent = "expected"
+    faults: ClassVar[Mapping[str, str]] = {
+        "counts": "The counts vary more than the model allows (over-dispersion)",
+        "years": "The years scatter about the trend more than the model allows",
+        "sites": "The sites differ in their trends more than the model allows",
+    }
+    cures: ClassVar[Mapping[str, str]] = {
+        "counts": 'Keep distribution = "negative_binomial", or add what else affects a count.',
+        "years": 'This gives false trends. Use model = "random", with year_effects = true.',
+        "sites": "Fit kinds of site apart with --by, or add a term such as year:habitat.",
+    }
+
+    form: Literal["random", "fixed"] = Field("random", alias="model")
+    """random: a line, with random site and year effects. fixed: TRIM's model 3, by likelihood."""
+    abundance: inference.Formula = submodel(
+        per="site", link="log", label="Expected count", intercept=(2, 3)
+    )
+    """Further terms of the log of the expected count, such as factor(month)."""
+    year_effects: bool = True
+    """Whether years may depart from a line. Leaving that out gives false trends."""
+    distribution: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    """Of the counts. For the fixed model, the first is quasi-Poisson."""
+
+    @model_validator(mode="after")
+    def _is_one_model(self) -> Self:
+        if self.form == "fixed" and (self.engine in ("smc", "nuts") or "|" in self.abundance):
+            raise ValueError('The fixed model has no posterior and no random effects. Use "random"')
+        return self
+
+    def read(self, survey: Survey) -> RepeatedCount:
+        data = self.read_years(survey, inference.formula_columns(self.abundance))
+        years = np.unique(data.samples["year"])
+        if len(years) < (fewest := 3 if self.form == "random" and self.year_effects else 2):
+            raise NotApplicable(
+                f"This model needs counts in {fewest} years, and there are {len(years)}."
+            )
+        if len(gaps := np.setdiff1d(np.arange(years[0], years[-1]), years)):
+            note = f"Years with no counts have no index: {', '.join(map(str, gaps))}."
+            data = replace(data, notes=(*data.notes, note))
+        return data
+
+    def regressions(self, data: RepeatedCount, *, strict: bool) -> dict[str, Regression]:
+        terms = [
+            "factor(year)" if self.form == "fixed" and self.year_effects else "year",
+            self.abundance.strip(" ~"),
+        ]
+        if data.samples.table["site"].n_unique() > 1:
+            terms.append("(1 | site)")
+        if self.form == "random" and self.year_effects:
+            terms.append("(1 | year)")
+        declared = self.submodels()["abundance"]
+        regression = Regression.of(
+            "abundance", " + ".join(terms), declared, data.samples, strict=strict
+        )
+        return {"abundance": replace(regression, integrate=self.engine == "mle")}
+
+    def model(self, data: Any, abundance: Any) -> None:
+        size = inference.negative_binomial_size() if self.distribution != "poisson" else None
+        counts = inference.CountedAnimals(abundance, jnp.ones((1, 1)), data.made, size)
+        numpyro.sample("counts", counts, obs=data.count)
+
+    def solve(
+        self,
+        data: RepeatedCount,
+        regressions: Mapping[str, Regression],
+        rng: np.random.Generator,
+        *,
+        field: bool,
+    ) -> Solution:
+        regression, count = regressions["abundance"], data.count[:, 0]
+        years, weights = simbench.yearly_weights(regression)
+        year = np.searchsorted(years, data.samples["year"])
+        if self.form == "fixed":
+            fitted, estimates, check = solve_fixed(
+                regression, count, year, years, weights, self.distribution != "poisson", field, rng
+            )
+        else:
+            fitted = self.fit_plain_model(data, regressions, rng, field=field, padded=True)
+            estimates = {
+                "trend": fitted.combination("abundance", simbench.slope_weights(years) @ weights)
+            }
+
+            def check(draws: int) -> Mapping[str, float]:
+                return self._check(fitted, regression, count, year, draws, rng)
+
+        effects = np.zeros((0, len(years)))
+        if "year" in (groups := regression.design.groups):
+            site, effects = (
+                f"abundance_effects{list(groups).index('year')}",
+                np.zeros((len(years),) * 2),
+            )
+            effects[groups["year"], year] = 1
+            if isinstance(fitted, inference.LikelihoodFit):
+                estimates["trend"] = _allowing_for_few_years(
+                    estimates["trend"], fitted, regression, count
+                )
+
+        def log_index(draws: Mapping[str, Floats]) -> Floats:
+            line = draws["abundance"] @ weights.T
+            return np.asarray(
+                line + draws[site] @ (effects - effects[:, :1]) if len(effects) else line
+            )
+
+        indexed = fitted.derived("log_index", log_index).derived(
+            "index", lambda draws: np.exp(draws["log_index"]), "log"
+        )
+        estimates |= simbench.with_annual_change(estimates["trend"])
+        estimates |= {
+            name: indexed.estimate(name, [f"{each:.0f}" for each in years])
+            for name in ("index", "log_index")
+        }
+        if self.totals_by:
+            estimates["expected"] = Estimate.from_draws(
+                regression.rates(fitted.sample(regression.sites, 1000, rng)), data.samples.rows
+            )
+        fit = replace(fitted.to_fit(estimates), observations=data.identity())
+        if np.isnan(fit.estimates.get("aic", Estimate(0)).estimate):  # a quasi-likelihood has none
+            fit = replace(fit, estimates=estimates)
+        figure = simbench.Curve(
+            "Index by year", "Year", "Index (first year = 1)", years, estimates["index"]
+        )
+        return Solution(fitted, replace(fit, curves=[figure] if field else []), check)
+
+    def _check(
+        self,
+        fitted: inference.ModelFit,
+        regression: Regression,
+        count: Floats,
+        year: simbench.Ints,
+        size: int,
+        rng: np.random.Generator,
+    ) -> dict[str, float]:
+        sites = [*regression.sites, *(["size"] if "size" in fitted.sites else [])]
+        draws = fitted.sample(sites, size, rng)
+        if isinstance(fitted, inference.LikelihoodFit):
+            draws = {name: np.repeat(fitted.values[name][None], size, axis=0) for name in sites}
+        clumping = draws["size"][:, None, None] if "size" in draws else None
+        new = inference.Counts(0, regression.rates(draws)[..., None], clumping).draw(rng)[..., 0]
+        every, mean = np.vstack([count, new]), new.mean(axis=0)
+        residuals = (every - mean) * mean / (new.var(axis=0) + 0.1)
+        site = regression.rows.groups(["site"])
+        since = year - (np.bincount(site, year) / np.bincount(site))[site]
+        sums = {"years": (year, residuals), "sites": (site, residuals * since)}
+        found = {"counts": inference.spread_p(count, new)}
+        for name, (group, values) in sums.items():
+            totals = np.array([np.bincount(group, each) for each in values])
+            found[name] = inference.spread_p(totals[0], totals[1:])
+        return found
+
+    def calibration_trial(
+        self, survey: Survey, rng: np.random.Generator
+    ) -> tuple[Mapping[str, Truth | float], Fit]:
+        if self.form == "fixed":
+            raise NotApplicable("the fixed model has no posterior")
+        return super().calibration_trial(survey, rng)
+
+
+def _allowing_for_few_years(
+    trend: Estimate, fitted: inference.LikelihoodFit, regression: Regression, count: Floats
+) -> Estimate:
+    """A likelihood takes the years' sd as known. This is Student's interval for their scatter about the line.
+
+    It is never narrower than the likelihood's own.
+    """
+    groups, year = regression.design.groups, regression.design.groups["year"]
+    k, df = list(groups).index("year"), year.max() - 1
+    mean = regression.rates({name: value[None] for name, value in fitted.values.items()})[0]
+    damping = 1 / (1 + mean / fitted.values.get("size", np.inf))
+    information = np.bincount(year, mean * damping)
+    departure = (
+        fitted.values[f"abundance_effects{k}"]
+        + np.bincount(year, (count - mean) * damping) / information
+    )
+    scatter = (departure**2 / (fitted.values["abundance_sd"][k] ** 2 + 1 / information)).sum() / df
+    value, error, intervals = np.asarray(trend.estimate), np.asarray(trend.sd), {}
+    for level in trend.intervals:
+        tail = 0.5 + level / 200
+        reach = error * max(special.ndtri(tail), special.stdtrit(df, tail) * scatter**0.5)
+        intervals[level] = value - reach, value + reach
+    return Estimate(value, sd=error * max(1, scatter**0.5), intervals=intervals)
