@@ -46,6 +46,7 @@ class Forecast:
     `expected` names the formulas whose product is the expected value of a new row. Without any,
     the estimator's own `predict` is used, and new rows need the further `columns`. If the fit is
     by maximum likelihood, `first_is_best` says that the first draw is the maximum.
+    `cautions` are warnings for whoever predicts a total.
     """
 
     formulas: Mapping[str, FittedFormula]
@@ -53,6 +54,7 @@ class Forecast:
     expected: Sequence[str] = ()
     columns: Sequence[str] = ()
     first_is_best: bool = False
+    cautions: Sequence[str] = ()
 
     @classmethod
     def mixed(cls, parts: Sequence[Self], weights: Floats) -> Self:

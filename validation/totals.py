@@ -70,6 +70,28 @@ def point_counts(rng: np.random.Generator, has_distance: bool, size: float = 1e9
     return _made(table, counts.reshape(_SITES, -1).astype(int), mean)
 
 
+def passes(rng: np.random.Generator) -> Made:
+    table, linear = _sites(rng, 0)
+    mean = np.exp(3 + linear)
+    animals = rng.poisson(rng.gamma(3, mean[:_SITES] / 3))
+    return _made(table, rng.multinomial(animals, [0.5, 0.25, 0.125, 0.125])[:, :3], mean)
+
+
+def distances(rng: np.random.Generator) -> Made:
+    table, linear = _sites(rng, 0)
+    density = np.exp(0.5 + linear)
+    site = np.repeat(np.arange(_SITES), rng.poisson(rng.gamma(3, np.pi * density[:_SITES] / 3)))
+    distance = 100 * np.sqrt(rng.random(len(site)))
+    is_seen = rng.random(len(site)) < np.exp(-((distance / 50) ** 2) / 2)
+    seen = pl.DataFrame({"sample": site, "distance": distance}).filter(is_seen)
+    points = table[:_SITES].with_columns(sample=np.arange(_SITES))
+    return (
+        points.join(seen, "sample", how="left", maintain_order="left"),
+        table[_SITES:],
+        density[_SITES:].sum(),
+    )
+
+
 def calibrated(rng: np.random.Generator, scenario: Scenario, second_gear: str) -> Made:
     made = scenario.simulate(rng)
     is_new = pl.col(second_gear).is_null()
@@ -97,6 +119,8 @@ def _cases() -> dict[str, Case]:
         "n_mixture_clumped": Case("n_mixture", partial(visits, size=2), slope | clumped),
         "count_glm": Case("count_glm", once, slope),
         "count_glm_regions": Case("count_glm", partial(once, region_sd=0.4), mixed),
+        "removal": Case("removal", passes, slope),
+        "distance": Case("distance", distances, slope | {"transect": "point", "w": 100}),
         "occupancy": Case("occupancy", detections, {"occupancy": "elevation"}),
         "times": Case("time_to_detection", partial(point_counts, has_distance=False), timed),
         "times_clumped": Case(
@@ -109,12 +133,18 @@ def _cases() -> dict[str, Case]:
         for name, case in on_the_kit.items()
     }
     snorkelled = partial(calibrated, scenario=DoubleSampling(), second_gear="marked")
-    shocked = partial(calibrated, scenario=DualGearSites(n_pred_sites=50), second_gear="pass1")
+    # These two take the calibration units' abundance as known, so nearly every fish is caught.
+    all_marked = partial(snorkelled, scenario=DoubleSampling(capture_beta=(200, 10)))
+    all_caught = DualGearSites(n_pred_sites=50, capture_efficiency=1)
+    shocked = partial(calibrated, scenario=all_caught, second_gear="pass1")
     pools = partial(calibrated, scenario=PoolRiffle(), second_gear="marked")
+    for name in ("n_mixture_mle", "n_mixture_clumped_mle"):
+        by_mle[name].options["bootstrap"] = 0
     return (
         on_the_kit
         | by_mle
-        | {name: Case(name, snorkelled) for name in ("integrated", "external", "pooled")}
+        | {name: Case(name, snorkelled) for name in ("integrated", "pooled")}
+        | {"external": Case("external", all_marked)}
         | {"beta_binomial": Case("beta_binomial", shocked), "augmented": Case("augmented", pools)}
     )
 

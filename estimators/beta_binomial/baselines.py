@@ -32,6 +32,7 @@ class Calibrated:
     train: Bools
     baseline: Baseline
     drops: bool
+    caught: int = 0  # fish, in all of the rows that have a baseline
 
     @cached_property
     def _given(self) -> Ints:

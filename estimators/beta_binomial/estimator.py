@@ -28,7 +28,7 @@ from simbench import (
     inference,
 )
 
-from ..double_sampling.base import CalibratedCounts, checked
+from ..double_sampling.base import CalibratedCounts, checked, taken_as_known
 from . import baselines, prediction
 from . import published as paper
 from .baselines import Calibrated
@@ -183,7 +183,9 @@ class BetaBinomial(CalibratedCounts):
         else:
             data = DualGear.read(survey)
             baseline = baselines.adjusted(data.catches, survey.take(data.train), self.taxon)
-        return Calibrated(survey, data.count, data.train, baseline, drops=self.excess == "drop")
+        caught = (data.histories if isinstance(data, DoubleSample) else data.catches).sum()
+        drops = self.excess == "drop"
+        return Calibrated(survey, data.count, data.train, baseline, drops, caught)
 
     def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
         from . import checks, regression  # Numba takes a second to import
@@ -225,7 +227,9 @@ class BetaBinomial(CalibratedCounts):
             observations=str(hash((*data.count.tolist(), *data.trials.tolist()))),
         )
         if field or self.totals_by:
-            fit = replace(fit, forecast=line.forecast(self.formula, survey.take(used), _DRAWS, rng))
+            forecast = line.forecast(self.formula, survey.take(used), _DRAWS, rng)
+            cautions = taken_as_known(rows.caught, rows.size.sum())
+            fit = replace(fit, forecast=replace(forecast, cautions=cautions))
         if field:
             fault = "The shares counted do not follow the fitted distribution"
             fit = checked(

@@ -6,7 +6,7 @@ from scipy import special
 from simbench import Captures, Floats, inference
 
 _FAULTS = {
-    "between animals": "The animals differ in how often they were caught more than the model allows",
+    "between animals": "The numbers of captures differ between animals more than the model allows",
     "by occasion": "The chance of capture differs between occasions more than the model allows",
     "recaptures": "The share of marked animals in the catches does not rise as it should",
 }

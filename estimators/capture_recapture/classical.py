@@ -8,7 +8,7 @@ from simbench import Captures, Estimate, Floats, inference
 
 
 def with_missed(caught: float, missed: float, sd: float) -> Estimate:
-    """The number missed is taken as log-normal (Burnham et al. 1987), so N is never below `caught`."""
+    """The number missed is log-normal (Burnham et al. 1987), so N is never below `caught`."""
     spread = np.sqrt(np.log1p((sd / max(missed, 1e-9)) ** 2))
     intervals = {}
     for level in simbench.interval_levels():

@@ -214,17 +214,19 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
         )
         chances = np.exp(_log_chances(histories, {n: each[None] for n, each in drawn.items()}))[0]
         data = Captures.of(histories, rng.multinomial(80, chances / chances.sum()).astype(float))
-        truth = {n: float(drawn[n]) for n in ("p_det", "p_recapture", "share") if n in drawn}
+        truth: dict[str, float] = {
+            n: float(drawn[n]) for n in ("p_det", "p_recapture", "share") if n in drawn
+        }
         return truth, self._by_likelihood(data, rng, field=False)[0]
 
 
 def _present(caught: Floats, p_ever: Floats, rng: np.random.Generator) -> Floats:
-    """Given the chance of ever being caught, and the prior 1 / N, the rest are negative binomial."""
+    """Under the prior 1 / N, the animals that were never caught are negative binomial."""
     return np.asarray(caught + rng.negative_binomial(caught.clip(min=0.5), p_ever.clip(1e-8, 1)))
 
 
 def _around_maximum(fitted: inference.LikelihoodFit, animals: int) -> Estimate:
-    """A maximum at or near no missed animals has no curvature to go by, so chance alone is added."""
+    """With few animals missed the likelihood has little curvature, so chance sets a least width."""
     missed, ever = float(fitted.values["missed"]), float(fitted.values["p_ever"])
     by_chance = (animals * (1 - ever)) ** 0.5 / ever
     n = classical.with_missed(

@@ -25,6 +25,7 @@ def condensed(data: Captures, capture_model: str) -> tuple[Floats, Floats]:
     if capture_model == "Mh" or data.caught is None:
         return outcomes_of(np.tri(data.occasions)), np.asarray(data.frequencies)
     assert data.recaptured is not None
+    assert data.marked is not None
     first = data.caught - data.recaptured
     totals = first, data.animals - first.cumsum(), data.recaptured, data.marked - data.recaptured
     return np.array([totals]), np.ones(1)

@@ -21,7 +21,7 @@ def from_detections(
     pattern: Ints,
     rng: np.random.Generator,
 ) -> inference.ModelFit:
-    """Each detection stands for 1 / p of its kind (Horvitz and Thompson), and those are regressed."""
+    """Each detection stands for 1 / p like it (Horvitz and Thompson), and those are regressed."""
     p = fitted.typical("p")
     each = data.animals / p[pattern]
     present = np.bincount(data.owner, each, len(data.count)).astype(float)
@@ -32,7 +32,7 @@ def from_detections(
     animals, level = np.bincount(pattern, data.animals, len(p)), present @ best.influence
 
     def coefficients(draws: Mapping[str, Floats]) -> Floats:
-        """Exact in the total, which is what a curve mostly changes, and to first order in the rest."""
+        """Exact in the total, which is what a curve mostly changes; linear in the rest."""
         total = (1 / draws["p"] @ animals)[:, None] / present.sum()
         return np.asarray(
             best.coefficients + level * (np.log(total) - 1) + 1 / draws["p"] @ by_pattern / total

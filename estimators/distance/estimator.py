@@ -58,7 +58,10 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
     key: Literal["half_normal", "hazard_rate"] = "half_normal"
     """The chance of detection at x: exp(-x^2 / (2 sigma^2)), or 1 - exp(-(x / sigma)^-b)."""
     likelihood: Literal["auto", "conditional", "joint"] = "auto"
-    """conditional fits the curve to the distances alone; joint, which auto is for bands, to counts too."""
+    """conditional fits the curve to the distances alone, and joint to the counts too.
+
+    auto is joint for distances in bands, where that is possible.
+    """
 
     def has_one_peak(self) -> bool:
         return self.key == "half_normal"
@@ -173,7 +176,7 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
         if (found := data.number.sum()) < _FEW_DETECTIONS:
             yield f"There are only {found:.0f} detections. A curve of detection needs some 60."
         if len(data.count) <= len(regressions["abundance"].design.names):
-            yield "There are too few samples to show how they vary, so the intervals are too narrow."
+            yield "Too few samples show how samples vary, so the intervals are too narrow."
         if data.breaks is not None and len(data.breaks) < 4 and self.key == "hazard_rate":
             yield 'Two bands cannot determine a hazard rate. Use key = "half_normal".'
         size, far = np.log(data.animals / data.number), data.distance[:, 1]
@@ -183,7 +186,7 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
             and "count" not in inference.formula_columns(self.scale)
             and np.corrcoef(size, far)[0, 1] * found**0.5 > 2.5
         ):
-            yield 'Larger groups are seen further off, so density is too high. Set scale = "log(count)".'
+            yield 'Larger groups are seen further off, inflating density. Set scale = "log(count)".'
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator
@@ -206,7 +209,7 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
 
 
 def _by_sample(fit: Fit, data: Distances, is_joint: bool) -> Fit:
-    """The likelihood with one term for each sample; and, if it is joint, that of counts in bands."""
+    """The likelihood with a term for each sample; and, if it is joint, that of counts in bands."""
     if fit.log_likelihood is not None:
         owner: Ints = data.owner
         sums = sparse.csr_array(

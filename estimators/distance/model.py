@@ -35,6 +35,7 @@ class Records(NamedTuple):
     @classmethod
     def of(cls, data: Distances, pattern: Ints) -> "Records":
         far = data.distance[:, 1]
+        place: Any
         if data.breaks is None:
             place, edges = far / data.w, np.linspace(0, 1, _BINS + 1)
             constant = np.log((2 * place.clip(min=1e-4) if data.is_point else 1 + 0 * far) / data.w)
@@ -56,7 +57,7 @@ def distance_model(
     is_point: bool,
     is_hazard_rate: bool,
 ) -> None:
-    """Given the `samples`' patterns, hectares and counts, those are Poisson. Without, they are unused."""
+    """If there are `samples`, they are the pattern, hectares and Poisson count of each."""
     log_sigma = inference.linear_predictor("scale", predictors["scale"]) - records.log_w
     shape = (
         numpyro.sample("hazard_shape", dist.LogNormal(*HAZARD_SHAPE)) if is_hazard_rate else None

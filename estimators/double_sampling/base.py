@@ -22,6 +22,7 @@ from simbench import (
 
 SIMULATED_FORMULA = "x1 + x2 + x3 + x4 + x5 + x6 + x1:x4 + (1 | site)"
 _SIMULATED_COLUMNS = ("x1", "x2", "x3", "x4", "x5", "x6", "site")
+_NEARLY_ALL = 0.95
 _CHECK = "calibration units"
 
 
@@ -64,7 +65,22 @@ class CalibratedCounts(Estimator):
         if uncounted := int((~train & ~is_new).sum()):
             notes.append(f"N_group leaves out the units that have no count ({uncounted}).")
         total = group_totals(survey, self.totals_by, draws)
-        return replace(fit, estimates={**fit.estimates, "N_group": total}, notes=notes)
+        estimates, warnings = (
+            {**fit.estimates, "N_group": total},
+            [*fit.warnings, *fit.forecast.cautions],
+        )
+        return replace(fit, estimates=estimates, notes=notes, warnings=warnings)
+
+
+def taken_as_known(caught: float, baseline: float) -> list[str]:
+    """The caution for a total, if the calibration units' abundance is taken as exact."""
+    if caught >= _NEARLY_ALL * baseline:
+        return []
+    return [
+        f"The calibration units' abundance is taken as exact, though only {caught / baseline:.0%} "
+        "of it was caught. So a total may be biased, and its interval is too narrow. With "
+        "mark-recapture data, the estimator pooled allows for that."
+    ]
 
 
 def detection_for(formula: str, survey: Survey) -> str:

@@ -33,6 +33,7 @@ from .base import (
     detection_for,
     detection_needs,
     detection_notes,
+    taken_as_known,
 )
 from .captures import CAPTURE_MODELS, CaptureModel
 from .flags import doubtful_rows
@@ -133,7 +134,10 @@ class Calibration(CalibratedCounts):
         )
         if field or self.totals_by:
             fitted = posterior.fitted_formula(formula, survey.take(data.train))
-            fit = replace(fit, forecast=Forecast({"detection": fitted}, columns=["count"]))
+            is_exact = not np.ptp(size, axis=1).any()
+            cautions = taken_as_known(histories.sum(), size[:, 0].sum()) if is_exact else []
+            forecast = Forecast({"detection": fitted}, columns=["count"], cautions=cautions)
+            fit = replace(fit, forecast=forecast)
         if not field:
             return self.with_totals(fit, survey, data.train, rng)
 
@@ -168,11 +172,17 @@ class Calibration(CalibratedCounts):
         rows: Survey,
         rng: np.random.Generator,
     ) -> dict[str, Floats]:
-        """count / psi, with the binomial noise that a total needs."""
+        """count / psi, with the binomial noise that a total needs.
+
+        The mean of 1 / psi is above 1 over the mean of psi. That would make a sum of the rows too
+        high, so each row's part in a total is scaled down by as much.
+        """
         count = pool_counts(rows)[0][:, None]
         missed_for_each = np.exp(-linear["detection"].clip(-25, 25))
         mean = rng.standard_gamma(count, missed_for_each.shape) * missed_for_each
-        return {"N_pred": count + rng.poisson(mean.clip(max=1e15))}
+        size, expansion = count + rng.poisson(mean.clip(max=1e15)), 1 + missed_for_each
+        kept = (1 / (1 / expansion).mean(axis=1) - 1) / missed_for_each.mean(axis=1)
+        return {"N_pred": size, "N_pred_total": count + (size - count) * kept[:, None]}
 
     def choose_capture_model(
         self, histories: Ints, *, compare: bool = False

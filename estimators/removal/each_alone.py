@@ -85,8 +85,8 @@ def fit_each_alone(data: RepeatedCount, method: str, totals_by: str | None, *, f
         ],
     }
     warnings = [
-        f'In {len(found)} of {len(rows)} samples: {text[0].lower()}{text[1:]}. method = "hierarchical" '
-        "lets such samples borrow from the others."
+        f"In {len(found)} of {len(rows)} samples, {text[0].lower()}{text[1:]}. With method = "
+        '"hierarchical", such samples borrow from the others.'
         for text, found in problems.items()
         if len(found)
     ]
@@ -135,7 +135,7 @@ def _chances(catches: Catches, n: Estimate, method: str) -> dict[str, Estimate]:
 
 def _fall_p(catches: Catches, p: Floats) -> float:
     """A score test, over all samples, of whether the log of the catches bends from a line."""
-    number = np.arange(catches.catch.shape[1])
+    number = np.arange(catches.catch.shape[1], dtype=float)
     shares = ~np.isnan(catches.catch) * (1 - p[:, None]).clip(min=1e-9) ** number
     shares /= shares.sum(axis=1, keepdims=True)
 

@@ -48,7 +48,7 @@ class Removal(RemovalLayout, FormulaModel):
     }
 
     method: Literal["hierarchical", "carle_strub", "moran", "schnute"] = "hierarchical"
-    """The last three take each row alone. schnute gives the first pass a catchability of its own."""
+    """The last three take each row alone. schnute gives the first pass its own catchability."""
     abundance: inference.Formula = submodel(
         per="site", link="log", label="Expected animals", intercept=(2.5, 3)
     )

@@ -194,7 +194,7 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
 def _allowing_for_few_years(
     trend: Estimate, fitted: inference.LikelihoodFit, regression: Regression, count: Floats
 ) -> Estimate:
-    """A likelihood takes the years' sd as known. This is Student's interval for their scatter about the line.
+    """Student's interval for the years' scatter, since a likelihood takes their sd as known.
 
     It is never narrower than the likelihood's own.
     """

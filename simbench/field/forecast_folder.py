@@ -52,6 +52,7 @@ def save_forecast(forecast: Forecast, folder: Path) -> None:
         "expected": list(forecast.expected),
         "columns": list(forecast.columns),
         "first_is_best": forecast.first_is_best,
+        "cautions": list(forecast.cautions),
     }
     (folder / _ABOUT).write_text(json.dumps(about, indent=2) + "\n", encoding="utf-8")
 
@@ -78,9 +79,8 @@ def read_forecast(folder: Path) -> Forecast | None:
                 each["formula"], each["link"], rows, draws[f"coefficients {i}"], effects, sds
             )
         parameters = {name: draws[f"parameter {i}"] for i, name in enumerate(about["parameters"])}
-        return Forecast(
-            formulas, parameters, about["expected"], about["columns"], about["first_is_best"]
-        )
+        rest = (about[name] for name in ("expected", "columns", "first_is_best", "cautions"))
+        return Forecast(formulas, parameters, *rest)
     except Exception as error:  # the three readers raise many kinds
         raise InputError(
             f"{folder} is damaged ({error}). Remove it to open the fit, or fit again."

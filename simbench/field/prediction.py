@@ -84,8 +84,8 @@ def _forecast_of(fit: FitTables) -> Forecast:
         )
     if fit.forecast is None:
         raise InputError(
-            f"{place}: {about['estimator']} keeps nothing to predict from. Add the new rows to its "
-            "data and fit again, or build it on simbench.FormulaModel."
+            f"{place}: {about['estimator']} keeps nothing to predict from, with these options. "
+            "Add the new rows to its data and fit again, or use a model with formulas."
         )
     return fit.forecast
 
@@ -130,6 +130,7 @@ def _predicted(fit: FitTables, new: Survey, by: str | None, seed: int) -> FitTab
     forecast, rng = _forecast_of(fit), np.random.default_rng(seed)
     rows, flags = _complete_rows(new, forecast)
     warnings = [f"The fit warned: {warning}" for warning in fit.warnings]
+    warnings += [caution for caution in forecast.cautions if caution not in fit.warnings]
     if len(flags):
         warnings.append(
             f"Rows with an empty cell ({len(flags):,}) are not predicted, and the totals leave "

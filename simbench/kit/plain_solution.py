@@ -26,7 +26,7 @@ _FIELD_DRAWS, _STUDY_DRAWS, _MOST_VALUES = 4000, 1000, 20_000_000
 def arguments_of(
     data: RepeatedCount, regressions: Mapping[str, Regression], *, padded: bool = False
 ) -> dict[str, Any]:
-    """If `padded`, sites with no visits are added, so that surveys of like sizes share a program."""
+    """If `padded`, sites with no visits are added, so that like surveys share a program."""
     count, sites = data.count, np.arange(len(data.count))
     if padded:
         count, sites = inference.pad(count, fill=np.nan), inference.pad(sites)

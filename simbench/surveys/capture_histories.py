@@ -49,12 +49,14 @@ class Captures:
         before = np.maximum.accumulate(np.pad(histories, ((0, 0), (1, 0))), axis=1)[:, :-1]
         times, occasions = histories.sum(axis=1).astype(int), histories.shape[1]
         frequencies = np.bincount(times, weights, occasions + 1).astype(float)
-        notes = ()
+        notes: tuple[str, ...] = ()
         if frequencies[0]:
             notes = (f"Animals with no capture ({frequencies[0]:.0f}) are left out.",)
-        sums = (weights @ each for each in (histories, histories * before, before))
+        caught, again, marked = (weights @ each for each in (histories, histories * before, before))
         animals = int(frequencies[1:].sum())
-        return cls(animals, occasions, frequencies[1:], *sums, histories, weights, notes)
+        return cls(
+            animals, occasions, frequencies[1:], caught, again, marked, histories, weights, notes
+        )
 
     @property
     def captures(self) -> float:
@@ -76,7 +78,7 @@ class CaptureLayout(BaseModel):
     counts: Texts | None = None
     """With a row for each animal, its columns of 0 and 1 in order: y1, y2, ... if not set."""
     occasions: int | None = Field(None, ge=2, le=_MOST_OCCASIONS)
-    """The number of occasions, where the table lists times_caught, or has a row for each capture."""
+    """The number of occasions, if the table lists times_caught or has a row for each capture."""
 
     def layout_columns(self) -> dict[str, str]:
         return dict.fromkeys(self.counts or (), "counts")
@@ -86,7 +88,8 @@ class CaptureLayout(BaseModel):
         spelt = {name.casefold(): name for name in reversed(survey.table.columns)}
         found = {role: role for role in CAPTURE_HISTORIES.optional if role in survey.table}
         for role, names in _USUAL_HEADERS.items():
-            found |= {role: spelt[name] for name in reversed(names) if name in spelt}
+            if name := next((name for name in names if name in spelt), None):
+                found[role] = spelt[name]
         occasions = self.counts or series("y", survey.table.columns).values()
         for needed, further in (
             (list(occasions), ["animals", "animal"]),

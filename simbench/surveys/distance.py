@@ -58,7 +58,7 @@ class DistanceLayout(RepeatedCountLayout):
     counts: Texts | None = None
     """With a row for each sample, its count columns, from the nearest band to the furthest."""
     survey: Texts | None = None
-    """With a row for each detection, the columns that name a sample: region and sample if not set."""
+    """The columns that together name a sample: region and sample, if not set."""
     transect: Literal["line", "point"] | None = None
     """Lines, whose effort is in km; or points, whose effort is the number of visits."""
     distance_breaks: Breaks | None = None
@@ -238,7 +238,7 @@ class DistanceLayout(RepeatedCountLayout):
             )
         if self.transect is None and not (samples.numbers("effort") % 1).any():
             doubts.append(
-                "The samples were read as lines, with effort in km. If they are points, the density "
+                "The samples were read as lines, with effort in km. If they are points, density "
                 "is wrong. Say which with --set transect=point or --set transect=line."
             )
         return self.transect == "point"

@@ -275,7 +275,7 @@ def _within_a_year(survey: Survey, layout: SheetLayout, unused: list[str]) -> It
             continue
         yield (
             f'"{name}" tells apart the rows of one site and year, which were all read as counts of '
-            f"the same thing. If it is a species, add --by {name}; if a place, add it to the option "
+            f"the same thing. If it is a species, add --by {name}; if a place, add it to "
             f"survey; and if a month or a visit, --set 'abundance=factor({name})'."
         )
         return
