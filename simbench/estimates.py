@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -146,6 +146,11 @@ class Fit:
     curves: Sequence[Curve] = ()
     chains: int = 1
     forecast: Forecast | None = None
+
+    def without(self, *quantities: str) -> Self:
+        """This fit, with none of these estimates."""
+        kept = {name: each for name, each in self.estimates.items() if name not in quantities}
+        return replace(self, estimates=kept)
 
 
 def as_fit(returned: object) -> Fit:

@@ -157,6 +157,11 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
         )
         return Solution(fitted, replace(fit, curves=[figure] if field else []), check)
 
+    def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
+        """With a column for each year, a row of the file has no one expected count."""
+        fit = super().fit_field(survey, rng)
+        return fit if "year" in survey.table else fit.without("expected")
+
     def _check(
         self,
         fitted: inference.ModelFit,

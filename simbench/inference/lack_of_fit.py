@@ -33,7 +33,7 @@ def check_counts(observed: Floats, new: Floats, occasion: Ints | None = None) ->
     """
     made = ~np.isnan(observed)
     every = np.where(made, np.concatenate([observed[None], new]), 0)
-    totals = every.sum(axis=2)
+    totals = np.einsum("dsv->ds", every)  # several times as fast as sum on a short last axis
     found = {"between sites": spread_p(totals[0], totals[1:])}
     found["zeros"] = _rank_p((totals == 0).sum(axis=1))
     if observed.shape[1] > 1:
@@ -42,7 +42,7 @@ def check_counts(observed: Floats, new: Floats, occasion: Ints | None = None) ->
         excess = every - expected
         found["between visits"] = _rank_p((excess**2 / (expected + 0.5)).sum(axis=(1, 2)))
         if occasion is not None and occasion.max() > 0:
-            sums = np.array([np.bincount(occasion[made], each[made]) for each in excess])
+            sums = np.array([np.bincount(occasion.ravel(), each.ravel()) for each in excess])
             found["by visit"] = spread_p(sums[0], sums[1:])
     return found
 

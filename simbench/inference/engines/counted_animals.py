@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from simbench.arrays import Floats
+from simbench.inference.engines.log_gamma import log_gamma
+from simbench.inference.random_counts import random_counts
 
 LARGEST_SIZE = 1e6  # a negative binomial with this size is Poisson for all purposes
-_MOST_ANIMALS = 1e12
 
 
 def negative_binomial_size() -> jax.Array:
@@ -40,11 +40,11 @@ class Counts(NamedTuple):
         return np.asarray(self.known + self.further)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        further = np.nan_to_num(self.further).clip(0, _MOST_ANIMALS)
-        if self.size is not None:
-            size = np.broadcast_to(self.size, (*further.shape[:-1], 1))
-            further = further * (rng.standard_gamma(size) / size)
-        return np.asarray(self.known + rng.poisson(further))
+        further, size = np.asarray(self.further), self.size
+        if size is not None and further.shape[-1] > 1:
+            size = np.broadcast_to(size, (*further.shape[:-1], 1))
+            further, size = further * (rng.standard_gamma(size) / size), None
+        return np.asarray(self.known + random_counts(further, size, rng))
 
 
 class CountedAnimals(dist.Distribution):  # type: ignore[misc]
@@ -66,10 +66,10 @@ class CountedAnimals(dist.Distribution):  # type: ignore[misc]
         value = jnp.where(self.made, value, 0)
         total, mean, size = value.sum(axis=-1), self.expected * self._found, self.size
         cells = value * jnp.log(jnp.maximum(self.chances, 1e-300))
-        shared = cells.sum(axis=-1) + total * jnp.log(self.expected) - gammaln(value + 1).sum(-1)
+        shared = cells.sum(axis=-1) + total * jnp.log(self.expected) - log_gamma(value + 1).sum(-1)
         if size is None:
             return jnp.asarray(shared - mean)
-        ways = gammaln(total + size) - gammaln(size) - total * jnp.log(size)
+        ways = log_gamma(total + size) - log_gamma(size) - total * jnp.log(size)
         return jnp.asarray(shared + ways - (size + total) * jnp.log1p(mean / size))
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:

@@ -25,6 +25,7 @@ _LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola fa
 _LEAST_CURVATURE = 1e-5  # below it, a parameter has drifted off toward infinity
 _FIRST_SCALES = (-1.0, -3.0)  # unconstrained, of the sds of random effects
 _NO_SCALE = -30.0
+_LEAST_GAIN = 1e-8
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False)
         is_peak = False
         if has_one_peak:
             likeliest = _starts(target, rng, _FEW_CANDIDATES)[1:2]
-            point, least, root, is_peak = _best_of(loss, likeliest, scales)
+            point, least, root, is_peak = _best_of(loss, likeliest, scales, is_hasty=True)
         if not is_peak:
             starts = _starts(target, rng, _CANDIDATES)
             point, least, root, is_peak = _best_of(loss, starts, scales)
@@ -71,11 +72,22 @@ def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False)
     )
 
 
-def _minimise(loss: Loss, starts: Floats) -> tuple[Floats, float]:
-    fits = [
-        optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-7})
-        for start in starts
-    ]
+def _minimise(loss: Loss, starts: Floats, *, is_hasty: bool = False) -> tuple[Floats, float]:
+    """If it `is_hasty`, a search ends once a step gains next to nothing, so check its answer."""
+
+    def from_start(start: Floats) -> optimize.OptimizeResult:
+        losses = [np.inf]
+
+        def stop_when_level(intermediate_result: optimize.OptimizeResult) -> None:
+            losses.append(intermediate_result.fun)
+            if is_hasty and losses[-2] - losses[-1] < _LEAST_GAIN:
+                raise StopIteration
+
+        return optimize.minimize(
+            loss, start, jac=True, method="BFGS", callback=stop_when_level, options={"gtol": 1e-7}
+        )
+
+    fits = [from_start(start) for start in starts]
     best = min(fits, key=lambda fit: fit.fun)
     if best.fun >= FAILED:
         raise NoDensity("the likelihood is zero, or not a number, at every starting point")
@@ -118,12 +130,14 @@ def _with_random_effects(
     return point, least, joint_root, is_peak
 
 
-def _best_of(loss: Loss, starts: Floats, scales: Ints) -> tuple[Floats, float, Floats, bool]:
+def _best_of(
+    loss: Loss, starts: Floats, scales: Ints, *, is_hasty: bool = False
+) -> tuple[Floats, float, Floats, bool]:
     """The minimum, its loss, a root of its covariance, and whether it is a clear one.
 
     Any of the `scales` that is best at 0 is held there.
     """
-    best, least = _minimise(loss, starts)
+    best, least = _minimise(loss, starts, is_hasty=is_hasty)
     for scale in scales:
         is_scale = np.arange(len(best)) == scale
         if best[scale] < _FIRST_SCALES[-1]:  # so near 0 there is no slope to show the way back

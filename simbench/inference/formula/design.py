@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import polars as pl
@@ -123,6 +123,7 @@ def build_design(formula: str, survey: Survey, fitted: Bools | None = None) -> D
     )
 
 
+@lru_cache(maxsize=4096)
 def _is_margin(low: Term, high: Term) -> bool:
     columns = [{name for variable in term for name in variable.columns} for term in (low, high)]
     degrees = [sum(variable.degree for variable in term) for term in (low, high)]
