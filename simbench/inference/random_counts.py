@@ -26,7 +26,7 @@ def random_counts(mean: Floats, size: Floats | None, rng: np.random.Generator) -
 
 @entry
 def _by_inversion(mean: Floats, size: Floats, uniform: Floats) -> Floats:
-    """Walk up from 0 until the chances add up to the uniform number. It overwrites its arguments."""
+    """Count up from 0 until the chances pass the uniform number. The arguments are overwritten."""
     chance, counts = np.empty(len(mean)), np.zeros(len(mean))
     for i in range(len(mean)):
         log_none = -mean[i]
