@@ -124,7 +124,9 @@ class RepeatedCount:
             )
             owner, number = np.nonzero(~np.isnan(whole))
             values, total = whole[owner, number], len(survey)
-            visits = _lengthened(survey, owner, number, len(counts), by_visit)
+            # The columns pass1, pass2, ... are counts, and not the values of a covariate `pass`.
+            stems = [stem for stem in by_visit if not series(stem, counts)]
+            visits = _lengthened(survey, owner, number, len(counts), stems)
         else:
             visits, owner, number, total = _long(survey, layout)
             values = visits.numbers("count")
