@@ -95,4 +95,4 @@ def test_a_gap_before_a_later_pass_is_refused(fitted):
 def test_the_pass_is_a_covariate_of_a_wide_sheet_too(fitted):
     """With the first pass apart, three passes leave no freedom: the last two give the answer."""
     got = fitted(passes([500, 200, 100]), "removal", engine="mle", detection="I(pass == 1)")
-    assert got("N")[0] == pytest.approx(500 + 200**2 / (200 - 100), rel=0.01)
+    assert got("N") == pytest.approx(500 + 200**2 / (200 - 100), rel=0.01)
