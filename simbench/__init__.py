@@ -9,7 +9,7 @@ import lazy_loader
 
 # These are both functions and subpackages. Python binds a subpackage's name only the first time it
 # is imported, so importing it now and dropping the name leaves it to the function.
-for _name in ("run", "report", "design"):
+for _name in ("run", "report", "design", "stress"):
     importlib.import_module(f"simbench.{_name}")
     del globals()[_name]
 

@@ -7,9 +7,11 @@ from .api.fitting import fit as fit
 from .api.fitting import predict as predict
 from .api.results import FieldFit as FieldFit
 from .api.results import Results as Results
+from .api.results import StressTest as StressTest
 from .api.results import SurveyDesign as SurveyDesign
 from .api.results import load as load
 from .api.results import report as report
+from .api.stressing import stress as stress
 from .api.studies import replay as replay
 from .api.studies import run as run
 from .api.studies import score as score
@@ -42,6 +44,7 @@ from .kit.totals import summed_by as summed_by
 from .kit.trends import slope_weights as slope_weights
 from .kit.trends import with_annual_change as with_annual_change
 from .kit.trends import yearly_weights as yearly_weights
+from .plugins.assumptions import Assumption as Assumption
 from .plugins.functions import estimator as estimator
 from .plugins.functions import scenario as scenario
 from .plugins.numpyro_model import numpyro_model as numpyro_model
@@ -77,3 +80,6 @@ from .surveys.survey import Survey as Survey
 from .surveys.survey import SurveyKind as SurveyKind
 from .surveys.yearly_count import YEARLY_COUNT as YEARLY_COUNT
 from .surveys.yearly_count import YearlyCountLayout as YearlyCountLayout
+from .twins import places as places
+from .twins.pilot import Pilot as Pilot
+from .twins.twin import Twin as Twin

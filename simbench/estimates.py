@@ -129,7 +129,8 @@ class Fit:
 
     `notes` are for the user. `warnings` say why the estimates should not be trusted, and `flags`
     pairs 1-based rows that look wrong with the reason. Draws hold `chains` end to end.
-    A `forecast` is what `simbench predict` needs.
+    A `forecast` is what `simbench predict` needs. A twin of the survey is drawn from it too, or
+    from `fitted_model` if it takes more formulas or parameters.
     """
 
     estimates: Mapping[str, Estimate]
@@ -146,6 +147,7 @@ class Fit:
     curves: Sequence[Curve] = ()
     chains: int = 1
     forecast: Forecast | None = None
+    fitted_model: Forecast | None = None
 
     def without(self, *quantities: str) -> Self:
         """This fit, with none of these estimates."""

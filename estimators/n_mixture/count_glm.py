@@ -21,6 +21,9 @@ class CountGlm(CountModel):
     visit: Literal["first", "largest"] = "first"
     """Which of a sample's counts stands for its abundance."""
 
+    def own_scenario(self) -> str:
+        return "n_mixture"
+
     def read(self, survey: Survey) -> RepeatedCount:
         data = super().read(survey)
         count = data.count[:, 0] if self.visit == "first" else np.nanmax(data.count, axis=1)

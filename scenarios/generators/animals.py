@@ -1,16 +1,21 @@
-"""How many animals there are: clumping, and the limit on how many are simulated one by one."""
+"""How many animals there are, how they come and go, and how they are counted or caught."""
 
 import math
+from collections.abc import Iterable
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import AfterValidator, Field
+from scipy import special
 
 from simbench import Floats, Ints
 
 MOST_ANIMALS = 5_000_000
 USUAL_SIZE = 5.0
 _SMALLEST_SIZE = 0.01
+# A standard normal distribution on a grid, for averaging over animals.
+NORMAL_VALUES = np.linspace(-6, 6, 61)
+NORMAL_WEIGHTS = special.softmax(-(NORMAL_VALUES**2) / 2)
 
 Distribution = Literal["negative_binomial", "poisson"]
 
@@ -55,3 +60,59 @@ def draw_abundance(expected: Floats, rng: np.random.Generator) -> Ints:
     if not expected.sum() < 10 * MOST_ANIMALS:
         raise ValueError("the effects on abundance make too many animals to simulate")
     return np.repeat(np.arange(len(expected)), rng.poisson(expected))
+
+
+def chance_of_any(mean: Floats, size: float | None) -> Floats:
+    """The chance of at least one animal, when this many are expected."""
+    return np.asarray(-np.expm1(-size * np.log1p(mean / size) if size else -mean))
+
+
+def states_by_visit(psi: Floats, n_visits: int, turnover: float, rng: np.random.Generator) -> Ints:
+    """1 where a site is occupied, shaped (visits, sites)."""
+    states = np.tile(rng.random(len(psi)) < psi, (n_visits, 1))
+    if turnover:
+        for visit in range(1, n_visits):
+            is_redrawn = rng.random(len(psi)) < turnover
+            fresh = rng.random(len(psi)) < psi
+            states[visit] = np.where(is_redrawn, fresh, states[visit - 1])
+    return states.astype(np.int64)
+
+
+def animals_by_visit(
+    expected: Floats, size: float | None, n_visits: int, turnover: float, rng: np.random.Generator
+) -> Ints:
+    """The animals present, shaped (visits, sites)."""
+    mean = clump(expected, size, rng)
+    present = [rng.poisson(mean)]
+    for _ in range(1, n_visits):
+        present.append(rng.binomial(present[-1], 1 - turnover) + rng.poisson(mean * turnover))
+    return np.array(present)
+
+
+def count_repeatedly(
+    abundance: Ints,
+    mean: Floats,
+    p: Floats,
+    double_count_prob: float,
+    turnover: float,
+    rng: np.random.Generator,
+) -> Ints:
+    """Counts shaped like `p`, (visits, samples). Animals that leave are replaced on average."""
+    counts = []
+    for chance in p:
+        seen = rng.binomial(abundance, chance)
+        counts.append(seen + rng.binomial(seen, double_count_prob))
+        abundance = rng.binomial(abundance, 1 - turnover) + rng.poisson(mean * turnover)
+    return np.array(counts)
+
+
+def fish_out(
+    row: Ints, chances: Iterable[Floats], n_rows: int, escape_prob: float, rng: np.random.Generator
+) -> list[Ints]:
+    """Each pass's catch in every row, from each fish's row and its chance on every pass."""
+    catches, left = [], np.arange(len(row))
+    for chance in chances:
+        caught = rng.random(len(left)) < chance[left]
+        catches.append(np.bincount(row[left[caught]], minlength=n_rows))
+        left = left[~caught & (rng.random(len(left)) >= escape_prob)]
+    return catches

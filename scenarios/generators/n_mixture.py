@@ -10,8 +10,10 @@ import polars as pl
 from pydantic import Field, model_validator
 from scipy import special
 
-from simbench import REPEATED_COUNT, Floats, Ints, Simulation, Truth
+from simbench import REPEATED_COUNT, Floats, Scenario, Simulation, Truth
 
+from . import animals
+from .twins.n_mixture import NMixtureTwin
 from .years import MultiYearScenario
 
 Effects = dict[str, Annotated[float, Field(ge=-20, le=20)]]
@@ -153,6 +155,10 @@ class NMixture(MultiYearScenario):
         published = _SDS[name] if self._has("random_effects") else {}
         return published | dict(getattr(self, f"{name}_sd"))
 
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return NMixtureTwin
+
     def columns(self) -> list[str]:
         numbered = (f"{stem}{k + 1}" for stem in ("y", "observer") for k in range(self.n_visits))
         year = ["year"] if self.n_years > 1 else []
@@ -193,7 +199,9 @@ class NMixture(MultiYearScenario):
         mean = expected * (rng.random(n) < omega)
         mean *= rng.gamma(self.size, 1 / self.size, n) if self.size else 1
         abundance = rng.poisson(mean)
-        count = self._count(abundance, mean, p, rng)
+        count = animals.count_repeatedly(
+            abundance, mean, p, self.double_count_prob, self.turnover, rng
+        )
 
         names = np.array([f"d{k + 1:02}" for k in range(observer.max() + len(skill))])
         survey = pl.DataFrame(
@@ -204,13 +212,12 @@ class NMixture(MultiYearScenario):
             | {f"y{k + 1}": counted for k, counted in enumerate(count)}
             | {f"observer{k + 1}": names[who] for k, who in enumerate(observer)}
         )
-        log_none = -self.size * np.log1p(expected / self.size) if self.size else -expected
         truth: dict[str, Truth | float] = {
             "N": Truth(abundance),
             "N_total": abundance.sum(),
             "lambda": (omega * expected).mean(),
             "p_det": p.mean(),
-            "suitability": Truth(-omega * np.expm1(log_none)),
+            "suitability": Truth(omega * animals.chance_of_any(expected, self.size)),
             **self.trend_truth(),
         }
         for name in _EFFECTS:
@@ -238,15 +245,6 @@ class NMixture(MultiYearScenario):
             in_corner = rng.random(self.n_samples) < _CORNER_SHARE
             values[:2] = np.where(in_corner, np.sign(values[:2]) * tails, values[:2])
         return dict(zip(COVARIATES, values, strict=True))
-
-    def _count(self, abundance: Ints, mean: Floats, p: Floats, rng: np.random.Generator) -> Ints:
-        counts = []
-        for chance in p:
-            seen = rng.binomial(abundance, chance)
-            counts.append(seen + rng.binomial(seen, self.double_count_prob))
-            stayed = rng.binomial(abundance, 1 - self.turnover)
-            abundance = stayed + rng.poisson(mean * self.turnover)
-        return np.array(counts)
 
 
 def _factors(term: str) -> list[str]:

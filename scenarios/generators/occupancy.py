@@ -9,9 +9,10 @@ import polars as pl
 from pydantic import Field, model_validator
 from scipy import special
 
-from simbench import REPEATED_COUNT, Floats, Ints, Scenario, Simulation, Truth
+from simbench import REPEATED_COUNT, Scenario, Simulation, Truth
 
 from . import animals
+from .twins.occupancy import OccupancyTwin
 
 _MOST_AT_A_SITE = 1e9
 
@@ -70,6 +71,10 @@ class Occupancy(Scenario):
             found["royle_nichols"] = True
         return found
 
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return OccupancyTwin
+
     def columns(self) -> list[str]:
         return ["site", "habitat", *(f"y{k + 1}" for k in range(self.n_visits))]
 
@@ -80,14 +85,16 @@ class Occupancy(Scenario):
             p_animal = self._mean_for_chance_of_any(self.psi * self.p_det) / usual
             intercept = math.log(usual)
             expected = (usual * np.exp(self.habitat_effect * habitat)).clip(1e-100, _MOST_AT_A_SITE)
-            psi = self._chance_of_any(expected)
-            p_det = (self._chance_of_any(expected * p_animal) / psi).mean()
-            present = self._animals_by_visit(expected, rng)
+            psi = animals.chance_of_any(expected, self.size)
+            p_det = (animals.chance_of_any(expected * p_animal, self.size) / psi).mean()
+            present = animals.animals_by_visit(
+                expected, self.size, self.n_visits, self.turnover, rng
+            )
             chance = 1 - (1 - p_animal) ** present
         else:
             intercept, p_det = special.logit(self.psi), self.p_det
             psi = special.expit(intercept + self.habitat_effect * habitat)
-            present = self._states_by_visit(psi, rng)
+            present = animals.states_by_visit(psi, self.n_visits, self.turnover, rng)
             chance = np.full(present.shape, self.p_det)
         detected = rng.binomial(1, np.where(present > 0, chance, self.false_positive))
 
@@ -107,31 +114,7 @@ class Occupancy(Scenario):
         columns = [np.arange(1, self.n_sites + 1), habitat, *detected]
         return Simulation(pl.DataFrame(dict(zip(self.columns(), columns, strict=True))), truth)
 
-    def _states_by_visit(self, psi: Floats, rng: np.random.Generator) -> Ints:
-        """1 where a site is occupied, shaped (visits, sites)."""
-        states = np.tile(rng.random(self.n_sites) < psi, (self.n_visits, 1))
-        if self.turnover:
-            for visit in range(1, self.n_visits):
-                is_redrawn = rng.random(self.n_sites) < self.turnover
-                fresh = rng.random(self.n_sites) < psi
-                states[visit] = np.where(is_redrawn, fresh, states[visit - 1])
-        return states.astype(np.int64)
-
-    def _animals_by_visit(self, expected: Floats, rng: np.random.Generator) -> Ints:
-        """The animals present, shaped (visits, sites)."""
-        mean = animals.clump(expected, self.size, rng)
-        present = [rng.poisson(mean)]
-        for _ in range(1, self.n_visits):
-            stayed = rng.binomial(present[-1], 1 - self.turnover)
-            present.append(stayed + rng.poisson(mean * self.turnover))
-        return np.array(present)
-
-    def _chance_of_any(self, mean: Floats) -> Floats:
-        """The chance of at least one animal, when this many are expected."""
-        log_none = -self.size * np.log1p(mean / self.size) if self.size else -mean
-        return np.asarray(-np.expm1(log_none))
-
     def _mean_for_chance_of_any(self, chance: float) -> float:
-        """The inverse of `_chance_of_any`."""
+        """The inverse of `animals.chance_of_any`."""
         log_none = math.log1p(-chance)
         return self.size * math.expm1(-log_none / self.size) if self.size else -log_none

@@ -9,14 +9,11 @@ import polars as pl
 from pydantic import Field, model_validator
 from scipy import special
 
-from simbench import REMOVAL, Floats, Ints, Simulation, Truth
+from simbench import REMOVAL, Floats, Ints, Scenario, Simulation, Truth
 
 from . import animals
+from .twins.removal import RemovalTwin
 from .years import MultiYearScenario
-
-# A standard normal distribution on a grid, for averaging over fish.
-_NORMAL_VALUES = np.linspace(-6, 6, 61)
-_NORMAL_WEIGHTS = special.softmax(-(_NORMAL_VALUES**2) / 2)
 
 
 class Removal(MultiYearScenario):
@@ -68,6 +65,10 @@ class Removal(MultiYearScenario):
             found["distribution"] = "poisson"
         return found
 
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return RemovalTwin
+
     def columns(self) -> list[str]:
         year = ["year"] if self.n_years > 1 else []
         return ["site", *year, "habitat", *(f"pass{k + 1}" for k in range(self.n_passes))]
@@ -81,16 +82,17 @@ class Removal(MultiYearScenario):
 
         row = animals.draw_abundance(animals.clump(expected, size, rng), rng)
         p = self._first_pass_chance(rng.normal(logit_p[row], self.fish_sd), year[row])
-        catches = self._fish(row, p, rng)
+        chances = (p * (1 - self.catchability_decline) ** k for k in range(self.n_passes))
+        catches = animals.fish_out(row, chances, len(site), self.escape_prob, rng)
 
-        kinds_of_fish = logit_p + self.fish_sd * _NORMAL_VALUES[:, None]
+        kinds_of_fish = logit_p + self.fish_sd * animals.NORMAL_VALUES[:, None]
         effects = {"Intercept": math.log(self.lambda_), "habitat": self.habitat_effect}
         effects = self.with_year_term(effects, self.annual_change)
         truth: dict[str, Truth | float] = {
             "N": Truth(np.bincount(row, minlength=len(site))),
             "N_total": len(row),
             "lambda": expected.mean(),
-            "p_det": (_NORMAL_WEIGHTS @ self._first_pass_chance(kinds_of_fish, year)).mean(),
+            "p_det": (animals.NORMAL_WEIGHTS @ self._first_pass_chance(kinds_of_fish, year)).mean(),
             "abundance": Truth([*effects.values()], [*effects], kind="effect"),
             **({"size": size} if size else {}),
             **self.trend_truth(),
@@ -101,13 +103,3 @@ class Removal(MultiYearScenario):
 
     def _first_pass_chance(self, logit_p: Floats, year: Ints) -> Floats:
         return np.asarray(np.minimum(special.expit(logit_p) * self.drift[year], 1))
-
-    def _fish(self, row: Ints, p: Floats, rng: np.random.Generator) -> list[Ints]:
-        """Each pass's catch in every row, from each fish's row and first chance of capture."""
-        catches = []
-        for _ in range(self.n_passes):
-            caught = rng.random(len(row)) < p
-            catches.append(np.bincount(row[caught], minlength=self.n_sites * self.n_years))
-            remains = ~caught & (rng.random(len(row)) >= self.escape_prob)
-            row, p = row[remains], p[remains] * (1 - self.catchability_decline)
-        return catches

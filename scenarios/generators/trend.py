@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 from pydantic import Field, model_validator
 
-from simbench import YEARLY_COUNT, Floats, Simulation, Truth
+from simbench import YEARLY_COUNT, Floats, Scenario, Simulation, Truth
 
 from . import animals
+from .twins.trend import TrendTwin
 from .years import MultiYearScenario, YearlyChange
 
 _MOST_AT_A_SITE = 1e8
@@ -68,6 +69,10 @@ class Trend(MultiYearScenario):
         if options.get("distribution") == "poisson":
             found["distribution"] = "poisson"
         return found
+
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return TrendTwin
 
     def columns(self) -> list[str]:
         return ["site", "year", "count"]

@@ -19,6 +19,9 @@ from simbench.field.tables import FitTables
 from simbench.report.run_view import RunView
 from simbench.store.folder import REPORT, TABLES, atomic, claimed, read_manifest
 from simbench.store.results import RunTables
+from simbench.stress.plan import StressPlan
+from simbench.stress.table import TABLE as STRESS_TABLE
+from simbench.stress.table import read_plan
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,6 +72,32 @@ class Results(RunTables, _Shown):
         from simbench.report.run_page import run_page
 
         return run_page(RunView(self))
+
+
+@dataclass(frozen=True, repr=False)
+class StressTest(Results):
+    """A run on the twin of a survey, with the table `stress`."""
+
+    def __repr__(self) -> str:
+        return f"StressTest({str(self.path)!r})"
+
+    @property
+    def plan(self) -> StressPlan:
+        if (plan := read_plan(self.path, self.manifest)) is None:
+            raise InputError(f"{self.path} no longer holds a stress test. Run it again.")
+        return plan
+
+    @property
+    def stress(self) -> pl.DataFrame:
+        return pl.read_parquet(self.path / STRESS_TABLE, glob=False)
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {"stress": self.stress} | super().tables()
+
+    def page(self) -> Page:
+        from simbench.report.stress_page import stress_page
+
+        return stress_page(self.plan, self.stress, RunView(self))
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,6 +152,8 @@ def load(folder: str | Path) -> Any:
     manifest = read_manifest(Path(folder))
     if manifest["kind"] in ("fit", "prediction"):
         return FieldFit.of(read_fit(Path(folder)))
+    if manifest["kind"] == "run" and read_plan(Path(folder), manifest):
+        return StressTest(Path(folder), manifest)
     return (SurveyDesign if manifest["kind"] == "design" else Results)(Path(folder), manifest)
 
 

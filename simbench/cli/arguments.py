@@ -63,6 +63,16 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     return {key: values[0] for key, values in found.items()}
 
 
+def numbers(flag: str, name: str, text: str) -> list[float]:
+    try:
+        return [int(part) if part.isdigit() else float(part) for part in names(text) or ()]
+    except ValueError:
+        raise InputError(
+            f'{flag} {name}: "{text}" is not a list of numbers. Write it like {name}=0.05,0.1, '
+            "with a share for a percentage."
+        ) from None
+
+
 def settings(given: list[str] | None) -> dict[str, Any]:
     return {key: _value(text) for key, text in pairs("--set", given).items()}
 

@@ -17,7 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(studies.run, data.fit, data.predict, data.compare, studies.design, data.report, data.score),
+    *(studies.run, data.fit, data.predict, data.compare, studies.stress, studies.design),
+    *(data.report, data.score),
     *(studies.simulate, studies.replay, plugins.list_, plugins.new, plugins.check),
 ):
     app.command(command.__name__.rstrip("_"))(command)

@@ -20,6 +20,8 @@ from simbench.cli.arguments import (
     Seed,
     Workers,
     names,
+    numbers,
+    pairs,
 )
 from simbench.errors import InputError, NotApplicable
 
@@ -73,6 +75,53 @@ def run(
             metrics=metrics or (),
         )
     print_run(console(), RunView(results))
+    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
+
+
+def stress(
+    fit: Annotated[Path, typer.Argument(help="The folder that `simbench fit` wrote.")],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PARAMETER=a,b,c", help="In place of the usual assumptions."),
+    ] = None,
+    quantity: Annotated[str | None, typer.Option(help="The one to judge.")] = None,
+    add: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ESTIMATOR", help="A rival: a name, a file, or another fit's folder."),
+    ] = None,
+    replicates: Annotated[int | None, typer.Option(help="Surveys at each amount.")] = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    out: Out = None,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For an estimator with none of its own.")
+    ] = None,
+    plugin: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A file of your own plugins.")
+    ] = None,
+) -> None:
+    """Show how far a fit can be trusted if each of its assumptions fails."""
+    from simbench.cli.progress import RunProgress
+    from simbench.report.stress_words import print_stress
+    from simbench.report.terminal import console
+
+    ladders = {name: numbers("--vary", name, text) for name, text in pairs("--vary", vary).items()}
+    with _resumable(), RunProgress(console(stderr=True)) as progress:
+        results = simbench.stress(
+            fit,
+            vary=ladders,
+            quantity=quantity,
+            add=[name for each in add or () for name in names(each) or ()],
+            replicates=replicates,
+            seed=seed,
+            workers=workers,
+            out=out,
+            scenario=scenario,
+            plugins=plugin or (),
+            progress=progress,
+        )
+    print_stress(console(), results.plan, results.stress)
+    console().print(f"The report is {results.path / 'report.html'}.")
     raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
 
 

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import polars as pl
 
-from simbench.field.forecast_folder import read_forecast, save_forecast
 from simbench.field.posterior import parameter_draws
 from simbench.field.tables import TABLE_NAMES, FitTables
 from simbench.store.folder import MANIFEST, REPORT, atomic, read_manifest, save_manifest
+from simbench.twins.forecast_folder import read_forecast, save_forecast
+from simbench.twins.pilot import TWIN
 
 DRAWS = "posterior.nc"
 _FORECAST, _GROUPS = "forecast", "groups"
@@ -23,7 +24,8 @@ def save_fit(fit: FitTables, folder: Path) -> FitTables:
         shelf = next(path for path in shelves if not path.exists())
         shelf.mkdir(parents=True)
         tables = (f"{name}.parquet" for name in (*TABLE_NAMES, *_OPTIONAL_TABLES))
-        for name in (*tables, DRAWS, REPORT, _FORECAST, _GROUPS, "figures", "tables", MANIFEST):
+        folders = _FORECAST, TWIN, _GROUPS, "figures", "tables"
+        for name in (*tables, DRAWS, REPORT, *folders, MANIFEST):
             if (folder / name).exists():
                 (folder / name).replace(shelf / name)
     save_manifest(folder, fit.manifest)
@@ -36,6 +38,8 @@ def save_fit(fit: FitTables, folder: Path) -> FitTables:
                 table.write_parquet(path)
     if fit.forecast is not None:
         save_forecast(fit.forecast, folder / _FORECAST)
+    if fit.pilot is not None:
+        fit.pilot.save(folder / TWIN)
     groups = {}
     for number, (label, group) in enumerate(fit.groups.items(), 1):
         (place := folder / _GROUPS / str(number)).mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from simbench.errors import InputError, NotApplicable
 from simbench.estimates import Fit, as_fit
 from simbench.faults import collected_warnings, failure_message
 from simbench.field.tables import CURVES, FLAGS, FitTables, curve_table
+from simbench.inference.formula.parser import formula_columns
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
 from simbench.run.task import cpu_seconds, running, with_warnings
@@ -26,6 +27,9 @@ from simbench.surveys.matrices import flattened
 from simbench.surveys.other_readings import other_readings
 from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
+from simbench.twins.pilot import Pilot, with_best_first
+
+_NAMING_OPTIONS = ("counts", "unit", "survey", "totals_by")
 
 
 def fit_field(
@@ -64,7 +68,37 @@ def fit_field(
     tables = tables_of(fit, matched, row, estimator, label, description_of(survey, layout, seed))
     estimates = with_labels(tables.estimates.drop("truth"), tables.by_row, survey, layout)
     as_read = cells_of(survey).with_columns(pl.Series("row of the file", survey.rows))
-    return replace(tables, estimates=estimates, survey=as_read)
+    pilot = _pilot(fit, tables, estimator, survey, layout) if fit else None
+    return replace(tables, estimates=estimates, survey=as_read, pilot=pilot)
+
+
+def _pilot(
+    fit: Fit,
+    tables: FitTables,
+    estimator: Configured[Estimator],
+    survey: Survey,
+    layout: SheetLayout | None,
+) -> Pilot:
+    model, needs = with_best_first(fit.fitted_model or fit.forecast), estimator.plugin.needs()
+    covariates = [
+        name for each in model.formulas.values() for name in formula_columns(each.formula)
+    ]
+    covariates += [name for name, option in needs.items() if option not in _NAMING_OPTIONS]
+    read = [*layout.unit, *layout.counts, *layout.measures, *layout.used] if layout else [*needs]
+    return Pilot(
+        estimator.name,
+        estimator.plugin.own_scenario(),
+        estimator.settings,
+        list(estimator.changed_settings),
+        list(dict.fromkeys(covariates)),
+        [*read, *(layout.label_columns(survey) if layout else ())],
+        tables.status,
+        list(fit.warnings),
+        tables.by_row,
+        survey,
+        model,
+        tables.estimates.select("quantity", "unit", "estimate"),
+    )
 
 
 def description_of(survey: Survey, layout: SheetLayout | None, seed: int) -> dict[str, Any]:

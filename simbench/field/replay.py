@@ -9,7 +9,7 @@ import polars as pl
 from simbench.dependencies.origins import path_hash
 from simbench.errors import InputError, suggest
 from simbench.plugins.objects import is_object, written_form
-from simbench.plugins.protocols import Plugin
+from simbench.plugins.protocols import Plugin, Scenario
 from simbench.plugins.registry import Catalogue, Registry
 from simbench.plugins.settings import Configured, validate
 from simbench.run.inputs import known_inputs
@@ -21,6 +21,7 @@ from simbench.store.identity import package_versions, storage_key
 from simbench.store.results import RunTables
 from simbench.study.files import projects_of
 from simbench.study.plan import load_study
+from simbench.twins.twin import twin_for
 
 P = TypeVar("P", bound=Plugin)
 T = TypeVar("T")
@@ -54,7 +55,9 @@ def find_task(
     )
 
     def rebuilt(catalogue: Catalogue[P], name: str, settings: Mapping[str, Any]) -> Configured[P]:
-        plugin = catalogue.get(name, str(source))
+        plugin: Any = catalogue.get(name, str(source))
+        if issubclass(plugin, Scenario):
+            plugin = twin_for(plugin, settings)
         # An array or a function is stored only by name, so one that is the default is left to be.
         fields = {info.alias or field: info for field, info in plugin.model_fields.items()}
         settings = {

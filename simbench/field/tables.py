@@ -12,6 +12,7 @@ from simbench.estimates import Curve, Fit
 from simbench.forecast import Forecast
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
+from simbench.twins.pilot import Pilot
 
 TABLE_NAMES = ("fits", "estimates", "flags", "curves")
 FLAGS = pl.Schema({"row": pl.Int64, "message": pl.String})
@@ -26,7 +27,8 @@ _WORST_FIRST = ("failed", "unconverged", "ok", "skipped")
 class FitTables:
     """One fit: its row of `fits`, its `estimates`, the rows that look wrong, and its `curves`.
 
-    `raw` is what the `estimator` returned. A fit that is read from a folder has neither. It does
+    `raw` is what the `estimator` returned, and `pilot` what a twin of the survey needs. A fit that
+    is read from a folder has none of the three. It does
     have the `survey` as it was read, its `forecast`, and the `pointwise` terms of its LOO. A fit
     by `groups` has one of these for each, and its own tables have a column `group`.
     """
@@ -43,6 +45,7 @@ class FitTables:
     pointwise: pl.DataFrame | None = field(default=None, compare=False)
     estimator: Configured[Estimator] | None = field(default=None, compare=False)
     groups: Mapping[str, "FitTables"] = field(default_factory=dict, compare=False)
+    pilot: Pilot | None = field(default=None, compare=False)
 
     @property
     def status(self) -> str:

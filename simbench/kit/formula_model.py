@@ -253,6 +253,7 @@ class FormulaModel(Estimator, RepeatedCountLayout):
             curves += regression.curves(every.formulas[name])
             notes += cautions.how_dates_were_read(regression)
         fit = replace(fit, estimates=estimates, notes=notes, curves=[*curves, *fit.curves])
+        fit = replace(fit, fitted_model=every)
         if not expected:
             return fit
         forecast = replace(every, formulas={name: every.formulas[name] for name in expected})

@@ -14,6 +14,12 @@ from simbench.kit.submodels import Regression
 
 _MOST_DRAWS = 4000
 _NO_CLUMPING = 1e-6
+_SHAPES: dict[str, inference.Link] = {
+    "shape": "log",
+    "hazard_shape": "log",
+    "easy_gain": "log",
+    "gamma": "logit",
+}
 
 
 @dataclass(frozen=True)
@@ -36,11 +42,15 @@ def forecast_of(
     expected: Iterable[str],
     rng: np.random.Generator,
 ) -> Forecast:
-    """Joint draws of every formula, and of the `size` of a negative binomial if there is one."""
+    """Joint draws of every formula, and of those parameters that shape a distribution."""
     regressions = list(regressions)
     sites = [site for regression in regressions for site in regression.sites]
     sizes = [name for name in ("size_cv", "log_size") if fitted.sites.get(name) == ()]
-    draws, parameters = fitted.sample([*sites, *sizes], _MOST_DRAWS, rng), {}
+    shapes = [name for name in _SHAPES if fitted.sites.get(name) == ()]
+    if isinstance(fitted, inference.LikelihoodFit):
+        fitted = replace(fitted, links={**{name: _SHAPES[name] for name in shapes}, **fitted.links})
+    draws = fitted.sample([*sites, *sizes, *shapes], _MOST_DRAWS, rng)
+    parameters = {name: draws[name] for name in shapes}
     if "log_size" in sizes:
         parameters["size"] = np.exp(draws["log_size"].clip(-20, 20))
     elif sizes:

@@ -12,6 +12,7 @@ from simbench.arrays import Floats
 from simbench.errors import NotApplicable
 from simbench.estimates import Fit
 from simbench.forecast import Forecast
+from simbench.plugins.assumptions import Assumption
 from simbench.plugins.truth import Simulation, Truth
 from simbench.surveys.sheet_layout import SheetLayout
 from simbench.surveys.survey import Survey, SurveyKind
@@ -29,6 +30,9 @@ class Plugin(BaseModel, ABC):
         validate_by_name=True,
         ser_json_inf_nan="constants",
     )
+
+    locations: ClassVar[tuple[str, ...]] = ()
+    """Fields that only say where something lies. They affect no seed, and make no fit stale."""
 
     def files(self) -> Collection[Path]:
         """Files besides its own source, such as a script, whose edits make stored fits stale.
@@ -62,6 +66,27 @@ class Scenario(Plugin):
         """
         names = {field.alias or name for name, field in cls.model_fields.items()}
         return {name: value for name, value in draw.items() if name in names}
+
+    @classmethod
+    def twin_class(cls, estimator: str) -> "type[Scenario] | None":
+        """The `Twin` that imitates a survey fitted by this estimator.
+
+        Without one, a pilot only sets this scenario's parameters, through `from_pilot`.
+        """
+        return None
+
+    def assumptions(self) -> dict[str, Assumption]:
+        """What `simbench stress` breaks: by default, the parameters annotated with one."""
+        return {
+            field.alias or name: each
+            for name, field in type(self).model_fields.items()
+            for each in field.metadata
+            if isinstance(each, Assumption)
+        }
+
+    def main_quantity(self) -> str | None:
+        """The one that `simbench stress` judges, unless it is told otherwise."""
+        return next(iter(self.headline), None)
 
 
 class Estimator(Plugin):
@@ -100,6 +125,10 @@ class Estimator(Plugin):
         """For `simbench check`: continuous parameters drawn from the prior, and a fit to new data
         drawn from the model with them. `survey` shows the design."""
         raise NotApplicable("it has no calibration_trial method, which draws from a Bayesian prior")
+
+    def own_scenario(self) -> str | None:
+        """The scenario that simulates this method's surveys, if it has another name."""
+        return None
 
     def survey_kind(self) -> SurveyKind:
         """`reads`, unless its options change what it reads."""

@@ -30,7 +30,7 @@ def generator(seed: int, replicate: int, *plugins: Configured[Plugin]) -> np.ran
 
 
 def seed_of(seed: int, replicate: int, *plugins: Configured[Plugin]) -> int:
-    named = [(plugin.name, plugin.changed_settings) for plugin in plugins]
+    named = [(each.name, _wherever(each, each.changed_settings)) for each in plugins]
     return int(digest(seed, replicate, named), 16)
 
 
@@ -41,8 +41,12 @@ def storage_key(
     levels: tuple[float, ...],
 ) -> str:
     """Equal for two pairings only if their fits are interchangeable."""
-    named = [(p.name, p.settings, fingerprint(p)) for p in (scenario, estimator)]
+    named = [(p.name, _wherever(p, p.settings), fingerprint(p)) for p in (scenario, estimator)]
     return digest(seed, named, levels, package_versions())[:24]
+
+
+def _wherever(plugin: Configured[Plugin], settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in plugin.plugin.locations}
 
 
 @lru_cache(maxsize=1)

@@ -19,6 +19,7 @@ from simbench.plugins.registry import Catalogue
 from simbench.plugins.settings import Configured, validate
 from simbench.plugins.truth import Truth
 from simbench.study.schema import MOST_CELLS, Setup
+from simbench.twins.twin import twin_for
 
 ONLY_CELL = "default"
 _USE = ("[scenario]", "use")
@@ -89,7 +90,7 @@ def expand_cells(
             tables |= dict.fromkeys(point, "[grid]")
             whole = f"cell {label}" if point else f"[cells.{parent}]" if parent else "[scenario]"
             scenario = validate(
-                plugin,
+                twin_for(plugin, shared),
                 shared | parameters | point,
                 noun="parameter",
                 place=lambda key: f"{source}, {tables.get(key or '', whole)}",  # noqa: B023

@@ -16,6 +16,7 @@ from simbench.scoring.user_metrics import GivenMetrics, UserMetric, distinct, lo
 from simbench.study.cells import Cell, check_cell_names, expand_cells
 from simbench.study.estimator_grids import expand_estimator_grids
 from simbench.study.files import Source, projects_of, read
+from simbench.study.pilots import on_pilot
 from simbench.study.schema import MOST_FITS, EstimatorKeys, Precision, Setup, StudyFile
 
 
@@ -82,6 +83,8 @@ def load_study(
     if isinstance(goal := content.get("replicates"), dict):
         precision = validate(Precision, goal, noun="key", place=lambda _: f"{source}, replicates")
         content["replicates"] = precision.min
+    if (keys := content.pop("pilot", None)) is not None:
+        content = on_pilot(content, keys, path.parent, [*plugins], source)
     overrides = {"replicates": replicates, "seed": seed, "time_limit": time_limit}
     overrides = {key: value for key, value in overrides.items() if value is not None}
     file = validate(

@@ -55,3 +55,9 @@ class EstimatorKeys(BaseModel):
     use: str | None = None
     cells: list[str] | None = Field(None, min_length=1)
     by_cell: dict[str, dict[str, Any]] = {}
+
+
+class PilotTable(BaseModel):
+    """A study's [pilot]: the folder of the fit whose survey is simulated."""
+
+    fit: str

@@ -1,0 +1,1 @@
+"""For each method, the scenario that imitates one fitted survey."""

@@ -1,0 +1,142 @@
+"""What a stress test found, in sentences and as a table."""
+
+from collections.abc import Iterator
+
+import polars as pl
+from rich.console import Console
+
+from simbench.report.terminal import print_table, with_error
+from simbench.stress.harm import TOLERATED_ERROR, Harm, Step, harms
+from simbench.stress.plan import UNBROKEN, StressPlan
+
+WHAT_IFS = (
+    "These are what-ifs, not findings about your data. They show what each problem would do to a "
+    "survey like yours, and cannot show whether you have it."
+)
+HEADERS = ("assumption", "amount", "estimator", "median error %", "95% coverage", "noticed")
+_MOST_ANSWERED = 0.9
+
+
+def warnings(plan: StressPlan) -> list[str]:
+    if not plan.warnings:
+        return []
+    lead = "The twin takes your fit for the truth, but that fit warned:"
+    return [f"{lead} {' '.join(plan.warnings)}"]
+
+
+def findings(plan: StressPlan, table: pl.DataFrame) -> dict[str, list[str]]:
+    """Sentences under a heading for each assumption, the most harmful first."""
+    own, *others = (harms(plan, table, estimator) for estimator in plan.estimators)
+    found = {"With every assumption true": [*_unbroken(plan.quantity, own[0].unbroken)]}
+    for label, theirs in zip(plan.estimators[1:], others, strict=True):
+        found["With every assumption true"].append(_rival(label, theirs[0].unbroken))
+    for rank, harm in enumerate(own, 1):
+        shown, name = _telling_step(harm), harm.ladder.assumption.name
+        sentences = [*_broken(harm, shown)]
+        for label, theirs in zip(plan.estimators[1:], others, strict=True):
+            same = next(each for each in theirs if each.ladder == harm.ladder)
+            sentences.append(_rival(label, same.steps[harm.steps.index(shown)]))
+        found[f"{rank}. {name[:1].upper()}{name[1:]}"] = sentences
+    return found
+
+
+def rows(plan: StressPlan, table: pl.DataFrame) -> list[list[str]]:
+    ladders = [harm.ladder for harm in harms(plan, table, plan.estimators[0])]
+    amounts = {each.parameter: each.assumption.amount for each in ladders}
+    return [
+        [
+            name,
+            amounts[name](row["level"]) if name in amounts else "",
+            row["estimator"],
+            with_error(row["median_pe"], row["median_pe_mcse"], 1, sign="+"),
+            with_error(row["coverage_95"], row["coverage_95_mcse"], 2),
+            with_error(row["noticed"], row["noticed_mcse"], 2),
+        ]
+        for name in (UNBROKEN, *amounts)
+        for row in table.filter(assumption=name).iter_rows(named=True)
+    ]
+
+
+def print_stress(out: Console, plan: StressPlan, table: pl.DataFrame) -> None:
+    out.print(f"{plan.description}: {plan.quantity}.\n")
+    for line in warnings(plan):
+        out.print(f"{line}\n", style="yellow")
+    for heading, sentences in findings(plan, table).items():
+        out.print(heading, style="bold")
+        out.print(f"{' '.join(sentences)}\n")
+    print_table(out, HEADERS, rows(plan, table), text_columns=3)
+    out.print(f"\n± Monte Carlo errors. {WHAT_IFS}")
+
+
+def _unbroken(quantity: str, step: Step) -> Iterator[str]:
+    if step.error is None and step.coverage is None:
+        yield f"No simulated survey gave an estimate of {quantity}; fits.parquet says why."
+        return
+    yield f"The estimate of {quantity} is {_error(step)}{_coverage(step)}."
+    if step.is_biased or step.is_overconfident:
+        yield "That is poor already, so a survey of this size may be too small for this model."
+    yield f"The fit warns in {step.noticed:.0%} of surveys, though nothing is wrong."
+    yield from _unanswered(step)
+
+
+def _telling_step(harm: Harm) -> Step:
+    """The mildest that does harm, or else the most severe."""
+    overconfident = (step for step in harm.steps if step.is_overconfident)
+    return harm.first_biased or next(overconfident, harm.steps[-1])
+
+
+def _broken(harm: Harm, step: Step) -> Iterator[str]:
+    assumption = harm.ladder.assumption
+    if step.level is None:
+        return
+    condition = assumption.at(step.level)
+    if step.error is None and step.coverage is None:
+        yield f"If {condition}, no simulated survey gives an estimate."
+        return
+    if not (step.is_biased or step.is_overconfident):
+        verdict = "This matters little." if step.answered >= _MOST_ANSWERED else ""
+        yield f"{verdict} If {condition}, your estimate is {_error(step)}{_coverage(step)}.".strip()
+        yield from _unanswered(step)
+        return
+    yield f"If {condition}, your estimate is {_error(step)}{_coverage(step)}."
+    only = "only " if step.noticed < 0.5 else ""
+    yield f"The fit's own checks would notice in {only}{step.noticed:.0%} of surveys."
+    limit = f"{TOLERATED_ERROR:.0f}%"
+    if (threshold := harm.threshold) is not None:
+        rounded = harm.ladder.start or 0.0
+        rounded += float(f"{threshold - rounded:.2g}")
+        yield f"The error passes {limit} at about {assumption.amount(rounded)}."
+    elif step.is_biased and harm.unbroken.is_biased:
+        yield f"The error is past {limit} even without this."
+    elif step.is_biased:
+        yield f"The error is past {limit} at the mildest amount that was tried."
+    elif step.error is not None:
+        yield f"The error stays within {limit} at every amount that was tried."
+    yield from _unanswered(step)
+
+
+def _rival(label: str, step: Step) -> str:
+    if step.error is None and step.coverage is None:
+        return f"{label} gives no estimate of this quantity."
+    said = [f"With {label} it is {_error(step)}{_coverage(step)}.", *_unanswered(step)]
+    return " ".join(said)
+
+
+def _error(step: Step) -> str:
+    if step.error is None:
+        return "of no percent error that can be given"
+    if abs(step.error) < 0.5:
+        return "typically right"
+    return f"typically {abs(step.error):.0f}% too {'high' if step.error > 0 else 'low'}"
+
+
+def _coverage(step: Step) -> str:
+    if step.coverage is None:
+        return ""
+    only = "only " if step.is_overconfident else ""
+    return f", and its 95% interval holds the truth in {only}{step.coverage:.0%} of surveys"
+
+
+def _unanswered(step: Step) -> Iterator[str]:
+    if step.answered < _MOST_ANSWERED:
+        yield f"These figures leave out the {1 - step.answered:.0%} of surveys that gave no answer."

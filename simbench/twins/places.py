@@ -1,0 +1,64 @@
+"""Making the rows of a new survey from those of a pilot."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Ints
+from simbench.surveys.sheet_layout import cells_of
+from simbench.surveys.survey import Survey
+
+_HEIGHT = "\0"  # a column that keeps the number of rows when there is no other
+
+
+def resampled(known: int, wanted: int | None, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """For each new place, the pilot's place that it copies, and which copy it is, from 0.
+
+    Every place is used once before any is used again, which keeps the mix of habitats.
+    """
+    rounds, rest = divmod(known if wanted is None else wanted, known)
+    some = np.sort(rng.choice(known, rest, replace=False))
+    source = np.append(np.tile(np.arange(known), rounds), some)
+    return source, np.arange(len(source)) // known
+
+
+def only(rows: Survey, columns: Iterable[str]) -> Survey:
+    """Those of these columns that the rows have."""
+    names = [name for name in dict.fromkeys(columns) if name in rows.table]
+    height = pl.Series(_HEIGHT, np.zeros(len(rows), dtype=np.int8))
+    table = pl.DataFrame([height, *(rows.table[name] for name in names)])
+    text = pl.DataFrame([height.cast(pl.String), *(cells_of(rows)[name] for name in names)])
+    return replace(rows, table=table, text=text, file_columns=())
+
+
+def with_columns(rows: Survey, columns: Mapping[str, Any]) -> Survey:
+    added = [pl.Series(name, values) for name, values in columns.items()]
+    text = cells_of(rows).with_columns(each.cast(pl.String) for each in added)
+    factors = [name for name in rows.factors if name not in columns]
+    return replace(rows, table=rows.table.with_columns(added), text=text, factors=factors)
+
+
+def own_groupings(rows: Survey, place: Ints, groupings: Iterable[str]) -> list[str]:
+    """Those with no level at more than one place. A copy of a place needs new levels of them."""
+    found = []
+    for name in (name for name in groupings if name in rows.table):
+        level = rows.groups([name])
+        if len(np.unique(level * (place.max() + 1) + place)) == level.max() + 1:
+            found.append(name)
+    return found
+
+
+def relabelled(rows: Survey, columns: Iterable[str], copy: Ints) -> Survey:
+    """In a further copy of a place, `A` becomes `A (2)`."""
+    endings = pl.Series([f" ({n + 1})" if n else "" for n in copy.tolist()], dtype=pl.String)
+    return with_columns(rows, {name: cells_of(rows)[name] + endings for name in columns})
+
+
+def as_table(rows: Survey, labels: Iterable[str], columns: Mapping[str, Any]) -> pl.DataFrame:
+    """With further `columns`. A simulated survey has no text, so `labels` are given as typed."""
+    typed = [cells_of(rows)[name] for name in {*labels, *rows.factors} if name in rows.table]
+    added = [pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]
+    return rows.table.with_columns(typed).with_columns(added).drop(_HEIGHT, strict=False)
