@@ -92,6 +92,7 @@ class CountModel(FormulaModel):
         from .model import n_mixture  # JAX takes seconds to import
 
         ess = self.wanted_ess(samples.regressions, field=field)
+        is_plain = self.distribution == "poisson" and "presence" not in samples.regressions
         fitted = inference.fit_model(
             n_mixture,
             samples.arguments(),
@@ -99,6 +100,7 @@ class CountModel(FormulaModel):
             engine=self.engine,
             ess=ess,
             may_round=bool(samples.row_effects),
+            has_one_peak=is_plain and not field,
         )
         most = max(min(ess, _MOST_VALUES // samples.data.count.size), _DRAWS)
         sites = [name for name in SITES if name in fitted.sites]

@@ -54,7 +54,9 @@ class Rates:
 
 def draw_abundance(rates: Rates, samples: Samples, rng: np.random.Generator) -> Ints:
     """N given the counts: the different animals that were seen, plus those that never were."""
-    q = (1 - rates.p).prod(axis=2)
+    q = np.ones(rates.p.shape[:2])
+    for visit in range(rates.p.shape[2]):  # far faster than a product along a short last axis
+        q *= 1 - rates.p[..., visit]
     is_open = samples.bound is None
     rate = rates.expected * q
     if rates.size is not None:

@@ -22,6 +22,7 @@ class NMixtureTwin(RepeatedTwin):
     makes = REPEATED_COUNT
     headline = ("lambda",)
     scalable = ("lambda", "p_det")
+    usual_replicates = 100
     size_names = ("n_samples", "n_visits")
 
     n_samples: breaks.Places = None
