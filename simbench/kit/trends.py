@@ -19,7 +19,7 @@ def has_trend(regression: Regression) -> bool:
     terms, table = parse_formula(regression.formula).terms, regression.rows.table
     if regression.submodel.link != "log" or not any("year" in v.columns for t in terms for v in t):
         return False
-    return table["year"].dtype.is_numeric() and not (table["year"] % 1).any()
+    return table["year"].dtype.is_numeric() and not (table["year"] % 1 != 0).any()
 
 
 def yearly_weights(regression: Regression) -> tuple[Floats, Floats]:
