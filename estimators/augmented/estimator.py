@@ -86,6 +86,8 @@ class Augmented(CalibratedCounts):
     """And those of the fast:pool ratio."""
     ess: int | None = Field(None, ge=1000, le=100_000)
     """The effective sample size to aim for; if not set, 1,000 in a study and 5,000 in a fit."""
+    check_fit: bool = False
+    """Check the fit in simulated surveys too, as is always done for your own data."""
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
@@ -97,6 +99,9 @@ class Augmented(CalibratedCounts):
         if self.ratio_gamma and not self.seen_gamma:
             raise ValueError("ratio_gamma needs seen_gamma too. Add it")
         return self
+
+    def own_scenario(self) -> str:
+        return "pool_riffle"
 
     def survey_kind(self) -> SurveyKind:
         if self.published or self.seen_gamma:
@@ -189,7 +194,7 @@ class Augmented(CalibratedCounts):
         seen_gamma, ratio_gamma = Gamma.fit(seen), None if ratio is None else Gamma.fit(ratio)
         gammas = {"seen_gamma": seen_gamma, "ratio_gamma": ratio_gamma}
         estimates |= {name: Estimate([*law], Gamma._fields) for name, law in gammas.items() if law}
-        if field:
+        if field or self.check_fit:
             capture = models.capture_chances(units, posterior, rng)
             estimates["p_capture"] = Estimate.from_draws(capture.T, survey.rows)
             estimates |= model_checks(units, size, capture, seen, rng)
@@ -203,7 +208,7 @@ class Augmented(CalibratedCounts):
             flags=list(self._flags(survey, units, pressed)) if field else (),
             curves=curves,
         )
-        if field:
+        if field or self.check_fit:
             fault = "The recaptures differ between units more than the model allows"
             fit = checked(
                 fit, recaptures, fault, 'Try model = "1b", which gives each unit its own chance.'

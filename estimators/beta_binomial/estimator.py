@@ -78,6 +78,8 @@ class BetaBinomial(CalibratedCounts):
     """Fit nothing: expand the counts by the paper's table 4 or 6."""
     excess: Literal["raise", "drop"] = "raise"
     """Where a count is above its baseline, raise the baseline to it, or leave the row out."""
+    check_fit: bool = False
+    """Check the fit in simulated surveys too, as is always done for your own data."""
 
     @property
     def formula(self) -> str:
@@ -94,6 +96,9 @@ class BetaBinomial(CalibratedCounts):
                 "the dispersion stands in for random effects. Take them out of detection"
             )
         return self
+
+    def own_scenario(self) -> str:
+        return "double_sampling" if self.baseline == "mark_recapture" else "dual_gear"
 
     def survey_kind(self) -> SurveyKind:
         if self.baseline == "mark_recapture":
@@ -230,7 +235,7 @@ class BetaBinomial(CalibratedCounts):
             forecast = line.forecast(self.formula, survey.take(used), _DRAWS, rng)
             cautions = taken_as_known(rows.caught, rows.size.sum())
             fit = replace(fit, forecast=replace(forecast, cautions=cautions))
-        if field:
+        if field or self.check_fit:
             fault = "The shares counted do not follow the fitted distribution"
             fit = checked(
                 fit,

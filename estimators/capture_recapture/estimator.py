@@ -76,6 +76,9 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
         estimates = dict(fit.estimates)
         if field and p_values:
             estimates["fit_p"] = Estimate(list(p_values.values()), list(p_values))
+        if field and fit.fitted_model is None:
+            best = {"N": np.array([n]), "chances": chances[None], "shares": shares[None]}
+            fit = replace(fit, fitted_model=Forecast({}, best, first_is_best=True))
         warnings = [*data.doubts, *fit.warnings, *self._doubts(data, estimates["N"]), *misfits]
         return replace(
             fit,
@@ -162,6 +165,9 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
         if field:
             ever = fitted.sample(["p_ever"], _MOST_DRAWS, rng)
             fit = replace(fit, forecast=Forecast({}, ever, columns=["caught"]))
+        if field and not isinstance(fitted, inference.LikelihoodFit):
+            joint = {"N": np.asarray(estimates["N"].draws), **draws}
+            fit = replace(fit, fitted_model=Forecast({}, joint))
         if (
             field
             and self.engine != "mle"

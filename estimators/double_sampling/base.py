@@ -32,6 +32,9 @@ class CalibratedCounts(Estimator):
     totals_by: str | None = None
     """A column for whose levels N_group gives the total in the surveyed units."""
 
+    def own_scenario(self) -> str:
+        return "double_sampling"
+
     def needs(self) -> dict[str, str]:
         return {self.totals_by: "totals_by"} if self.totals_by else {}
 

@@ -66,6 +66,8 @@ class Calibration(CalibratedCounts):
     """auto runs gibbs, and tempered if that does not converge. nuts is a slow cross-check."""
     ess: int | None = Field(None, ge=1000, le=100_000)
     """The effective sample size to aim for; if not set, 1,000 in a study and 5,000 in a fit."""
+    check_fit: bool = False
+    """Check the fit in simulated surveys too, as is always done for your own data."""
 
     @abstractmethod
     def abundance(
@@ -138,7 +140,14 @@ class Calibration(CalibratedCounts):
             cautions = taken_as_known(histories.sum(), size[:, 0].sum()) if is_exact else []
             forecast = Forecast({"detection": fitted}, columns=["count"], cautions=cautions)
             fit = replace(fit, forecast=forecast)
+
+        def with_check(fit: Fit) -> Fit:
+            psi = special.expit(posterior.logit[data.train])
+            counted = rng.binomial(size.astype(np.int64), psi)
+            return checked(fit, curves.count_check(data, counted.T), curves.UNEVEN, _CURE)
+
         if not field:
+            fit = with_check(fit) if self.check_fit else fit
             return self.with_totals(fit, survey, data.train, rng)
 
         if self.selection:
@@ -149,7 +158,6 @@ class Calibration(CalibratedCounts):
         effects = inference.effect_curves(
             formula, survey, design, posterior.beta, special.expit, curves.COUNTED
         )
-        counted = rng.binomial(size.astype(np.int64), special.expit(posterior.logit[data.train]))
         fit = replace(
             fit,
             estimates=estimates,
@@ -162,8 +170,7 @@ class Calibration(CalibratedCounts):
             observations=f"{type(self).__name__} {model.name} "
             + str(hash((*count.tolist(), *histories.ravel().tolist()))),
         )
-        fit = checked(fit, curves.count_check(data, counted.T), curves.UNEVEN, _CURE)
-        return self.with_totals(fit, survey, data.train, rng)
+        return self.with_totals(with_check(fit), survey, data.train, rng)
 
     def predict(
         self,

@@ -75,6 +75,8 @@ class PointCountEstimator(PointCountLayout, FormulaModel):
     """The scale of the half-Cauchy prior on the sd of each random effect."""
     prior_gamma: tuple[Sd, Sd] = (1.0, 1.0)
     """The two shapes of the beta prior on gamma."""
+    check_fit: bool = False
+    """Check the fit in simulated surveys too, as is always done for your own data."""
 
     @abstractmethod
     def normal_priors(self, formula: str) -> tuple[tuple[float, float], float]:
@@ -162,7 +164,8 @@ class PointCountEstimator(PointCountLayout, FormulaModel):
         detections = data.detections
         tally, arguments = self.prepare(detections, regressions)
         arguments["observed"], to_surveys = tally.for_model(self.distribution != "poisson")
-        arguments["view"] = curves.view(detections) if field else None
+        has_figures = field or self.check_fit  # times and distances are checked on them
+        arguments["view"] = curves.view(detections) if has_figures else None
         model, options = self.likelihood(detections)
         ess = self.ess or (
             inference.FIELD_ESS if field and tally.is_uniform else inference.TARGET_ESS
@@ -176,7 +179,7 @@ class PointCountEstimator(PointCountLayout, FormulaModel):
         if isinstance(fitted, inference.PosteriorFit):
             terms = inference.thin(fitted.draws["terms"], _MOST_LOO_DRAWS)
             fit = replace(fit, log_likelihood=to_surveys(terms))
-        figures = list(curves.figures(fitted, detections, animals, rng)) if field else []
+        figures = list(curves.figures(fitted, detections, animals, rng)) if has_figures else []
         notes = cautions.notes(detections, by_detection=not self.counts) if field else ()
         fit = replace(
             fit, observations=tally.fingerprint, notes=[*fit.notes, *notes], curves=figures

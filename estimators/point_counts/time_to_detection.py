@@ -59,14 +59,21 @@ class TimeToDetection(PointCountEstimator):
         if (is_slope := np.asarray(rate.units) != "Intercept").any():
             draws, terms = np.asarray(rate.draws)[:, is_slope], np.asarray(rate.units)[is_slope]
             estimates["detection"] = Estimate.from_draws(draws, terms)
-        forecast = None
+        forecast, likeliest = None, None
         if field:
             weights = np.asarray(estimates["model_weight"].estimate)
             forecast = Forecast.mixed(
                 [each.forecast for each in fits.values() if each.forecast], weights
             )
+            likeliest = [*fits.values()][weights.argmax()].fitted_model
             estimates["expected"] = expected_at(forecast, data.samples, rng)
-        return replace(fit, estimates=estimates, warnings=fits["gamma"].warnings, forecast=forecast)
+        return replace(
+            fit,
+            estimates=estimates,
+            warnings=fits["gamma"].warnings,
+            forecast=forecast,
+            fitted_model=likeliest,
+        )
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator

@@ -75,6 +75,8 @@ class Pooled(CalibratedCounts):
     """Whether units were kept only with a recapture. If not set: whether they all have one."""
     ess: int | None = Field(None, ge=1000, le=100_000)
     """The effective sample size to aim for; if not set, 1,000 in a study and 2,000 in a fit."""
+    check_fit: bool = False
+    """Check the fit in simulated surveys too, as is always done for your own data."""
 
     @model_validator(mode="after")
     def _abundance_is_fixed(self) -> Self:
@@ -135,7 +137,7 @@ class Pooled(CalibratedCounts):
                 fit, forecast=self._forecast(survey.take(data.train), model, designs, posterior)
             )
             fit = self.with_totals(fit, survey, data.train, rng)
-        if not field:
+        if not (field or self.check_fit):
             return fit
         notes = [*fit.notes, _CONDITIONAL] if model.is_conditional else fit.notes
         *curves, counts = self._curves(survey, data, model, designs[0], posterior, rng)

@@ -116,3 +116,24 @@ def fish_out(
         catches.append(np.bincount(row[left[caught]], minlength=n_rows))
         left = left[~caught & (rng.random(len(left)) >= escape_prob)]
     return catches
+
+
+def trap(first: Floats, again: Floats, mark_loss: float, rng: np.random.Generator) -> Ints:
+    """Histories shaped (occasions, marks), from chances of capture and of recapture.
+
+    Those are shaped (occasions, animals).
+    """
+    unmarked, size = -1, first.shape[1]
+    mark = np.full(size, unmarked)
+    caught_before = np.zeros(size, dtype=bool)  # an animal remembers, with or without a mark
+    marks_used, marks_read = 0, []
+    for if_new, if_caught_before in zip(first, again, strict=True):
+        chance = np.where(caught_before, if_caught_before, if_new)
+        caught = rng.random(size) < chance
+        caught_before |= caught
+        new = np.flatnonzero(caught & (mark == unmarked))
+        mark[new] = marks_used + np.arange(len(new))
+        marks_used += len(new)
+        marks_read.append(mark[caught])
+        mark[rng.random(size) < mark_loss] = unmarked
+    return np.array([np.bincount(marks, minlength=marks_used) for marks in marks_read])

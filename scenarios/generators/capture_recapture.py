@@ -8,7 +8,10 @@ import polars as pl
 from pydantic import Field, model_validator
 from scipy import special
 
-from simbench import CAPTURE_HISTORIES, Floats, Ints, Scenario, Simulation
+from simbench import CAPTURE_HISTORIES, Scenario, Simulation
+
+from . import animals
+from .twins.capture_recapture import CaptureRecaptureTwin
 
 _MOST_CHANCES = 20_000_000
 
@@ -59,6 +62,10 @@ class CaptureRecapture(Scenario):
             found["N"] = max(round(found["N"]), 1)
         return found
 
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return CaptureRecaptureTwin
+
     def columns(self) -> list[str]:
         return ["animal", *(f"y{k + 1}" for k in range(self.n_occasions))]
 
@@ -68,24 +75,7 @@ class CaptureRecapture(Scenario):
         by_animal = by_class + rng.normal(0, self.animal_sd, self.N)
         p = special.expit(by_animal + rng.normal(0, self.occasion_sd, (self.n_occasions, 1)))
 
-        histories = self._trap(p, rng)
+        histories = animals.trap(p, p * self.recapture_multiplier, self.mark_loss, rng)
         columns = [np.arange(1, histories.shape[1] + 1), *histories]
         survey = pl.DataFrame(dict(zip(self.columns(), columns, strict=True)))
         return Simulation(survey, {"N": self.N, "p_det": p.mean()})
-
-    def _trap(self, p: Floats, rng: np.random.Generator) -> Ints:
-        """Histories shaped (occasions, marks), from first chances shaped (occasions, animals)."""
-        unmarked = -1
-        mark = np.full(self.N, unmarked)
-        caught_before = np.zeros(self.N, dtype=bool)  # an animal remembers, with or without a mark
-        marks_used, marks_read = 0, []
-        for chance in p:
-            multiplier = np.where(caught_before, self.recapture_multiplier, 1)
-            caught = rng.random(self.N) < chance * multiplier
-            caught_before |= caught
-            new = np.flatnonzero(caught & (mark == unmarked))
-            mark[new] = marks_used + np.arange(len(new))
-            marks_used += len(new)
-            marks_read.append(mark[caught])
-            mark[rng.random(self.N) < self.mark_loss] = unmarked
-        return np.array([np.bincount(marks, minlength=marks_used) for marks in marks_read])

@@ -12,7 +12,8 @@ from scipy import integrate
 
 from simbench import DISTANCE, Floats, Ints, Scenario, Simulation, Truth
 
-from . import animals
+from . import animals, sighting
+from .twins.distance import DistanceTwin
 
 _SQUARE_METRES_A_HECTARE = 10_000
 _METRES_A_KILOMETRE = 1000
@@ -86,6 +87,10 @@ class Distance(Scenario):
                 found[name] = options[name]
         return found
 
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return DistanceTwin
+
     def columns(self) -> list[str]:
         count = ["count"] if self.group_size > 1 else []
         return ["sample", "effort", "habitat", "distance", *count, "w", "transect_type"]
@@ -99,7 +104,7 @@ class Distance(Scenario):
         sample = animals.draw_abundance(groups, rng)
         start = self._reach * rng.random(len(sample)) ** (1 / self._dimensions)
         distance = self._after_fleeing(start)
-        recorded = self._as_recorded(distance)
+        recorded = sighting.as_recorded(distance, self.distance_bias, self.rounding)
         kept = (rng.random(len(sample)) < self._g(distance)) & (recorded <= self.w)
 
         truth: dict[str, Truth | float] = {
@@ -135,21 +140,13 @@ class Distance(Scenario):
             return 2 * self._reach * self._effort * _METRES_A_KILOMETRE / _SQUARE_METRES_A_HECTARE
         return math.pi * self._reach**2 * self._effort / _SQUARE_METRES_A_HECTARE
 
-    @np.errstate(divide="ignore", over="ignore")
     def _g(self, distance: Floats) -> Floats:
         """The chance of detection at each distance."""
-        if self.key == "half_normal":
-            curve = np.exp(-((distance / self.sigma) ** 2) / 2)
-        else:
-            curve = -np.expm1(-((distance / self.sigma) ** -self.hazard_shape))
-        return np.asarray((1 - self.missed_on_line) * curve)
+        shape = None if self.key == "half_normal" else self.hazard_shape
+        return (1 - self.missed_on_line) * sighting.seen_at(distance, self.sigma, shape)
 
     def _after_fleeing(self, start: Floats) -> Floats:
-        return np.asarray(start + self.flee_distance * np.exp(-start / self.sigma))
-
-    def _as_recorded(self, distance: Floats) -> Floats:
-        judged = distance * (1 + self.distance_bias)
-        return np.round(judged / self.rounding) * self.rounding if self.rounding else judged
+        return sighting.after_fleeing(start, self.flee_distance, self.sigma)
 
     @cached_property
     def _p_det(self) -> float:

@@ -9,10 +9,11 @@ import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 from scipy import optimize
 
-from simbench import BreaksOrExact, Floats, Ints, Simulation, Truth
+from simbench import BreaksOrExact, Floats, Ints, Scenario, Simulation, Truth
 
 from .animals import draw_abundance
 from .point_count_surveys import PointCountScenario, Sds, Share, Slopes
+from .twins.point_counts import DistanceRemovalTwin
 
 _DETECTIONS_A_SURVEY = 4
 _SQUARE_METRES_A_HECTARE = 10_000
@@ -101,6 +102,10 @@ class DistanceRemoval(PointCountScenario):
             found.pop("availability", None)
             found["phi"] = math.exp(draw["detection[Intercept]"])
         return found | {name: options[name] for name in ("perception",) if name in options}
+
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return DistanceRemovalTwin
 
     def columns(self) -> list[str]:
         exact = self.distance_breaks == "exact"

@@ -9,6 +9,8 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from simbench import DOUBLE_SAMPLING, Floats, Ints, Scenario, Simulation, Truth
 
+from .twins.double_sampling import DoubleSamplingTwin
+
 Probability = Annotated[float, Field(ge=0, le=1)]
 Logits = Annotated[float, Field(ge=-20, le=20)]
 Sd = Annotated[float, Field(ge=0, le=20)]
@@ -88,6 +90,10 @@ class DoubleSampling(Scenario):
         names |= {"intercept": "beta[Intercept]", "site_sd": "sigma_site"}
         found = {name: draw[quantity] for name, quantity in names.items() if quantity in draw}
         return found | ({"abundance_mean": draw["N_mean"] - 1} if "N_mean" in draw else {})
+
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return DoubleSamplingTwin
 
     def columns(self) -> list[str]:
         return ["site", *TERMS[:6], *DOUBLE_SAMPLING.columns]

@@ -8,7 +8,10 @@ import polars as pl
 from pydantic import Field, model_validator
 from scipy import special
 
-from simbench import DUAL_GEAR, Floats, Scenario, Simulation, Truth
+from simbench import DUAL_GEAR, Scenario, Simulation, Truth
+
+from . import electrofishing
+from .twins.dual_gear import DualGearTwin
 
 Mean = Annotated[float, Field(ge=0, le=2000)]
 
@@ -29,18 +32,7 @@ HABITAT = {
 }
 _CORRELATIONS = {("width", "cross_section"): 0.8, ("gravel", "rubble"): -0.6}  # assumed
 _SHARES = {"two_snorkelers": 0.233, "new_moon": 0.251, "full_moon": 0.223}  # table 2
-_SIZES = ("small", "large")
 
-_CAPTURE = {
-    "bull_trout": (
-        ("cross_section", "conductivity", "undercut"),
-        (0.36, -0.912, 0.004, -0.013, -0.876, 0.466),
-    ),
-    "oncorhynchus": (
-        ("temperature", "cobble", "pools"),
-        (0.025, -0.058, -0.012, -0.019, -0.936, 0.155),
-    ),
-}
 _VISIBILITY, _TEMPERATURE, _POOLS = (
     (x, f"I({x}**2)") for x in ("visibility", "temperature", "pools")
 )
@@ -98,7 +90,7 @@ class DualGearSites(Scenario):
 
     @model_validator(mode="after")
     def _terms_are_known(self) -> Self:
-        known = ["Intercept", *HABITAT, *_SHARES, *_SIZES]
+        known = ["Intercept", *HABITAT, *_SHARES, *electrofishing.SIZES]
         for term in self.beta:
             if term.removeprefix("I(").removesuffix("**2)") not in known:
                 raise ValueError(
@@ -111,9 +103,13 @@ class DualGearSites(Scenario):
         beta = {name[5:-1]: value for name, value in draw.items() if name.startswith("beta[")}
         return super().from_pilot(draw, options) | ({"beta": beta} if beta else {})
 
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return DualGearTwin
+
     def columns(self) -> list[str]:
         recorded = [] if self.capture_efficiency is None else ["capture_efficiency"]
-        return ["site", *_SIZES, *HABITAT, *_SHARES, *recorded, *DUAL_GEAR.columns]
+        return ["site", *electrofishing.SIZES, *HABITAT, *_SHARES, *recorded, *DUAL_GEAR.columns]
 
     def simulate(self, rng: np.random.Generator) -> Simulation:
         sites = self.n_sites + self.n_pred_sites
@@ -124,18 +120,20 @@ class DualGearSites(Scenario):
         size = rng.poisson(quality[site] * np.array(self.abundance)[kind])
 
         terms, effects, dispersion = _SNORKEL[self.taxon, self.period]
-        beta = dict(zip(("Intercept", *terms, *_SIZES), effects, strict=True)) | self.beta
+        beta = (
+            dict(zip(("Intercept", *terms, *electrofishing.SIZES), effects, strict=True))
+            | self.beta
+        )
         dispersion = dispersion if self.dispersion is None else self.dispersion
-        pi = chance = _chance(beta, x)
+        pi = chance = electrofishing.chance(beta, x)
         if dispersion:
             chance = rng.beta(*(np.stack([pi, 1 - pi]) / dispersion).clip(min=1e-9))
 
-        terms, effects = _CAPTURE[self.taxon]
-        efficiency = _chance(dict(zip(("Intercept", *terms, *_SIZES), effects, strict=True)), x)
+        efficiency = electrofishing.efficiency(self.taxon, x)
         if self.capture_efficiency is not None:
             x["capture_efficiency"] = efficiency = np.full(len(site), self.capture_efficiency)
         train, left, catches = site < self.n_sites, size, {}
-        for k, p_capture in enumerate(self._by_pass(efficiency), 1):
+        for k, p_capture in enumerate(electrofishing.by_pass(efficiency, self.pass_decline), 1):
             caught = rng.binomial(left, p_capture)
             left, catches[f"pass{k}"] = (
                 left - caught,
@@ -160,16 +158,6 @@ class DualGearSites(Scenario):
             }
         return Simulation(survey.with_columns(**catches), truth)
 
-    def _by_pass(self, efficiency: Floats) -> Floats:
-        """Falling chances of capture that together come to the efficiency, by bisection."""
-        falls = self.pass_decline ** np.arange(3)[:, None]
-        low, high = np.zeros(len(efficiency)), np.ones(len(efficiency))
-        for _ in range(40):
-            first = (low + high) / 2
-            enough = 1 - (1 - first * falls).prod(axis=0) >= efficiency
-            low, high = np.where(enough, low, first), np.where(enough, first, high)
-        return np.asarray(high * falls)
-
 
 def _habitat(sites: int, rng: np.random.Generator) -> dict[str, Any]:
     """Each variable is a beta distribution over its range, with the table's mean and sd."""
@@ -191,12 +179,3 @@ def _habitat(sites: int, rng: np.random.Generator) -> dict[str, Any]:
         "new_moon": 1 * (moon < _SHARES["new_moon"]),
         "full_moon": 1 * (moon > 1 - _SHARES["full_moon"]),
     }
-
-
-def _chance(effects: Mapping[str, float], x: Mapping[str, Any]) -> Floats:
-    def column(term: str) -> Any:
-        return (
-            1 if term == "Intercept" else x[term[2:-4]] ** 2 if term.startswith("I(") else x[term]
-        )
-
-    return np.asarray(special.expit(sum(effect * column(term) for term, effect in effects.items())))

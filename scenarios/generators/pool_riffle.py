@@ -11,6 +11,8 @@ from scipy import special
 
 from simbench import DOUBLE_SAMPLING, Scenario, Simulation, Truth
 
+from .twins.double_sampling import DoubleSamplingTwin
+
 Slope = Annotated[float, Field(ge=-10, le=10)]
 Sd = Annotated[float, Field(ge=0, le=3)]
 
@@ -97,6 +99,10 @@ class PoolRiffle(Scenario):
                 if (key := f"{quantity}[scale({name})]") in draw:
                     found[f"{prefix}_{name}"] = draw[key]
         return found
+
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return DoubleSamplingTwin
 
     def columns(self) -> list[str]:
         return ["reach", "year", "habitat", "clarity", "cover", *DOUBLE_SAMPLING.columns]

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
-from simbench import BreaksOrExact, Simulation, Truth
+from simbench import BreaksOrExact, Scenario, Simulation, Truth
 
 from . import detection_times
 from .animals import draw_abundance
 from .point_count_surveys import PointCountScenario, Share
+from .twins.point_counts import TimeToDetectionTwin
 
 _OVENBIRDS_A_SURVEY = 947 / 381
 _EASY_SHARE = {0.0: 0.0, 0.5: 1 / 6, 0.65: 0.25, 0.8: 0.35, 0.95: 0.5}  # by p_det
@@ -84,6 +85,10 @@ class TimeToDetection(PointCountScenario):
             found["phi"] = math.exp(draw["detection[Intercept]"])
         chosen = {name: options[name] for name in ("family", "mixture") if name in options}
         return found | {name: value for name, value in chosen.items() if value != "averaged"}
+
+    @classmethod
+    def twin_class(cls, estimator: str) -> type[Scenario]:
+        return TimeToDetectionTwin
 
     def curve(self) -> Curve:
         """The parameters when every covariate is zero."""

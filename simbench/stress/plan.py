@@ -18,6 +18,8 @@ from simbench.twins.twin import Twin
 
 UNBROKEN = "none"
 _USUAL_REPLICATES = 100
+_CHECKS = "check_fit"
+"""The option of an estimator that otherwise checks its fit only on a user's own data."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,9 @@ def plan_stress(
     }
     for each in add:
         estimators |= _added(each, twin, registry, list(estimators))
+    for label, table in estimators.items():
+        if _CHECKS in registry.estimators.get(table.get("use", label), fit).model_fields:
+            table[_CHECKS] = True
     carried = [f"{name} = {value}" for name, value in twin.settings.items()]
     left_out = ["The scenario has no twin, so its other parameters keep their defaults."]
     if isinstance(scenario, Twin):

@@ -62,3 +62,10 @@ def as_table(rows: Survey, labels: Iterable[str], columns: Mapping[str, Any]) ->
     typed = [cells_of(rows)[name] for name in {*labels, *rows.factors} if name in rows.table]
     added = [pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]
     return rows.table.with_columns(typed).with_columns(added).drop(_HEIGHT, strict=False)
+
+
+def beside(rows: Survey, further: Survey) -> Survey:
+    """Two sets of columns for the same rows."""
+    table = rows.table.with_columns(further.table.get_columns())
+    text = cells_of(rows).with_columns(cells_of(further).get_columns())
+    return replace(rows, table=table, text=text, factors=[*rows.factors, *further.factors])

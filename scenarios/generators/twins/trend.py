@@ -212,5 +212,5 @@ class TrendTwin(Twin):
             slope = math.log1p(self.annual_change)
         if self._is_fixed:
             last = last - self._departures()[-1]
-        new_line = slope * np.arange(len(self._years()))
+        new_line: Floats = slope * np.arange(len(self._years()), dtype=np.float64)
         return np.add.outer(new_line, last).ravel(), new_line
