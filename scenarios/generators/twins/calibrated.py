@@ -36,6 +36,7 @@ class CalibratedTwin(Twin):
 
     headline = ("N_pred",)
     scalable = ("abundance_mean",)
+    usual_replicates = 50  # each survey has many units to score
     gear_columns: ClassVar[tuple[str, ...]]
 
     n_train: breaks.Places = None
@@ -210,7 +211,7 @@ class CalibratedTwin(Twin):
         survey = self.fit.survey
         calibrated, others = (self.fit.at_rows(name, survey) for name in ("N_train", "N_pred"))
         abundance = np.where(np.isfinite(calibrated), calibrated, others)
-        train = np.isfinite(calibrated) & (self.gear_columns[0] in survey.table)
+        train = np.isfinite(calibrated) & (not self.is_raw)
         kept = np.isfinite(abundance)
         counted = survey.table["count"].is_not_null().to_numpy()
         size = abundance[kept].round().astype(np.int64)

@@ -79,19 +79,19 @@ class DistanceTwin(Twin):
     def assumptions(self) -> dict[str, Assumption]:
         known, found = self._known, super().assumptions()
 
-        def metres(*shares: float) -> list[float]:
-            return [
-                float(f"{share * min(known.typical_sigma, known.data.w):.2g}") for share in shares
-            ]
+        def metres(whole: float, *shares: float) -> list[float]:
+            return [float(f"{share * whole:.2g}") for share in shares]
 
         found["flee_distance"] = Assumption(
             "animals that move away",
-            metres(0.1, 0.25, 0.5),
+            metres(min(known.typical_sigma, known.data.w), 0.1, 0.25, 0.5),
             "the nearest animals move {level} m away before they are detected",
         )
         if known.data.breaks is None:
             found["rounding"] = Assumption(
-                "rounded distances", metres(0.1, 0.25, 0.5), "distances are rounded to {level} m"
+                "rounded distances",
+                metres(known.data.w, 0.025, 0.05, 0.1),
+                "distances are rounded to {level} m",
             )
         if known.size:
             del found["size"]

@@ -70,6 +70,9 @@ class DoubleSamplingTwin(CalibratedTwin):
 
     def _chances(self) -> Floats:
         """Of capture on the first pass, and on the second when marked and when not."""
+        if level := self.fitted("p_capture"):
+            second = special.expit(special.logit(level) + (self.fitted("time") or 0))
+            return np.array([level, second, second])
         (marked, recaptured, unmarked), size = (each.sum(axis=-1) for each in self.caught())
         caught = np.array([marked, recaptured, unmarked])
         offered = np.array([size, marked, size - marked])
@@ -79,9 +82,11 @@ class DoubleSamplingTwin(CalibratedTwin):
 
     def _two_passes(self, size: Ints, rng: np.random.Generator) -> Ints:
         unit = np.repeat(np.arange(len(size)), size)
-        effect = rng.normal(0, self.fitted("sigma_capture") or 0, len(size))[unit]
-        effect += rng.normal(0, self.fish_sd, len(unit))
+        by_pass = rng.normal(0, self.fitted("sigma_pass") or 0, (2, len(size)))[[0, 1, 1]]
+        by_unit = by_pass + rng.normal(0, self.fitted("sigma_capture") or 0, len(size))
+        effect = by_unit[:, unit] + rng.normal(0, self.fish_sd, len(unit))
         first, again, second = special.expit(special.logit(self._chances())[:, None] + effect)
+        again = 1 - (1 - again) ** np.exp(self.fitted("behaviour") or 0)
         is_marked = rng.random(len(unit)) < first
         chance = np.where(is_marked, again * self.recapture_multiplier, second)
         is_caught = rng.random(len(unit)) < chance * self.second_pass_multiplier

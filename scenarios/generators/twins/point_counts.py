@@ -145,7 +145,8 @@ class TimeToDetectionTwin(Twin):
         known = self._pilot[1].time
         if not len(known) or (known[:, 0] == known[:, 1]).any():
             return {"time": time}
-        ends = np.union1d(known, [0, *(self.fit.options.get("time_breaks") or ())])
+        given = self.fit.layout(simbench.PointCountLayout).time_breaks or ()
+        ends = np.union1d(known, [0, *given])
         ends = ends[ends <= self._pilot[1].duration]
         ends = np.append(ends, np.arange(ends[-1], self._end, ends[-1] - ends[-2])[1:])
         ends = np.append(ends[ends < self._end], self._end)
@@ -210,7 +211,7 @@ class DistanceRemovalTwin(TimeToDetectionTwin):
         known = self._pilot[1]
         if known.distance is None or (known.distance[:, 0] == known.distance[:, 1]).any():
             return super().reading_options()
-        given = self.fit.options.get("distance_breaks") or ()
+        given = self.fit.layout(simbench.PointCountLayout).distance_breaks or ()
         ends = np.union1d(known.distance, [0, self._w, *(end for end in given if end < self._w)])
         ends = np.union1d(ends, [math.inf]) if known.is_open else ends
         return super().reading_options() | {"distance_breaks": ends.tolist()}

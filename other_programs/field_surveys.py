@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import simbench
+from simbench.study.plan import load_study
 
 _MLE = {"engine": "mle"}
 _GRANDE_RONDE = {"count": "snk", "recaptured": "recaps", "unmarked": "non_recaps"}
@@ -32,10 +35,12 @@ class FieldSurvey:
     columns: dict[str, str] = field(default_factory=dict)
 
     def fit(self, out: Path) -> simbench.FieldFit:
+        data: Any
         if self.data.endswith(".csv"):
             data = Path(os.environ["SIMBENCH_REFERENCE"], "field", self.data)
         else:
-            data = simbench.simulate(self.data).survey
+            study = load_study({"scenario": {"use": self.data}, "estimators": {self.estimator: {}}})
+            data = study.pairings[0].cell.scenario.plugin.simulate(np.random.default_rng(1)).survey
         return simbench.fit(
             data, self.estimator, options=self.options, columns=self.columns, out=out
         )
@@ -92,7 +97,7 @@ SURVEYS = {
     "grande_ronde": FieldSurvey("grande_ronde.csv", "integrated", _SNORKEL, _GRANDE_RONDE),
     "grande_ronde_external": FieldSurvey("grande_ronde.csv", "external", _SNORKEL, _GRANDE_RONDE),
     "grande_ronde_pooled": FieldSurvey("grande_ronde.csv", "pooled", _SNORKEL, _GRANDE_RONDE),
-    "grande_ronde_raw": FieldSurvey("grande_ronde.csv", "raw_count", {}, _GRANDE_RONDE),
+    "grande_ronde_raw": FieldSurvey("grande_ronde.csv", "raw_count", {}, {"count": "snk"}),
     "pools": FieldSurvey("pool_riffle", "augmented"),
     "bull_trout": FieldSurvey("dual_gear", "beta_binomial"),
     "bull_trout_removal": FieldSurvey("dual_gear", "beta_binomial", {"baseline": "removal"}),
