@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from simbench.design.plan import load_design
+from simbench.design.loading import load_design
 from simbench.study.plan import load_study
 
 ROOT = Path(__file__).parents[1]
@@ -31,7 +31,9 @@ def test_examples_run(page, project, cli):
         runs = []
         if named := re.match(r"# (\S+\.\w+)\n", text):
             path = project(named[1], text)
-            assert language != "toml" or (load_design if "[search]" in text else load_study)(path)
+            assert language != "toml" or (load_design if "[[require]]" in text else load_study)(
+                path
+            )
         elif language == "python":  # from standard input, so that as in a notebook it has no file
             python = [sys.executable, "-"]
             runs = [subprocess.run(python, input=text, capture_output=True, text=True, check=False)]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from simbench.api.results import SurveyDesign
-from simbench.design.plan import load_design
+from simbench.design.loading import load_design
 from simbench.plugins.registry import Given
 from simbench.store.folder import REPORT, claimed, read_manifest
 from simbench.study.files import Source

@@ -1,95 +1,155 @@
-"""A search's answer, as `design.json` has it, with its sentence."""
+"""A design's answer, as `design.json` has it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from simbench.design import cautions, wording
 from simbench.design.assessment import LEVEL, Assessment
+from simbench.design.assumed import assumed
 from simbench.design.causes import causes
-from simbench.design.costs import choice_text
+from simbench.design.next_best import next_best
 from simbench.design.plan import Design
+from simbench.design.ranges import ENDS, point_text, ranges_of, ranges_text
 from simbench.design.search import Outcome
-from simbench.design.space import Space, is_number
 from simbench.design.targets import ANSWERED, Measured, Target
-from simbench.design.trials import Trial
-from simbench.scoring.names import BIASES
-from simbench.study.cells import ONLY_CELL
 
-_ENDS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+Idle = Mapping[str, bool]
 
 
-def answer(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, Any]:
-    """The best estimator's answer, and under `estimators` each one's."""
-    each = {label: _estimator_answer(design, label, outcome) for label, outcome in outcomes.items()}
+def answer(
+    design: Design, outcomes: Mapping[str, Outcome], idle: Mapping[str, Idle]
+) -> dict[str, Any]:
+    """The best estimator's answer, and under `estimators` each one's.
+
+    The `sentence` of the whole begins with the warnings, so that it is safe to quote alone.
+    """
+    each = {
+        label: _estimator_answer(design, label, outcome, idle.get(label, {}))
+        for label, outcome in outcomes.items()
+    }
 
     def rank(label: str) -> tuple[bool, float, float]:
         final = outcomes[label].final
-        losses = [
-            t.sense * (abs(m.value) if t.metric in BIASES and t.sense > 0 else m.value)
-            for t, m in final.measured.items()
-            if t.sense
-        ]
+        losses = [t.badness(m.value) for t, m in final.measured.items() if t.sense]
         if not each[label]["feasible"]:
             return True, 0, 0
-        return False, max(losses, default=0), design.cost[final.design]
+        return False, max(losses, default=0), design.price[final.design]
 
     best = min(each, key=rank)
-    totals = {"fits": sum(result["fits"] for result in each.values()), "notes": list(design.notes)}
-    return {"estimator": best, **each[best], **totals, "estimators": each}
+    general = [*design.warnings, *dict.fromkeys(cautions.about_the_file(design))]
+    warnings = [*general, *each[best]["warnings"]]
+    whole = {
+        "warnings": warnings,
+        "sentence": " ".join([*warnings, each[best]["sentence"]]),
+        "fits": sum(result["fits"] for result in each.values()),
+        "notes": list(design.notes),
+    }
+    return {"estimator": best, **each[best], **whole, "estimators": each}
 
 
-def _estimator_answer(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
-    final, assessment, budget = outcome.final, outcome.assessment, design.setting.file.budget
-    point, cost = design.space.point(final.design), float(design.cost[final.design])
+def _estimator_answer(design: Design, label: str, outcome: Outcome, idle: Idle) -> dict[str, Any]:
+    final = outcome.final
     found: dict[str, Any] = {
         "feasible": outcome.is_feasible,
         **dict.fromkeys(("recommended", "cost", "range", "cost_range", "closest", "cause")),
         "range_level": LEVEL,
-        "achieved": [achieved(target, final.measured[target]) for target in shown(final)],
+        "achieved": [achieved(target, final.measured[target]) for target in wording.shown(final)],
         "settled": outcome.is_settled,
         "fits": sum(len(trial.fits) for trial in outcome.trials),
+        "warnings": list(dict.fromkeys(cautions.about_the_answer(design, outcome, idle))),
+        "assumed": assumed(design, label, final.design),
+        "next_best": [],
+        "detail": "",
     }
-    if assessment and outcome.is_feasible:
-        costs = np.quantile(
-            design.cost[assessment.choices[assessment.solved]], _ENDS, method="nearest"
-        )
-        ranges = ranges_of(design.space, assessment)
-        found |= {"recommended": point, "cost": cost, "range": ranges}
-        found["cost_range"] = [min(float(costs[0]), cost), max(float(costs[1]), cost)]
-        priced = f", at a cost of {cost:,.10g}" if design.setting.file.cost or budget else ""
-        aim = "best design within the budget" if budget else "cheapest design that works"
-        text = [
-            f"With {label}, use {point_text(point)}{priced}.",
-            f"On fresh seeds {_results(final, shown(final))}.",
-            f"The {aim} has {ranges_text(ranges)} ({LEVEL:.0%} range).",
-            *_wrong_side(final),
-        ]
-    else:
-        reasons = causes(outcome, has_budget=budget is not None)
-        kinds = [cause.kind for cause in reasons]
-        found["cause"] = next((kind for kind in ("failures", "bias") if kind in kinds), "noise")
-        found["closest"] = point
-        within = "" if budget is None else " and within the budget"
-        text = [f"With {label}, no design in range{within} meets the requirements."]
-        for cause in reasons:
-            at = point_text(design.space.point(cause.trial.design))
-            text.append(f"At {at}, {_results(cause.trial, [cause.target])}. {cause.reason}")
-    if assessment and not outcome.is_settled:
-        text.append("The search reached max_replicates with the answer still in doubt.")
+    if outcome.is_fixed:
+        return found | _fixed(design, label, outcome)
+    if outcome.assessment and outcome.is_feasible:
+        if sum(idle.values()) < len(design.space.axes):
+            found["next_best"] = next_best(design, outcome, outcome.assessment)
+        return found | _recommendation(design, label, outcome, outcome.assessment)
+    failure = _failure(design, outcome, idle)
+    what = "change" if design.setting.smallest else "design"
+    within = "" if design.setting.file.budget is None else " and within the budget"
+    verdict = f"With {label}, no {what} in range{within} meets the requirements."
+    return found | failure | {"sentence": f"{verdict} {failure['sentence']}"}
+
+
+def _plan(design: Design, label: str, outcome: Outcome) -> list[str]:
+    """What to do, what that gives, and what it costs."""
+    final, file = outcome.final, design.setting.file
+    text = [f"{wording.instruction(design, final)}.", *wording.benefits(design, final)]
+    if len(design.targets) > 1:
+        text[0] = f"With {label}: {text[0]}"
+    if design.setting.smallest:
+        text.append("That is the smallest that this design detects as often as required.")
+    if file.cost or file.budget:
+        each = " for each survey" if any(target.change for target in final.measured) else ""
+        text.append(f"The cost is {design.cost[final.design]:,.10g}{each}.")
+    return text
+
+
+def _recommendation(
+    design: Design, label: str, outcome: Outcome, assessment: Assessment
+) -> dict[str, Any]:
+    final = outcome.final
+    point, cost = design.space.point(final.design), float(design.cost[final.design])
+    best = assessment.choices[assessment.solved]
+    low, high = np.quantile(design.cost[best], ENDS, method="nearest").tolist()
+    ranges = ranges_of(design.space, assessment)
+    sought = "cheapest design that works"
+    if design.setting.file.budget:
+        sought = "best design within the budget"
+    elif design.setting.smallest:
+        sought = "smallest change that is detected"
+    detail = [
+        f"At {point_text(point)}, in {final.replicates:,} surveys that the search had not seen, "
+        f"{wording.results(final, wording.shown(final))}."
+    ]
+    if any(not t.sense and t.shortfall(m.value) > 0 for t, m in final.measured.items()):
+        detail.append("The shortfall is within Monte Carlo error.")
+    detail.append(f"The {sought} has {ranges_text(ranges)} ({LEVEL:.0%} range).")
+    return {
+        "recommended": point,
+        "cost": cost,
+        "range": ranges,
+        "cost_range": [min(low, cost), max(high, cost)],
+        "sentence": " ".join(_plan(design, label, outcome)),
+        "detail": " ".join(detail),
+    }
+
+
+def _fixed(design: Design, label: str, outcome: Outcome) -> dict[str, Any]:
+    final, text = outcome.final, _plan(design, label, outcome)
+    measured = wording.results(final, wording.shown(final))
+    found: dict[str, Any] = {
+        "cost": float(design.cost[final.design]),
+        "detail": f"In {final.replicates:,} simulated surveys, {measured}.",
+    }
+    if not outcome.is_feasible:
+        found |= _failure(design, outcome, {})
+        text.append(f"That falls short. {found['sentence']}")
+    elif any(target.limits for target in final.measured if target.metric != ANSWERED):
+        text.append("That meets the requirements.")
     return found | {"sentence": " ".join(text)}
 
 
-def shown(trial: Trial) -> list[Target]:
-    """The targets worth reporting: each once, and the share answered only if it is not all."""
-    limited = {(t.cell, t.name) for t in trial.measured if not t.sense}
-    return [
-        t
-        for t, measured in trial.measured.items()
-        if not (t.metric == ANSWERED and measured.value == 1)
-        and not (t.sense and (t.cell, t.name) in limited)
-    ]
+def _failure(design: Design, outcome: Outcome, idle: Idle) -> dict[str, Any]:
+    reasons = causes(design, outcome, idle)
+    kinds, text = [cause.kind for cause in reasons], []
+    for cause in reasons:
+        if not outcome.is_fixed:
+            at = point_text(design.space.point(cause.trial.design))
+            text.append(f"At {at}, {wording.results(cause.trial, [cause.target])}.")
+        if not (outcome.is_fixed and cause.reason in text):
+            text.append(cause.reason)
+    return {
+        "cause": next((kind for kind in ("failures", "bias") if kind in kinds), "noise"),
+        "closest": design.space.point(outcome.final.design),
+        "sentence": " ".join(text),
+    }
 
 
 def achieved(target: Target, measured: Measured) -> dict[str, Any]:
@@ -105,60 +165,3 @@ def achieved(target: Target, measured: Measured) -> dict[str, Any]:
         "at_least": target.at_least,
         "at_most": target.at_most,
     }
-
-
-def ranges_of(space: Space, assessment: Assessment) -> dict[str, list[Any]]:
-    """The ends for a number, and for another choice those that might be best."""
-    ranges = {}
-    for k, axis in enumerate(space.axes):
-        best = space.indices[assessment.choices[assessment.solved], k]
-        leader = space.indices[assessment.leader, k]
-        if axis.is_numeric:
-            low, high = np.quantile(best, _ENDS, method="nearest")
-            ranges[axis.name] = [axis.just_above(min(low, leader)), axis.values[max(high, leader)]]
-        else:
-            shares = np.bincount(best, minlength=len(axis.values)) / len(best)
-            ranges[axis.name] = [
-                v for i, v in enumerate(axis.values) if shares[i] > _ENDS[0] or i == leader
-            ]
-    return ranges
-
-
-def point_text(point: Mapping[str, Any]) -> str:
-    return " and ".join(f"{name} = {choice_text(value)}" for name, value in point.items())
-
-
-def ranges_text(ranges: Mapping[str, Sequence[Any]]) -> str:
-    def one(values: Sequence[Any]) -> str:
-        texts = list(dict.fromkeys(map(choice_text, values)))
-        is_span = len(texts) == 2 and all(map(is_number, values))
-        return f"from {texts[0]} to {texts[1]}" if is_span else "= " + " or ".join(texts)
-
-    return " and ".join(f"{name} {one(values)}" for name, values in ranges.items())
-
-
-def _results(trial: Trial, targets: Sequence[Target]) -> str:
-    """Each requirement once, in its worst cell."""
-    worst: dict[tuple[str, str], Target] = {}
-    for t in sorted(targets, key=lambda t: t.badness(trial.measured[t].value)):
-        worst[t.name, t.limits] = t
-    parts = []
-    for target in (t for t in targets if t in worst.values()):
-        value, mcse, _ = trial.measured[target]
-        where = "" if target.cell == ONLY_CELL else f" in {target.cell}"
-        wanted = f" (wanted: {target.limits})" if target.limits else ""
-        figure = f"{value:.3g} ± {mcse:.2g}" if math.isfinite(value) else "not finite"
-        parts.append(f"{target.name} is {figure}{where}{wanted}")
-    return "; ".join(parts)
-
-
-def _wrong_side(trial: Trial) -> list[str]:
-    """A limit on one side of a bias is met by any amount of the other sign."""
-    return [
-        f"{target.name} has a sign, and is far below zero: add at_least = {-limit:g} to limit that."
-        for target, measured in trial.measured.items()
-        if target.metric in BIASES
-        and target.at_least is None
-        and (limit := target.at_most) is not None
-        and measured.value < -limit < 0
-    ][:1]

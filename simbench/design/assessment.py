@@ -20,6 +20,7 @@ class Assessment:
     """Each draw of the surrogates has a best design, or failing that a nearest miss."""
 
     chance: Floats  # that each design meets every requirement
+    loss: Floats  # how each ranks among those that do; lower is better
     choices: Ints
     solved: Bools  # the draws in which some design does
     leader: int  # the design to recommend, or the nearest miss
@@ -44,18 +45,29 @@ class Assessment:
         score = np.log(price)[:, None] if loss is None else loss + 1e-9 * np.log(price)[:, None]
         ranked = np.where(meets, score, np.inf)
         choices = np.where(solved, ranked.argmin(axis=0), margin.argmax(axis=0))
+        typical = score.mean(axis=1)
         if chance.max() < 0.5:
             leader = int(np.median(margin, axis=1).argmax())
             is_ruled_out = solved.mean() <= (1 - LEVEL) / 2
-            return cls(chance, choices, solved, leader, 0.0 if is_ruled_out else np.inf)
+            return cls(chance, typical, choices, solved, leader, 0.0 if is_ruled_out else np.inf)
         safe = chance >= min(_ASSURANCE, chance.max())
-        leader = int(np.where(safe, score.mean(axis=1), np.inf).argmin())
+        leader = int(np.where(safe, typical, np.inf).argmin())
         regret = np.where(solved, score[leader] - ranked.min(axis=0), -1e9)
         low, high = np.quantile(regret, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
         doubt = (max(high, 0) - min(low, 0)) / 2 if loss is None else 2 * max(high, -low, 0)
         return cls(
-            chance, choices, solved, leader, doubt if chance[leader] >= _ASSURANCE else np.inf
+            chance,
+            typical,
+            choices,
+            solved,
+            leader,
+            doubt if chance[leader] >= _ASSURANCE else np.inf,
         )
+
+    @property
+    def safe(self) -> Bools:
+        """The designs that are sure enough to work to be recommended."""
+        return np.asarray(self.chance >= min(_ASSURANCE, self.chance.max()))
 
     @property
     def is_feasible(self) -> bool:

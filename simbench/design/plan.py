@@ -1,101 +1,83 @@
 """A validated design: what may vary, what it costs, and what must hold."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from simbench.arrays import Floats
+from simbench.design.changes import second_survey
 from simbench.design.costs import Costs
-from simbench.design.pilot import pilot_parameters, with_parameters
-from simbench.design.schema import Aim, DesignFile, PilotKeys, Requirement
-from simbench.design.space import Space, is_number, read_space
-from simbench.design.targets import ANSWERED, Target, check_aim
-from simbench.errors import InputError, suggest
-from simbench.plugins.registry import Given, Registry
+from simbench.design.mistakes import check_aim_shape, check_yearly_change
+from simbench.design.schema import Aim, DesignFile, Requirement
+from simbench.design.setting import Setting
+from simbench.design.smallest import Smallest
+from simbench.design.space import Space
+from simbench.design.targets import ANSWERED, Change, Target, check_aim
+from simbench.errors import InputError
 from simbench.plugins.settings import validate
 from simbench.scoring.names import COMPARISONS
-from simbench.study.cells import Cell, check_cell_names, expand_cells, scenario_of
+from simbench.study.cells import Cell, check_cell_names
 from simbench.study.estimator_grids import expand_estimator_grids
-from simbench.study.files import Source, projects_of, read
-from simbench.study.plan import Pairing, pair
 
+A = TypeVar("A", bound=Aim)
 _MOST_CELLS = 100
-_MOST_DRAWS_LOST = 0.02
-
-
-@dataclass(frozen=True)
-class Setting:
-    """A design file's scenario and estimators, which can be set up for any design."""
-
-    file: DesignFile
-    source: str
-    path: Path
-    registry: Registry
-    draws: Sequence[Mapping[str, Any]] = ()
-
-    def cells(self, point: Mapping[str, Any]) -> list[Cell]:
-        further = {"[pilot]": self.draws[0] if self.draws else {}, "[search]": point}
-        scenarios, folder = self.registry.scenarios, self.path.parent
-        return list(expand_cells(self.file, scenarios, self.source, folder, further))
-
-    def pairings(self, point: Mapping[str, Any]) -> list[Pairing]:
-        cells, folder = self.cells(point), self.path.parent
-        return pair(self.file, cells, self.registry.estimators, self.source, folder)
-
-    @property
-    def baseline(self) -> str:
-        return self.file.baseline or next(iter(self.file.estimators))
 
 
 @dataclass(frozen=True)
 class Design:
-    """`targets` has those of each estimator that a design is sought for."""
+    """`targets` has those of each estimator that a design is sought for.
+
+    `warnings` head the answer, and `notes` follow it.
+    """
 
     setting: Setting
     space: Space
     costs: Costs
     targets: Mapping[str, Sequence[Target]]
-    notes: Sequence[str]
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
     @cached_property
     def cost(self) -> Floats:
         return self.costs.of(self.space)
 
+    @cached_property
+    def price(self) -> Floats:
+        """What a search keeps low: the cost that it decides, or the size of the change sought."""
+        if self.setting.smallest:
+            return np.asarray(np.abs(self.space.axes[0].values), dtype=float)
+        return self.cost - self.costs.fixed
 
-def load_design(
-    design: Source, *, seed: int | None = None, plugins: Sequence[Given] = ()
-) -> Design:
-    """Read and check a whole design."""
-    path, source, content = read(design, "design")
-    overrides = {} if seed is None else {"seed": seed}
-    file = validate(
-        DesignFile,
-        content | overrides,
-        noun="key",
-        place=lambda key: f"--{key}" if key in overrides else source,
-    )
-    space = read_space(file.search, f"{source}, [search]")
-    aims = list(_aims(file, source))
-    tables = {f"[cells.{name}]": parameters for name, parameters in file.cells.items()}
-    tables["[grid]"] = file.grid
-    for heading, parameters in tables.items():
-        for key in parameters.keys() & file.search.keys():
-            raise InputError(f"{source}, {heading}: {key} is in [search] too. Keep one.")
-    given = [*(path.parent / name for name in file.plugins), *plugins]
-    setting = Setting(file, source, path, Registry(given, projects_of(path.parent)))
-    setting, notes = _with_pilot(setting, space.point(0)) if file.pilot else (setting, [])
+    def change_at(self, change: Change, design: int) -> dict[str, float]:
+        """A target's change, with the size that this design gives to one that is sought."""
+        sought = next(iter(self.space.point(design).values()), 0.0)
+        return {name: sought if by is None else by for name, by in change}
 
+
+class Asked(NamedTuple):
+    """An aim, where the file has it, and its sense as in `Target`."""
+
+    place: str
+    aim: Aim
+    sense: int
+
+
+def plan_design(setting: Setting, space: Space, aims: Sequence[Asked]) -> Design:
+    """Check the scenario, the estimators, the costs and the aims against each other."""
+    file, source = setting.file, setting.source
     cells = setting.cells(space.point(0))
     if len(cells) > _MOST_CELLS:
         raise InputError(f"{source}: a design can have {_MOST_CELLS} cells. Keep the hardest.")
-    expand_estimator_grids(file, setting.registry.estimators, source, path.parent)
+    expand_estimator_grids(file, setting.registry.estimators, source, setting.path.parent)
     for corner in space.corners():
         setting.pairings(space.point(corner))
-    first, *others = (cell.scenario.settings for cell in cells)
-    shared = {k: v for k, v in first.items() if is_number(v) and all(o[k] == v for o in others)}
-    costs = Costs.read(file.cost, space, shared, f"{source}, [cost]")
+    priced = Space(()) if setting.smallest else space
+    costs = Costs.read(
+        file.cost, priced, setting.shared_numbers(space.point(0)), f"{source}, [cost]"
+    )
     if file.budget is not None:
         if (least := costs.of(space).min()) > file.budget:
             raise InputError(
@@ -105,59 +87,87 @@ def load_design(
         space = costs.reaching(file.budget, space)
     for place, aim, _ in aims:
         _check(aim, cells, place)
-    return Design(setting, space, costs, _targets(setting, space, aims), notes)
+    return Design(setting, space, costs, _targets(setting, space, aims))
 
 
-def _aims(file: DesignFile, source: str) -> Iterator[tuple[str, Aim, int]]:
-    """Each with its place and sense. A budget alone asks for the best of the first requirement."""
-    leading: list[tuple[str, Aim, int]] = []
+def check_tables(file: DesignFile, searched: Sequence[str], source: str) -> None:
+    """Refuse a parameter that is both searched and listed, or a trend that is in percent."""
+    tables = {f"[cells.{name}]": parameters for name, parameters in file.cells.items()}
+    tables["[grid]"] = file.grid
+    sought = "[smallest]" if file.smallest else "[search]"
+    for heading, parameters in tables.items():
+        for key in parameters.keys() & set(searched):
+            raise InputError(f"{source}, {heading}: {key} is in {sought} too. Keep one.")
+    tables |= {"[scenario]": file.scenario, sought: file.smallest or file.search}
+    for heading, parameters in tables.items():
+        check_yearly_change(parameters, f"{source}, {heading}")
+
+
+def read_aims(file: DesignFile, smallest: Smallest | None, source: str) -> Iterator[Asked]:
+    """A budget alone asks for the best of the first requirement."""
+    leading: list[Asked] = []
     for number, table in enumerate(file.require, 1):
         place = f"{source}, [[require]] {number}"
-        requirement = validate(Requirement, table, noun="key", place=lambda _: place)  # noqa: B023
-        yield place, requirement, 0
-        if None in (requirement.at_least, requirement.at_most):
-            leading.append((place, requirement, 1 if requirement.at_least is None else -1))
+        requirement = _read_aim(Requirement, table, place)
+        limits = requirement.at_least, requirement.at_most
+        if limits == (None, None) and (file.search or smallest):
+            raise InputError(f"{place}: it has no limit. Add at_most or at_least.")
+        if smallest:
+            requirement = _for_smallest(requirement, smallest, place)
+        yield Asked(place, requirement, 0)
+        if None in limits:
+            leading.append(Asked(place, requirement, 1 if requirement.at_least is None else -1))
     for key, sense in (("minimise", 1), ("maximise", -1)):
         if (aim := getattr(file, key)) is not None:
-            place = f"{source}, {key}"
-            leading = [(place, validate(Aim, aim, noun="key", place=lambda _: place), sense)]  # noqa: B023
+            leading = [Asked(f"{source}, {key}", _read_aim(Aim, aim, f"{source}, {key}"), sense)]
     yield from leading[:1] if file.budget is not None else ()
+
+
+def _read_aim(kind: type[A], table: Mapping[str, Any], place: str) -> A:
+    check_aim_shape(table, place)
+    return validate(kind, table, noun="key", place=lambda _: place)
+
+
+def _for_smallest(requirement: Requirement, smallest: Smallest, place: str) -> Requirement:
+    """A change that is sought is checked at its largest."""
+    if requirement.metric != "power" or requirement.at_least is None:
+        raise InputError(
+            f'{place}: [smallest] asks what can be detected. Use metric = "power", with at_least.'
+        )
+    if not smallest.between_surveys:
+        return requirement
+    if smallest.parameter in requirement.change:
+        raise InputError(
+            f"{place}: [smallest] finds the change in {smallest.parameter}. Remove it."
+        )
+    change = requirement.change | {smallest.parameter: smallest.largest}
+    return requirement.model_copy(update={"change": change})
 
 
 def _check(aim: Aim, cells: Sequence[Cell], place: str) -> None:
     check_cell_names(aim.cells or [], cells, place)
     for cell in cells:
         if aim.cells is None or cell.is_among(aim.cells):
+            if aim.change:
+                second_survey(cell.scenario, aim.change, place)
             check_aim(aim, cell.specimen_truth(), place)
-            settings = cell.scenario.settings
-            for name in aim.change:
-                if name not in settings:
-                    hint = suggest(name, settings)
-                    raise InputError(f'{place}: change has an unknown parameter "{name}". {hint}')
-                if not is_number(settings[name]) or settings[name] == 0:
-                    raise InputError(f"{place}: change scales {name}. Set it, in [scenario].")
-            with_parameters(cell.scenario, changed(settings, aim.change), f"{place}, change")
 
 
-def changed(settings: Mapping[str, Any], change: Mapping[str, float]) -> dict[str, Any]:
-    """The parameters that differ in the second of two surveys."""
-    scaled = {name: settings[name] * (1 + by) for name, by in change.items()}
-    return {n: round(v) if isinstance(settings[n], int) else v for n, v in scaled.items()}
-
-
-def _targets(
-    setting: Setting, space: Space, aims: Sequence[tuple[str, Aim, int]]
-) -> dict[str, list[Target]]:
+def _targets(setting: Setting, space: Space, aims: Sequence[Asked]) -> dict[str, list[Target]]:
     found: dict[str, list[Target]] = {}
+    smallest = setting.smallest
+    sought = smallest.parameter if smallest and smallest.between_surveys else None
     for pairing in setting.pairings(space.point(0)):
         cell, targets = pairing.cell, []
         for _, aim, sense in aims:
             if aim.cells is None or cell.is_among(aim.cells):
-                limits = (None, None)
+                limits: tuple[float | None, float | None] = (None, None)
                 if isinstance(aim, Requirement) and not sense:
-                    limits = aim.at_least, aim.at_most  # type: ignore[assignment]
-                change = tuple(aim.change.items())
-                targets.append(Target(cell.label, aim.quantity, aim.metric, *limits, change, sense))
+                    limits = aim.at_least, aim.at_most
+                change = tuple((n, None if n == sought else by) for n, by in aim.change.items())
+                targets.append(
+                    Target(cell.label, aim.quantity, aim.metric, *limits, change, sense, aim.test)
+                )
         if targets:
             targets.append(Target(cell.label, "", ANSWERED, 1 - setting.file.max_unanswered))
             found.setdefault(pairing.label, []).extend(dict.fromkeys(targets))
@@ -169,24 +179,3 @@ def _targets(
             "required cells; a comparison needs one besides the baseline."
         )
     return found
-
-
-def _with_pilot(setting: Setting, point: Mapping[str, Any]) -> tuple[Setting, list[str]]:
-    """Draws that the scenario cannot take, far in a tail, are left out if they are few."""
-    file, place = setting.file, f"{setting.source}, [pilot]"
-    keys = validate(PilotKeys, file.pilot or {}, noun="key", place=lambda _: place)
-    _, scenario = scenario_of(file, setting.registry.scenarios, setting.source)
-    given = file.scenario | file.search | file.grid
-    draws = pilot_parameters(keys, scenario, given, setting.path.parent, place)
-    kept, lost = [], 0
-    for draw in draws:
-        try:
-            replace(setting, draws=[draw]).cells(point)
-            kept.append(draw)
-        except InputError:
-            if (lost := lost + 1) > _MOST_DRAWS_LOST * len(draws):
-                raise
-    note = f"Each replicate takes {', '.join(kept[0])} from one of {len(kept):,} pilot draws."
-    if lost:
-        note += f" {lost} more are beyond the scenario's limits, and are left out."
-    return replace(setting, draws=kept), [note]

@@ -33,7 +33,7 @@ class DesignTables:
 
     @property
     def cost(self) -> float | None:
-        return float(self.answer["cost"]) if self.feasible else None
+        return None if (cost := self.answer["cost"]) is None else float(cost)
 
     @property
     def achieved(self) -> list[dict[str, Any]]:
@@ -42,6 +42,11 @@ class DesignTables:
     @property
     def sentence(self) -> str:
         return str(self.answer["sentence"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the answer may mislead. They also begin the `sentence`."""
+        return list(self.answer.get("warnings", ()))
 
     @property
     def designs(self) -> pl.DataFrame:

@@ -10,11 +10,13 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from simbench.design.answer import answer, ranges_of, ranges_text
+from simbench.design.answer import answer
 from simbench.design.assessment import Assessment
+from simbench.design.idle import idle_parameters
 from simbench.design.plan import Design
+from simbench.design.ranges import ranges_of, ranges_text
 from simbench.design.results import ANSWER
-from simbench.design.search import Question, Search
+from simbench.design.search import Outcome, Question, Search
 from simbench.design.tables import design_tables
 from simbench.design.trials import Trials
 from simbench.plugins.objects import written_form
@@ -49,25 +51,28 @@ def run_design(
 
     keys = file.model_dump(mode="json", fallback=written_form)
     pairings = design.setting.pairings(design.space.point(0))
+    keys["searched"] = [axis.name for axis in design.space.axes]
     about = {"design": {"name": design.setting.path.stem, **keys}} | fingerprints_of(pairings)
     limits = Limits(file.time_limit, file.memory_limit)
     design = replace(design, notes=[*preflight(pairings, file.seed, limits), *design.notes])
-    outcomes = {}
+    outcomes, idle = {}, {}
     with ExitStack() as stack, threadpool_limits(1):
         scheduler = Scheduler(store, Workers(machines, limits, stack), lambda done, total: None)
         for label, targets in design.targets.items():
+            trials = Trials(design, label, store, scheduler)
+            if not design.space.axes:
+                progress(f"{label}: simulating the design {file.replicates:,} times")
+                outcomes[label] = Outcome.of_fixed(*trials({0: file.replicates}, 1))
+                continue
             progress(f"{label}: trying a first spread of designs")
             question = Question(
-                design.space,
-                design.cost - fixed,
-                affordable,
-                targets,
-                file.tolerance,
-                file.max_replicates,
+                design.space, design.price, affordable, targets, file.tolerance, file.max_replicates
             )
-            trials, rng = Trials(design, label, store, scheduler), np.random.default_rng(file.seed)
+            rng = np.random.default_rng(file.seed)
             outcomes[label] = Search(question, trials, rng, partial(report, label)).run()
-    tables, text = design_tables(design, outcomes), json.dumps(answer(design, outcomes), indent=2)
+            idle[label] = idle_parameters(design, outcomes[label], trials.are_identical)
+    tables = design_tables(design, outcomes)
+    text = json.dumps(answer(design, outcomes, idle), indent=2)
     (folder / MANIFEST).unlink(missing_ok=True)
     for name, table in tables.items():
         with atomic(folder / f"{name}.parquet") as path:

@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -40,6 +41,7 @@ class Outcome:
     """`final` is the leader on fresh seeds. `assessment` is None if a target was never measured.
 
     `smaller` is a design like the `largest` at about a fifth of its cost, and the true ratio.
+    A design that `is_fixed` was only measured, so it has one trial and no assessment.
     """
 
     trials: Sequence[Trial]
@@ -49,9 +51,18 @@ class Outcome:
     assessment: Assessment | None
     surrogates: Mapping[Target, Surrogate]
     is_settled: bool
+    is_fixed: bool = False
+
+    @classmethod
+    def of_fixed(cls, trial: Trial) -> Self:
+        """It is settled if no limit is within two Monte Carlo errors."""
+        is_clear = all(abs(t.shortfall(m.value)) > 2 * _error(m) for t, m in trial.measured.items())
+        return cls([trial], trial, trial, (trial.design, 1.0), None, {}, is_clear, is_fixed=True)
 
     @property
     def is_feasible(self) -> bool:
+        if self.is_fixed:
+            return all(t.shortfall(m.value) <= 0 for t, m in self.final.measured.items())
         return bool(self.assessment and self.assessment.is_feasible and not refuted(self.final))
 
 

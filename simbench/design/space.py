@@ -35,7 +35,7 @@ class Axis:
     def places(self) -> Floats:
         """From 0 to 1, on a log scale where there can be one, since errors fall as a power."""
         values = np.array(self.values if self.is_numeric else range(len(self.values)), float)
-        values = np.log(values) if values[0] > 0 else values
+        values = np.log(abs(values)) if values[0] * values[-1] > 0 else values
         return np.asarray((values - values[0]) / (np.ptp(values) or 1))
 
     def just_above(self, index: int) -> Any:
@@ -58,7 +58,10 @@ class Axis:
 
 @dataclass(frozen=True)
 class Space:
-    """Every combination of the axes' values. A design is known by its number here."""
+    """Every combination of the axes' values. A design is known by its number here.
+
+    With no axes there is one design, which the file has fixed.
+    """
 
     axes: tuple[Axis, ...]
 
@@ -69,7 +72,7 @@ class Space:
     @cached_property
     def indices(self) -> Ints:
         """Shaped (designs, axes)."""
-        return np.indices(self.shape).reshape(len(self.axes), -1).T
+        return np.indices(self.shape).reshape(len(self.axes), math.prod(self.shape)).T
 
     @cached_property
     def places(self) -> Floats:
@@ -83,8 +86,15 @@ class Space:
     def point(self, design: int) -> dict[str, Any]:
         return {a.name: a.values[i] for a, i in zip(self.axes, self.indices[design], strict=True)}
 
+    def along(self, design: int, axis: Axis) -> Ints:
+        """The designs that differ from this one only on an axis, in the order of its values."""
+        others = [other is not axis for other in self.axes]
+        return np.flatnonzero((self.indices == self.indices[design])[:, others].all(axis=1))
+
     def corners(self) -> list[int]:
         """Each end of the numbers, with each of the other choices."""
+        if not self.axes:
+            return [0]
         ends = [{0, len(a.values) - 1} if a.is_numeric else range(len(a.values)) for a in self.axes]
         return sorted(int(np.ravel_multi_index(i, self.shape)) for i in itertools.product(*ends))
 
@@ -134,7 +144,7 @@ def _count(bounds: Range) -> float:
 def _spread(name: str, bounds: Range, size: int) -> Axis:
     if bounds.step and _count(bounds) <= size:
         wanted = bounds.min + bounds.step * np.arange(size)
-    elif bounds.min > 0:
+    elif bounds.min * bounds.max > 0:
         wanted = np.geomspace(float(bounds.min), float(bounds.max), size)
     else:
         wanted = np.linspace(float(bounds.min), float(bounds.max), size)

@@ -98,7 +98,7 @@ class Scale:
             return self.forward((value * n + share / 4) / (n + share / 2)), share / n
         if self.kind == "size":
             variance = _pooled(n * (error / value.clip(min=1e-300)) ** 2, n) / n
-            is_root = metric in ("rmse", "empirical_se", "model_se")
+            is_root = metric in ("rmse", "empirical_se", "model_se", "cv")
             return self.forward(value) + variance * (1 if is_root else 0.5), variance
         return self.forward(value), error**2 / (self.unit**2 + (value - self.centre) ** 2)
 
@@ -115,6 +115,11 @@ class Surrogate:
 
     scale: Scale
     draws: Floats
+
+    def is_flattened(self, designs: Sequence[int]) -> bool:
+        """Whether any of these is so far from the limit that the scale no longer follows it."""
+        furthest = abs(self.draws[list(designs)].mean(axis=1)).max()
+        return self.scale.kind == "size" and bool(furthest > 0.85 * _FAR)
 
 
 def fit_surrogate(

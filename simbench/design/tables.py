@@ -49,7 +49,9 @@ def design_tables(design: Design, outcomes: Mapping[str, Outcome]) -> dict[str, 
             tried = pl.lit(len(parts["designs"]), pl.Int64).alias("trial")
             parts["designs"][-1] = parts["designs"][-1].with_columns(tried)
             parts["fits"].append(trial.fits.select(tried, pl.all()))
-        for target, surrogate in outcome.surrogates.items():
+        # A requirement that is also the aim of a budget has two surrogates, and needs one curve.
+        for target in {(t.cell, t.name): t for t in outcome.surrogates}.values():
+            surrogate = outcome.surrogates[target]
             designs = _frontier(design, target, surrogate)
             low, middle, high = surrogate.scale.to_original_scale(
                 np.quantile(surrogate.draws[designs], [0.025, 0.5, 0.975], axis=1)
@@ -73,15 +75,19 @@ def _labelled(design: Design, label: str, designs: list[int], table: pl.DataFram
 
 
 def _frontier(design: Design, target: Target, surrogate: Surrogate) -> Ints:
-    """In each band of cost, the design that does best on this target."""
+    """In each band of cost, the design that does best on this target, unless a cheaper one does.
+
+    One searched number has a plain curve, which may rise and then fall.
+    """
     order = np.argsort(design.cost, kind="stable")
     if (budget := design.setting.file.budget) is not None:
         order = order[design.cost[order] <= budget]
-    if len(design.space.axes) == 1:
+    if len(design.space.axes) == 1 and design.space.axes[0].is_numeric:
         picks = np.unique(np.linspace(0, len(order) - 1, _CURVE_POINTS).astype(int))
         return np.asarray(np.sort(order)[picks])
-    value = surrogate.scale.to_original_scale(surrogate.draws[order].mean(axis=1))
+    value = surrogate.scale.to_original_scale(np.median(surrogate.draws[order], axis=1))
     loss = np.array([*map(target.badness, value)])
     logs = np.log(design.cost[order].clip(min=1e-9))
     bands = np.floor((logs - logs[0]) / (np.ptp(logs) or 1) * _CURVE_POINTS / 2)
-    return np.array([order[bands == b][loss[bands == b].argmin()] for b in np.unique(bands)])
+    best = np.array([np.where(bands == b, loss, np.inf).argmin() for b in np.unique(bands)])
+    return np.asarray(order[best[loss[best] <= np.minimum.accumulate(loss[best])]])

@@ -11,37 +11,64 @@ from simbench.design.schema import Aim
 from simbench.errors import InputError, suggest_and_list
 from simbench.plugins.truth import Truth
 from simbench.scoring.matching import unit_labels
-from simbench.scoring.names import MOST_NAMED_UNITS, OF_MODELS, OF_ONE_NUMBER
+from simbench.scoring.names import (
+    BIASES,
+    MOST_NAMED_UNITS,
+    OF_MODELS,
+    OF_ONE_NUMBER,
+    PERCENTS,
+    SHARES,
+)
 from simbench.scoring.pooling import MODEL
+from simbench.scoring.significance import Significance
 
 ANSWERED = "answered"
+TRENDS = ("trend", "annual_change")
+Change = tuple[tuple[str, float | None], ...]
+_USUAL_TEST = Significance()
 
 
 @dataclass(frozen=True)
 class Target:
-    """A metric in one cell: with limits, or with a `sense` of 1 to minimise or -1 to maximise."""
+    """A metric in one cell: with limits, or with a `sense` of 1 to minimise or -1 to maximise.
+
+    A `change` of None is the one that is sought, which each design sets. `test` is that of power.
+    """
 
     cell: str
     quantity: str
     metric: str
     at_least: float | None = None
     at_most: float | None = None
-    change: tuple[tuple[str, float], ...] = ()
+    change: Change = ()
     sense: int = 0
+    test: Significance = _USUAL_TEST
 
     @property
     def name(self) -> str:
         if self.metric == ANSWERED:
             return "the share of fits that give an answer"
+        name = f"{self.metric} of {self.quantity}"
         if self.change:
-            changes = " and ".join(f"{100 * by:+g}% in {name}" for name, by in self.change)
-            return f"power of {self.quantity} for a change of {changes}"
-        return f"{self.metric} of {self.quantity}"
+            name += " for a change " + " and ".join(
+                f"in {parameter}" if by is None else f"of {100 * by:+g}% in {parameter}"
+                for parameter, by in self.change
+            )
+        return name if self.test == _USUAL_TEST else f"{name} ({self.test})"
+
+    def figure(self, value: float, digits: int = 3) -> str:
+        """A value of this metric, with a % sign if it is a share or a percentage."""
+        if not math.isfinite(value):
+            return "not finite"
+        is_share = self.metric in (*SHARES, ANSWERED, "cv")
+        rounded = float(f"{100 * value if is_share else value:.{digits}g}")
+        return f"{rounded:,g}{'%' if is_share or self.metric in PERCENTS else ''}"
 
     @property
     def limits(self) -> str:
         both = {"at least": self.at_least, "at most": self.at_most}
-        return " and ".join(f"{words} {n:g}" for words, n in both.items() if n is not None)
+        given = {words: limit for words, limit in both.items() if limit is not None}
+        return " and ".join(f"{words} {self.figure(limit, 6)}" for words, limit in given.items())
 
     def shortfall(self, value: float) -> float:
         """How far a value is outside the limits; negative inside them."""
@@ -52,6 +79,8 @@ class Target:
 
     def badness(self, value: float) -> float:
         """Lower is better, whether this is an aim or a requirement."""
+        if self.sense > 0 and self.metric in BIASES:
+            return abs(value)
         return self.sense * value if self.sense else self.shortfall(value)
 
 
@@ -76,6 +105,8 @@ def check_aim(aim: Aim, truth: Mapping[str, Any], place: str) -> None:
         singles += [name] if units == [None] else parts
     if aim.quantity not in (*kinds, MODEL):
         hint = suggest_and_list(aim.quantity, kinds)
+        if aim.quantity in TRENDS:
+            hint += " A trend needs a scenario that runs over years, with n_years of 2 or more."
         raise InputError(f'{place}: unknown quantity "{aim.quantity}". {hint}')
     if aim.metric in OF_MODELS:
         valid = [MODEL]

@@ -10,13 +10,19 @@ from altair.utils.schemapi import debug_mode
 from simbench.design.results import DesignTables
 from simbench.design.tables import parameter_column
 from simbench.report import style
-from simbench.report.design_summary import cost_table, sentences
+from simbench.report.design_summary import (
+    NEXT_BEST_CAPTION,
+    cost_table,
+    next_best_table,
+    sentences,
+    warnings_of,
+)
 from simbench.report.page import Facts, Page, Table, numbered
 from simbench.report.run_page import settings_text, versions_text
 from simbench.report.style import Figure
 from simbench.report.terminal import decimals_for, with_error
 from simbench.report.troubles import fit_troubles
-from simbench.scoring.names import SIZES
+from simbench.scoring.names import PERCENTS, SIZES
 from simbench.study.cells import ONLY_CELL
 
 _MOST_PANELS = 12
@@ -32,29 +38,41 @@ def design_page(design: DesignTables) -> Page:
     parts: list[Figure | Table | Facts] = [Facts("The answer", {"": list(sentences(answer))})]
     if len(answer["estimators"]) > 1:
         parts.append(Table("What each estimator would cost", *cost_table(answer), text_columns=2))
-    with debug_mode(False):
-        names = design.designs["name"].unique(maintain_order=True)
-        parts += [numbered(_curves(design, name), i) for i, name in enumerate(names, 1)]
-        parts += _where_it_looked(design)
+    if answer.get("next_best"):
+        parts.append(Table("Other designs", *next_best_table(answer), caption=NEXT_BEST_CAPTION))
+    if assumed := answer.get("assumed"):
+        parts.append(Facts("What was assumed", assumed))
+    if searched := _searched(design):
+        with debug_mode(False):
+            names = design.designs["name"].unique(maintain_order=True)
+            parts += [numbered(_curves(design, name), i) for i, name in enumerate(names, 1)]
+            parts += _where_it_looked(design)
+    method = [_METHOD] if searched else []
     methods = {
-        "Data": [settings_text(file["scenario"])],
+        "Data": [] if assumed else [settings_text(file["scenario"])],
         "Cells": [f"{name}: {settings_text(settings)}" for name, settings in file["cells"].items()],
         "Estimators": [
             f"{name} {settings_text(settings)}" for name, settings in file["estimators"].items()
         ],
-        "Searched": [settings_text(file["search"])],
-        "Costs": [settings_text(file["cost"]) or "1 for each unit"],
-        "Search": [_METHOD, f"The seed is {file['seed']}. It made {answer['fits']:,} fits."],
+        "Searched": [settings_text(file["search"] or file["smallest"])] if searched else [],
+        "Costs": [] if assumed else [settings_text(file["cost"]) or "1 for each unit"],
+        "Search": [*method, f"The seed is {file['seed']}. It made {answer['fits']:,} fits."],
         "Versions": [versions_text(design.manifest)],
     }
     parts += [_achieved(answer), Facts("Methods", {k: v for k, v in methods.items() if v})]
-    return Page(file["name"], file["description"], list(fit_troubles(design.fits)), parts)
+    troubles = [*warnings_of(answer), *fit_troubles(design.fits)]
+    return Page(file["name"], file["description"], troubles, parts)
+
+
+def _searched(design: DesignTables) -> list[str]:
+    file = design.manifest["design"]
+    return list(file.get("searched", file["search"]))
 
 
 def _achieved(answer: dict[str, Any]) -> Table:
     rows = [
         [
-            *(label, row["cell"], row["name"]),
+            *(label, row["cell"], row["name"] + (" (%)" if row["metric"] in PERCENTS else "")),
             with_error(row["value"], row["mcse"], decimals_for(row["mcse"])),
             *("" if row[end] is None else f"{row[end]:g}" for end in ("at_least", "at_most")),
             str(row["n"]),
@@ -75,13 +93,14 @@ def _scale(values: pl.Series) -> alt.Scale:
 
 
 def _curves(design: DesignTables, name: str) -> Figure:
-    searched, answer = list(design.manifest["design"]["search"]), design.answer
+    searched, answer = _searched(design), design.answer
     tried, column = design.designs.filter(name=name), parameter_column(searched[0])
     is_frontier = len(searched) > 1 or not tried[column].dtype.is_numeric()
     column, title = ("cost", "Cost") if is_frontier else (column, searched[0])
     x = alt.X("x:Q", title=title, scale=_scale(tried[column]))
     scale = _scale(tried["value"]) if tried["metric"][0] in SIZES else alt.Scale(zero=False)
-    y = alt.Y("value:Q", title=style.lines(name[0].upper() + name[1:], 40), scale=scale)
+    unit = " (%)" if tried["metric"][0] in PERCENTS else ""
+    y = alt.Y("value:Q", title=style.lines(name[0].upper() + name[1:] + unit, 40), scale=scale)
     looks = style.by_estimator(list(answer["estimators"]))
     band = {"y": alt.Y("lower_95:Q"), "y2": "upper_95:Q", "color": looks["color"]}
     chosen = [
@@ -120,7 +139,7 @@ def _curves(design: DesignTables, name: str) -> Figure:
 
 def _where_it_looked(design: DesignTables) -> Iterator[Figure]:
     tried = design.designs.unique("trial", maintain_order=True)
-    names = design.manifest["design"]["search"]
+    names = _searched(design)
     numeric = [name for name in names if tried[parameter_column(name)].dtype.is_numeric()]
     if len(numeric) < 2:
         return

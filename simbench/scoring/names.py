@@ -11,6 +11,7 @@ METRICS = (
     *("geometric_bias", *(f"coverage_{level}" for level in LEVELS), "width_95"),
     *("interval_score_95", "power", "model_variance", "effects_kept", "nulls_dropped"),
     *("empirical_se", "model_se", "se_error", "bias_eliminated_coverage_95", "relative_precision"),
+    "cv",
     *("elpd", "elpd_best", "elpd_wins", "delta_elpd", "delta_elpd_z"),
 )
 # What a search needs to know of them.
@@ -20,12 +21,16 @@ SHARES = (
 )
 SIZES = (
     *("mae", "mse", "rmse", "mape", "mean_ape", "median_ape", "width_95", "interval_score_95"),
-    *("model_variance", "empirical_se", "model_se"),
+    *("model_variance", "empirical_se", "model_se", "cv"),
+)
+PERCENTS = (
+    *("relative_bias", "mpe", "mape", "mean_ape", "median_pe", "median_ape", "geometric_bias"),
+    *("se_error", "relative_precision"),
 )
 BIASES = ("bias", "relative_bias", "mpe", "median_pe", "geometric_bias", "se_error")
 OF_ONE_NUMBER = (
     *("median_pe", "median_ape", "empirical_se", "model_se", "se_error"),
-    *("bias_eliminated_coverage_95", "relative_precision"),
+    *("bias_eliminated_coverage_95", "relative_precision", "cv"),
 )
 OF_MODELS = tuple(metric for metric in METRICS if "elpd" in metric)
 COMPARISONS = ("relative_precision", "elpd_wins", "delta_elpd", "delta_elpd_z")

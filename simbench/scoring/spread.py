@@ -43,6 +43,11 @@ def spread(quantity: str, rows: pl.DataFrame) -> list[dict[str, Any]]:
     )
     empirical = error.std(ddof=1)
     found = {"empirical_se": (empirical, empirical / np.sqrt(2 * (n - 1)), n)}
+    if level := abs(truth.mean()):
+        # A ratio's estimates often have a long tail, so this error does not assume normality.
+        squares = (error - error.mean()) ** 2
+        uncertainty = squares.std(ddof=1) / (2 * empirical * np.sqrt(n)) if empirical else 0.0
+        found["cv"] = empirical / level, uncertainty / level, n
     if (with_sd := len(variance := sd[~np.isnan(sd)] ** 2)) > 1:
         model = np.sqrt(variance.mean())
         relative = variance.var(ddof=1) / (4 * with_sd * model**4)

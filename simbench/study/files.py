@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from simbench.errors import InputError, suggest
+from simbench.study.toml_mistakes import advice_for
 from simbench.surveys.text import decode, read_bytes
 
 Kind = Literal["study", "design"]
@@ -39,17 +40,17 @@ def read(given: Source, kind: Kind) -> tuple[Path, str, dict[str, Any]]:
     if isinstance(given, Mapping):
         return Path(kind).resolve(), f"the {kind}", dict(given)
     path = locate(given, kind)
+    text = decode(path, read_bytes(path, _MOST_BYTES))
     try:
-        content = tomllib.loads(decode(path, read_bytes(path, _MOST_BYTES)))
-    except InputError:
-        raise
+        content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path}: this is not valid TOML: {error}. Fix that line; text needs straight quotes."
+            f"{path}: this is not valid TOML: {error}. {advice_for(text, error)}"
         ) from None
     source = str(given) if Path(given).is_file() else path.name
-    if kind == "study" and "search" in content:
-        raise InputError(f"{source}: with [search], this is a design. Use `simbench design`.")
+    for key, heading in (("search", "[search]"), ("require", "[[require]]")):
+        if kind == "study" and key in content:
+            raise InputError(f"{source}: with {heading}, this is a design. Use `simbench design`.")
     return path.resolve(), source, content
 
 

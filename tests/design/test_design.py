@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import simbench
-from simbench.design.plan import load_design
+from simbench.design.loading import load_design
 from simbench.study.files import bundled
 
 HEAD = """
@@ -34,7 +34,8 @@ def test_the_command_gives_a_sentence_files_and_the_same_again_from_the_store(st
     assert (done.returncode, answer["feasible"], answer["cost"]) == (0, True, 50 + 2 * n)
     assert n == pytest.approx(100, rel=0.3)
     assert achieved["value"] == pytest.approx(n**-0.5, abs=4 * achieved["mcse"])
-    assert f"use n = {n}, at a cost of" in done.stdout
+    assert done.stdout.startswith(f"Use n = {n}. Then the root mean squared error of mu is 0.")
+    assert f"The cost is {50 + 2 * n}." in done.stdout
     assert "Curve: rmse of mu" in (out / "report.html").read_text("utf-8")
     assert (
         pl.read_parquet(out / "designs.parquet").filter(stage="confirmation")["search_n"][-1] == n

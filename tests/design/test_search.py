@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from simbench.design.answer import ranges_of
 from simbench.design.costs import Costs
+from simbench.design.ranges import ranges_of
 from simbench.design.search import Question, Search
 from simbench.design.space import read_space
 from simbench.design.targets import Measured, Target

@@ -1,4 +1,4 @@
-"""Taking the truth of each replicate from the posterior of a pilot fit."""
+"""Setting a scenario's own parameters from a pilot's posterior, where its twin cannot serve."""
 
 import math
 import re
@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from simbench.design.changes import with_parameters
 from simbench.design.schema import PilotKeys
 from simbench.errors import InputError, suggest
-from simbench.field.fit_folder import read_draws
-from simbench.plugins.objects import written_form
+from simbench.field.fit_folder import read_draws, read_fit
 from simbench.plugins.protocols import Scenario
-from simbench.plugins.settings import Configured, validate
 from simbench.plugins.truth import Simulation
 from simbench.run.task import Task
 from simbench.store.folder import read_manifest
@@ -21,10 +20,9 @@ Parameters = Mapping[str, Any]
 
 
 def pilot_parameters(
-    keys: PilotKeys, scenario: type[Scenario], given: Parameters, folder: Path, place: str
+    keys: PilotKeys, scenario: type[Scenario], given: Parameters, path: Path, place: str
 ) -> list[dict[str, Any]]:
     """The scenario's parameters under each draw. Those `given` in the file are left to it."""
-    path = folder / keys.fit if (folder / keys.fit).exists() else Path(keys.fit)
     try:
         manifest = read_manifest(path)
     except InputError as error:
@@ -33,6 +31,11 @@ def pilot_parameters(
         raise InputError(
             f"{place}: {keys.fit} holds no posterior draws. Name the folder of a `simbench fit` "
             "with a Bayesian engine."
+        )
+    if (read_fit(path).fits["status"] == "unconverged").any():
+        raise InputError(
+            f"{place}: this fit did not converge, so its draws cannot stand for the truth. Its "
+            "report says why. Fit again with simpler formulas, or with another engine."
         )
     named = {}
     for parameter, text in keys.parameters.items():
@@ -54,20 +57,6 @@ def pilot_parameters(
             f'{{ PARAMETER = "QUANTITY" }}. Its quantities are {", ".join(draws.columns)}.'
         )
     return found
-
-
-def with_parameters(
-    scenario: Configured[Scenario], values: Parameters, place: str
-) -> Configured[Scenario]:
-    given = scenario.plugin.model_dump(
-        mode="json", by_alias=True, exclude_unset=True, fallback=written_form
-    )
-    plugin = type(scenario.plugin)
-    for name, info in plugin.model_fields.items():
-        if callable(value := getattr(scenario.plugin, name)):
-            given[info.alias or name] = value
-    built = validate(plugin, given | dict(values), noun="parameter", place=lambda _: place)
-    return replace(scenario, plugin=built)
 
 
 @dataclass(frozen=True)

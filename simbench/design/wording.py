@@ -1,0 +1,156 @@
+"""A design and what it achieves, in words for someone who has not seen the file."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from simbench.design.costs import choice_text
+from simbench.design.plan import Design
+from simbench.design.ranges import point_text
+from simbench.design.targets import ANSWERED, TRENDS, Target
+from simbench.design.trials import Trial
+from simbench.study.cells import ONLY_CELL
+
+# The sample sizes that scenarios name alike, as (one, several). The first that a scenario has
+# is what is surveyed; any other parameter is given by its name.
+_PLACES = {
+    "n_samples": ("Survey 1 site", "Survey {} sites"),
+    "n_sites": ("Survey 1 site", "Survey {} sites"),
+    "n_surveys": ("Make 1 survey", "Make {} surveys"),
+    "n_train": ("Calibrate 1 unit", "Calibrate {} units"),
+    "n_occasions": ("Trap on 1 occasion", "Trap on {} occasions"),
+}
+_EFFORT = {
+    "n_pred": ("and count 1 more", "and count {} more"),
+    "n_visits": ("once each", "{} times each"),
+    "n_passes": ("with 1 pass at each", "with {} passes at each"),
+    "n_years": ("", "every year for {} years"),
+}
+_MEASURES = {
+    "cv": "the coefficient of variation of {} is {}",
+    "width_95": "the 95% interval for {} is {} wide",
+    "rmse": "the root mean squared error of {} is {}",
+    "coverage_95": "the 95% interval for {} holds the truth in {} of surveys",
+    **dict.fromkeys(("mape", "mean_ape", "median_ape"), "the typical error in {} is {}"),
+}
+
+
+def instruction(design: Design, trial: Trial) -> str:
+    """What to do in the field, such as "Survey 193 sites, 3 times each", with no full stop."""
+    point = design.space.point(trial.design)
+    sizes, rest = design.setting.shared_numbers(point), dict(point)
+    if design.setting.smallest:
+        rest = {}
+    unit = next((name for name in _PLACES if name in sizes), None)
+    if unit is None:
+        return f"Use {point_text(rest)}" if rest else "Survey as the file says"
+    parts, places = [], _PLACES[unit]
+    if unit == "n_samples" and "n_sites" in rest:  # the samples lie within those sites
+        places = "Count 1 sample", "Count {} samples"
+    for name, (one, several) in ({unit: places} | _EFFORT).items():
+        if name in sizes:
+            size = round(sizes[name], 1)
+            amount = f"{size:,g}" if size == round(size) else f"about {size:,g}"
+            parts.append(one if size == 1 else several.format(amount))
+            rest.pop(name, None)
+    if any(target.change for target in trial.measured):
+        parts.append("in each of two surveys")
+    if rest:
+        parts.append(f"with {point_text(rest)}")
+    return ", ".join(filter(None, parts))
+
+
+def benefits(design: Design, trial: Trial) -> Iterator[str]:
+    """A sentence for each thing that was asked for."""
+    for target in worst_cells(trial, shown(trial)):
+        value = trial.measured[target].value
+        case = "the hardest case," if target.limits or target.sense else "the case"
+        where = "" if target.cell == ONLY_CELL else f' in {case} "{target.cell}"'
+        if target.metric == ANSWERED:
+            yield f"{target.figure(value)} of the surveys give an estimate{where}."
+        elif target.metric == "power" and math.isfinite(value):
+            chance = f"{_chance(value)} chance of detecting {effect(design, trial, target)}"
+            yield f"You then have {chance}{where}."
+        else:
+            words = _MEASURES.get(target.metric, f"the {target.metric} of {{}} is {{}}")
+            yield f"Then {words.format(target.quantity, target.figure(value))}{where}."
+
+
+def effect(design: Design, trial: Trial, target: Target) -> str:
+    """What a target's power is to detect."""
+    if target.change:
+        shares = design.change_at(target.change, trial.design)
+        changes = " and ".join(f"{_change(by)} in {name}" for name, by in shares.items())
+        if list(shares) == [target.quantity]:
+            return changes
+        return f"a change in {target.quantity}, after {changes}"
+    truths = trial.effects[target]
+    typical, varies = float(truths.mean()), bool(truths.min() < truths.max())
+    if target.quantity in TRENDS and _is_yearly(design, trial, target):
+        share = math.expm1(typical) if target.quantity == "trend" else typical
+        yearly = f"{_change(share)} a year" if share else "a trend where there is none"
+        return f"a trend like the pilot's, about {yearly}" if varies else yearly
+    return f"the effect {target.quantity}, which is {'about ' if varies else ''}{typical:.3g}"
+
+
+def _is_yearly(design: Design, trial: Trial, target: Target) -> bool:
+    """Another scenario's `trend` need not be the log of a yearly change."""
+    cells = design.setting.cells(design.space.point(trial.design))
+    return any("annual_change" in c.scenario.settings for c in cells if c.label == target.cell)
+
+
+def _change(share: float) -> str:
+    return _with_article(f"{abs(100 * share):.3g}% {'decline' if share < 0 else 'increase'}")
+
+
+def _chance(share: float) -> str:
+    """No number of replicates shows that something is certain."""
+    percent = round(100 * share)
+    return "a better than 99%" if percent > 99 else _with_article(f"{percent}%")
+
+
+def _with_article(text: str) -> str:
+    whole = text.partition("%")[0].partition(".")[0]
+    return f"an {text}" if whole.startswith("8") or whole in ("11", "18") else f"a {text}"
+
+
+def shown(trial: Trial) -> list[Target]:
+    """The targets worth reporting: each once, and the share answered only if it is not all."""
+    limited = {(t.cell, t.name) for t in trial.measured if not t.sense}
+    return [
+        t
+        for t, measured in trial.measured.items()
+        if not (t.metric == ANSWERED and measured.value == 1)
+        and not (t.sense and (t.cell, t.name) in limited)
+    ]
+
+
+def worst_cells(trial: Trial, targets: Sequence[Target]) -> list[Target]:
+    """Each requirement once, in its worst cell. One with no limit has no worst, so all stay."""
+    worst: dict[tuple[str, str], Target] = {}
+    for t in sorted(targets, key=lambda t: t.badness(trial.measured[t].value)):
+        worst[t.name, t.limits if t.limits or t.sense else t.cell] = t
+    return [target for target in targets if target in worst.values()]
+
+
+def results(trial: Trial, targets: Sequence[Target]) -> str:
+    """The measured values, with their Monte Carlo errors and what was wanted."""
+    parts = []
+    for target in worst_cells(trial, targets):
+        value, mcse, _ = trial.measured[target]
+        figure = target.figure(value)
+        if math.isfinite(value) and math.isfinite(mcse):
+            figure += f" ± {target.figure(mcse, 2)}"
+        where = "" if target.cell == ONLY_CELL else f" in {target.cell}"
+        wanted = f" (wanted: {target.limits})" if target.limits else ""
+        parts.append(f"{target.name} is {figure}{where}{wanted}")
+    return "; ".join(parts)
+
+
+def settings_words(settings: Mapping[str, Any]) -> str:
+    def text(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.6g}"
+        return f'"{value}"' if isinstance(value, str) else choice_text(value)
+
+    return ", ".join(f"{name} = {text(value)}" for name, value in settings.items())
