@@ -1,1 +1,1 @@
-"""The search for the cheapest sample sizes that meet a target."""
+"""Planning a survey: the sample sizes that meet a target, and what a design can detect."""

@@ -70,7 +70,9 @@ def benefits(design: Design, trial: Trial) -> Iterator[str]:
             yield f"{target.figure(value)} of the surveys give an estimate{where}."
         elif target.metric == "power" and math.isfinite(value):
             chance = f"{_chance(value)} chance of detecting {effect(design, trial, target)}"
-            yield f"You then have {chance}{where}."
+            is_one_of_several = len({t.test for t in trial.effects}) > 1
+            test = f" ({target.test})" if is_one_of_several else ""
+            yield f"You then have {chance}{where}{test}."
         else:
             words = _MEASURES.get(target.metric, f"the {target.metric} of {{}} is {{}}")
             yield f"Then {words.format(target.quantity, target.figure(value))}{where}."
