@@ -133,7 +133,7 @@ def design(
     address: Address = None,
     force: Force = False,
 ) -> None:
-    """Find the cheapest sample sizes that meet a target, or the best within a budget."""
+    """Find the sample sizes that meet a target or a budget, or what a design can detect."""
     with _resumable():
         result = simbench.design(
             design,
