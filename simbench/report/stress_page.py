@@ -29,7 +29,7 @@ def stress_page(plan: StressPlan, table: pl.DataFrame, run: RunView) -> Page:
         f"{plan.description}, with {run.study['replicates']} simulated surveys at each amount. "
         f"{stress_words.WHAT_IFS}"
     )
-    troubles = stress_words.warnings(plan)
+    troubles = stress_words.warnings(plan, table)
     if failed := len(run.fits.filter(status="failed")):
         troubles.append(f"{failed} of the fits failed; fits.parquet has each one's message.")
     return Page(f"How far can you trust {plan.quantity}?", subtitle, troubles, parts)

@@ -14,14 +14,21 @@ WHAT_IFS = (
     "survey like yours, and cannot show whether you have it."
 )
 HEADERS = ("assumption", "amount", "estimator", "median error %", "95% coverage", "noticed")
-_MOST_ANSWERED = 0.9
+_MOST_ANSWERED, _FEW_REPLICATES, _ROUGH_ERROR = 0.9, 50, 3
 
 
-def warnings(plan: StressPlan) -> list[str]:
-    if not plan.warnings:
-        return []
-    lead = "The twin takes your fit for the truth, but that fit warned:"
-    return [f"{lead} {' '.join(plan.warnings)}"]
+def warnings(plan: StressPlan, table: pl.DataFrame) -> list[str]:
+    found = []
+    if plan.warnings:
+        lead = "The twin takes your fit for the truth, but that fit warned:"
+        found.append(f"{lead} {' '.join(plan.warnings)}")
+    unbroken = table.filter(assumption=UNBROKEN, estimator=plan.estimators[0]).row(0, named=True)
+    if unbroken["replicates"] < _FEW_REPLICATES or (unbroken["median_pe_mcse"] or 0) > _ROUGH_ERROR:
+        found.append(
+            f"With {unbroken['replicates']} surveys at each amount these figures are rough, as "
+            "their Monte Carlo errors show. Raise --replicates before you quote them."
+        )
+    return found
 
 
 def findings(plan: StressPlan, table: pl.DataFrame) -> dict[str, list[str]]:
@@ -36,7 +43,8 @@ def findings(plan: StressPlan, table: pl.DataFrame) -> dict[str, list[str]]:
         for label, theirs in zip(plan.estimators[1:], others, strict=True):
             same = next(each for each in theirs if each.ladder == harm.ladder)
             sentences.append(_rival(label, same.steps[harm.steps.index(shown)]))
-        found[f"{rank}. {name[:1].upper()}{name[1:]}"] = sentences
+        heading = name if "_" in name else name[:1].upper() + name[1:]
+        found[f"{rank}. {heading}"] = sentences
     return found
 
 
@@ -59,7 +67,7 @@ def rows(plan: StressPlan, table: pl.DataFrame) -> list[list[str]]:
 
 def print_stress(out: Console, plan: StressPlan, table: pl.DataFrame) -> None:
     out.print(f"{plan.description}: {plan.quantity}.\n")
-    for line in warnings(plan):
+    for line in warnings(plan, table):
         out.print(f"{line}\n", style="yellow")
     for heading, sentences in findings(plan, table).items():
         out.print(heading, style="bold")

@@ -1,7 +1,7 @@
 """From a fit to the study that breaks its assumptions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -127,17 +127,11 @@ def _ladders(twin: PilotScenario, vary: Mapping[str, Sequence[float]], fit: str)
             validate(type(scenario), settings, noun="parameter", place=lambda _: place)  # noqa: B023
         start = values[parameter] if _are_numbers([values[parameter]]) else None
         assumption = declared.get(parameter, Assumption(parameter, ()))
-        ladders.append(
-            Ladder(
-                parameter,
-                replace(
-                    assumption,
-                    levels=_mild_first(levels, start, assumption),
-                    sentence=assumption.sentence or f"{parameter} is {{level}}",
-                ),
-                start,
-            )
-        )
+        sentence = assumption.sentence
+        if not sentence or _goes_the_other_way(levels, start, assumption):
+            sentence = f"{parameter} is {{level}}"
+        levels = _mild_first(levels, start, assumption)
+        ladders.append(Ladder(parameter, Assumption(assumption.name, levels, sentence), start))
     if not ladders:
         raise InputError(
             f'{fit}: the scenario "{twin.name}" declares no assumptions. Annotate its parameters '
@@ -150,6 +144,13 @@ def _are_numbers(levels: Any) -> bool:
     if isinstance(levels, str) or not np.iterable(levels) or not list(levels):
         return False
     return all(isinstance(x, int | float | np.number) and not isinstance(x, bool) for x in levels)
+
+
+def _goes_the_other_way(levels: Sequence[float], start: float | None, usual: Assumption) -> bool:
+    """A sentence that says "falls by" would then be false."""
+    if start is None or not usual.levels:
+        return False
+    return any((level - start) * (usual.levels[-1] - start) < 0 for level in levels)
 
 
 def _mild_first(levels: Sequence[float], start: float | None, usual: Assumption) -> list[float]:

@@ -16,7 +16,7 @@ _MEASURES = ("median_pe", "coverage_95", "noticed")
 _SCHEMA = pl.Schema(
     {"assumption": pl.String, "level": pl.Float64, "estimator": pl.String, "quantity": pl.String}
     | {f"{name}{end}": pl.Float64 for name in _MEASURES for end in ("", "_mcse")}
-    | {"answered": pl.Float64}
+    | {"answered": pl.Float64, "replicates": pl.Int64}
 )
 
 
@@ -45,6 +45,7 @@ def stress_table(plan: StressPlan, run: RunTables) -> pl.DataFrame:
                     *(each.get(key) for each in (error, coverage) for key in ("value", "mcse")),
                     *(noticed, math.sqrt(noticed * (1 - noticed) / len(fits))),
                     (error or coverage).get("n", 0) / len(fits),
+                    len(fits),
                 )
             )
     return pl.DataFrame(rows, _SCHEMA, orient="row").fill_nan(None)

@@ -79,6 +79,13 @@ def test_a_third_partys_scenario_declares_its_own_assumptions(fit):
     figure.chart.to_dict(validate=True)
 
 
+def test_a_level_in_the_other_direction_is_not_put_in_the_usual_words(fit):
+    page = simbench.stress(fit, vary={"excess": [-0.2]}, **OWN).page()
+    said = page.parts[0].entries["1. Eager observers"][0]
+    assert said.startswith("If excess is -0.2, your estimate is typically 20% too low")
+    assert "these figures are rough" in page.troubles[0]
+
+
 def test_a_repeated_test_makes_only_the_new_fits(fit):
     first = simbench.stress(fit, vary={"excess": [0.3]}, **OWN)
     seconds = first.fits["seconds"].to_list()
