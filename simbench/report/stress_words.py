@@ -14,7 +14,7 @@ WHAT_IFS = (
     "survey like yours, and cannot show whether you have it."
 )
 HEADERS = ("assumption", "amount", "estimator", "median error %", "95% coverage", "noticed")
-_MOST_ANSWERED, _FEW_REPLICATES, _ROUGH_ERROR = 0.9, 50, 3
+_MOST_ANSWERED, _FEW_REPLICATES, _ROUGH_ERROR, _OFTEN = 0.9, 50, 3, 0.25
 
 
 def warnings(plan: StressPlan, table: pl.DataFrame) -> list[str]:
@@ -83,7 +83,9 @@ def _unbroken(quantity: str, step: Step) -> Iterator[str]:
     yield f"The estimate of {quantity} is {_error(step)}{_coverage(step)}."
     if step.is_biased or step.is_overconfident:
         yield "That is poor already, so a survey of this size may be too small for this model."
-    yield f"The fit warns in {step.noticed:.0%} of surveys, though nothing is wrong."
+    yield f"The fit warns in {step.noticed:.0%} of these surveys."
+    if step.noticed > _OFTEN:
+        yield "It does so that often anyway, so a warning says little about the problems below."
     yield from _unanswered(step)
 
 
