@@ -16,6 +16,7 @@ CHECK_DRAWS = 400
 STUDY_CHECK_DRAWS = 200
 _LEAST_EXPECTED = 5
 _SMALLEST_P = 0.015  # with up to six checks, at most one fit in ten fails one by chance
+_DOUBTFUL_P = 0.1
 
 FAULTS = {
     "between sites": "The counts differ between sites more than the model allows (over-dispersion)",
@@ -57,12 +58,23 @@ def spread_p(observed: Floats | Ints, new: Floats | Ints) -> float:
 def misfit_warnings(
     p_values: Mapping[str, float], cures: Mapping[str, str], faults: Mapping[str, str] = FAULTS
 ) -> list[str]:
-    return [
+    """One for each check that fails.
+
+    The check that fails need not be the one that names the cause, so the first warning also gives
+    the cure for the worst of the checks that nearly fail.
+    """
+    warnings = [
         f"Lack of fit. {faults[name]} (p = {p:.3f}), so the intervals are too narrow and the "
         f"estimates may be biased. {cures.get(name, 'A covariate may be missing.')}"
         for name, p in p_values.items()
         if p < _SMALLEST_P
     ]
+    doubts = [(p, name) for name, p in p_values.items() if _SMALLEST_P <= p < _DOUBTFUL_P]
+    if warnings and doubts:
+        p, name = min(doubts)
+        if name in cures and not any(cures[name] in warning for warning in warnings):
+            warnings[0] += f' The check "{name}" nearly fails too (p = {p:.3f}). {cures[name]}'
+    return warnings
 
 
 def _rank_p(statistics: Floats | Ints) -> float:

@@ -126,9 +126,8 @@ def test_a_pilot_lends_its_covariates_options_and_warnings_unless_the_file_needs
     animals = rng.poisson(np.exp(1 + 0.6 * cover) * rng.gamma(0.5, 2, 60))  # too clumped to fit
     counts = {f"y{k}": rng.binomial(animals, 0.6) for k in (1, 2, 3)}
     options = {"abundance": "cover", "engine": "mle"}
-    simbench.fit(
-        pl.DataFrame({"cover": cover, **counts}), "n_mixture", out=tmp_path / "p", **options
-    )
+    sheet = pl.DataFrame({"cover": cover, **counts})
+    simbench.fit(sheet, "n_mixture", out=tmp_path / "p", options=options)
     keys = {
         "pilot": {"fit": str(tmp_path / "p")},
         "scenario": {"use": "n_mixture", "trinity": False, "n_samples": 120},

@@ -86,13 +86,9 @@ def test_rows_that_cannot_be_predicted_are_refused(saved, new, message):
 
 
 def test_a_folder_holds_no_pickle_and_one_of_format_1_asks_for_a_new_fit(saved, sheet, tmp_path):
-    assert {path.suffix for path in saved.path.rglob("*")} <= {
-        "",
-        ".parquet",
-        ".json",
-        ".html",
-        ".npz",
-    }
+    suffixes = {path.suffix for path in saved.path.rglob("*")}
+    assert suffixes <= {"", ".parquet", ".json", ".html", ".npz", ".npy"}
+    assert np.load(next(saved.path.rglob("*.npy")), allow_pickle=False).dtype.kind == "i"
     with np.load(next(saved.path.rglob("*.npz")), allow_pickle=False) as arrays:
         assert all(array.dtype.kind == "f" for array in arrays.values())
     assert json.loads((saved.path / "manifest.json").read_text())["format_version"] == 2
