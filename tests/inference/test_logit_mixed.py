@@ -12,6 +12,8 @@ from simbench.inference import (
     build_design,
     fit_logit_mixed,
 )
+from simbench.inference.diagnostics import Diagnostics
+from simbench.inference.logit_mixed.model import LogitMixedModel
 
 PRIORS = LogitMixedPriors(df=5.0, scale=1.2, sd_upper=1.5, inclusion=0.4)
 
@@ -139,6 +141,15 @@ def test_a_posterior_that_defeats_both_is_reported(rng):
     fit = two_modes(200, rng, "auto", masses=heights[::-1] / heights.sum())
     assert not fit.diagnostics.converged
     assert len(fit.notes) == 2
+
+
+def test_ladders_that_only_reshuffle_their_states_do_not_pass(monkeypatch, rng):
+    """The cold chains are made to look perfect, as four ladders can by chance."""
+    monkeypatch.setattr(LogitMixedModel, "diagnose", lambda *_: Diagnostics(5000, 1.0))
+    monkeypatch.setattr("simbench.inference.logit_mixed.gibbs._MOST_THINNING", 1)
+    heights = stats.binom.pmf(40, [50, 200], [0.8, 0.2])
+    fit = two_modes(200, rng, "tempered", masses=heights[::-1] / heights.sum())
+    assert not fit.diagnostics.converged
 
 
 def test_collinear_columns_mix_in_every_direction(rng):

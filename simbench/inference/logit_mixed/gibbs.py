@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from simbench.arrays import Floats
+from simbench.inference.diagnostics import bulk_ess_and_rhat
 from simbench.inference.logit_mixed.chain import advance
 from simbench.inference.logit_mixed.guide import Guide, first_guide, tuned_guide
 from simbench.inference.logit_mixed.kernel import Arrays, Scratch
@@ -16,6 +17,7 @@ _WARM_UP = (50, 50, 100)
 _FIRST_LENGTH = 0.7  # of each chain, over the effective size wanted, which is usually enough
 _MOST_THINNING = 64
 _HEATS = np.geomspace(1, 0.15, 8)
+_LADDER_RHAT = 1.05
 # Untempered chains in rival modes must stay apart, or nothing would notice the modes. So they take
 # no long bound until they have settled, and then only for a gain in log density so vast that the
 # reverse would all but never be accepted.
@@ -42,8 +44,11 @@ def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: F
     thin = 1
     latest = chains.advance(round(_FIRST_LENGTH * ess), thin)
     kept = Draws._make(part[:, 0] for part in latest)
+    ladders = _ladder_levels(model, latest) if len(heats) > 1 else None
     while True:
         diagnostics, length = model.diagnose(kept), kept.beta.shape[1]
+        if ladders is not None and (rhat := bulk_ess_and_rhat(ladders[None])[1][0]) > _LADDER_RHAT:
+            diagnostics = replace(diagnostics, rhat=max(float(rhat), diagnostics.rhat or 1))
         if diagnostics.reaches(ess) or thin >= _MOST_THINNING:
             if len(heats) == 1 and _left_a_mode(model, early, kept):
                 diagnostics = replace(diagnostics, rhat=math.inf)
@@ -57,6 +62,18 @@ def _sample(model: LogitMixedModel, rng: np.random.Generator, ess: int, heats: F
         kept = Draws._make(
             np.concatenate([old, new[:, 0]], axis=1) for old, new in zip(kept, latest, strict=True)
         )
+        if ladders is not None:
+            ladders = np.hstack([ladders[:, start::step], _ladder_levels(model, latest)])
+
+
+def _ladder_levels(model: LogitMixedModel, draws: Draws) -> Floats:
+    """The mean logit over all temperatures, shaped (chains, draws).
+
+    Swaps make the cold chain flit between modes even if no state of its ladder ever crosses, and
+    its weights are then only those of the start. A swap leaves this mean as it was.
+    """
+    mean = Draws._make(part.mean(axis=1) for part in draws)
+    return np.asarray(model.logits(mean).mean(axis=-1))
 
 
 def _left_a_mode(model: LogitMixedModel, early: Draws, kept: Draws) -> bool:
