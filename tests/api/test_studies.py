@@ -27,6 +27,7 @@ RSIMSUM = {  # its name: ours, the column, and the factor
 }
 
 
+@pytest.mark.slow
 def test_score_reproduces_rsimsum(reference, cli):
     roles = ["estimate=b", "replicate=dataset", "estimator=method"]
     done = cli(
@@ -63,6 +64,7 @@ def test_score_counts_empty_estimates_and_refuses_repeats():
         simbench.score(table.drop("truth"))
 
 
+@pytest.mark.slow
 def test_simulate_writes_what_the_estimator_saw(study_file, cli):
     study = study_file(NORMAL + "[cells.a]\n[cells.b]\nmu = 9\n[estimators.mean]")
     estimates = simbench.run(study, replicates=2, workers=1).estimates.filter(cell="b")
@@ -93,6 +95,7 @@ def test_replay_opens_the_debugger_where_the_fit_fails(study_file, cli):
     assert "ZeroDivisionError" in done.stderr
 
 
+@pytest.mark.slow
 def test_cells_run_until_their_monte_carlo_error_is_small_enough(study_file):
     goal = 'replicates = { mcse = 0.02, quantity = "mu", metric = "bias", min = 10, max = 300 }\n'
     study = study_file(goal + NORMAL + "[grid]\nn = [1, 25, 10000]\n[estimators.mean]")

@@ -40,6 +40,7 @@ def test_a_bad_study_is_refused_before_anything_heavy_is_loaded(study_file, tmp_
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_exits_130_and_keeps_its_fits(study_file, tmp_path):
     study = study_file('replicates = 1000000\n[scenario]\nuse = "normal"\n[estimators.mean]')
     command = [sys.executable, "-m", "simbench", "run", study, "--workers=2"]
@@ -55,6 +56,7 @@ def test_an_interrupted_run_exits_130_and_keeps_its_fits(study_file, tmp_path):
     assert all(each.status() == psutil.STATUS_ZOMBIE for each in survivors)
 
 
+@pytest.mark.slow
 def test_fit_prints_and_saves_and_keeps_an_earlier_fit(cli, survey_table, tmp_path):
     first = survey_table["marked"].is_not_null().arg_max()
     survey_table[first, "count"] = 5000

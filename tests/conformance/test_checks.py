@@ -83,6 +83,7 @@ def test_calibration_finds_a_wrong_posterior(project, options):
     assert checked.plots[0].read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_command_reports_a_failure_with_status_1(project, cli):
     project("estimators/mine.py", GOOD.replace('"N_pred"', '"N"'))
     done = cli("check", "mine")

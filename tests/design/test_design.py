@@ -26,6 +26,7 @@ def designed(study_file, text, **options):
     return simbench.design(study_file(text), workers=1, **options)
 
 
+@pytest.mark.slow
 def test_the_command_gives_a_sentence_files_and_the_same_again_from_the_store(study_file, cli):
     path = study_file(HEAD + MEAN + RMSE + "[cost]\nn = 2\nfixed = 50\n")
     done = cli("design", path, "--workers", 1, "--out", "out")
@@ -46,6 +47,7 @@ def test_the_command_gives_a_sentence_files_and_the_same_again_from_the_store(st
     assert sorted(out.glob("parts/*/*")) == parts
 
 
+@pytest.mark.slow
 def test_each_estimator_is_costed_and_bias_is_told_from_noise(study_file):
     rivals = "".join(
         f'[estimators.{name}]\nuse = "mean"\n{option}\n'
@@ -78,6 +80,7 @@ def test_fits_that_give_no_answer_do_not_make_a_design_look_good(study_file):
     assert result.answer["cause"] == "failures"
 
 
+@pytest.mark.slow
 def test_the_hardest_cell_decides(study_file):
     cells = "[cells.small]\nmu = 1.0\n[cells.large]\nmu = 4.0\n"
     wanted = '[[require]]\nquantity = "mu"\nmetric = "mean_ape"\nat_most = 8\n'
@@ -99,6 +102,7 @@ def test_a_budget_buys_the_best_design(study_file):
     assert designed(study_file, aim + HEAD + MEAN + "[cost]\nn = 4\n").recommended == {"n": 125}
 
 
+@pytest.mark.slow
 def test_the_truth_follows_a_pilots_posterior(study_file, tmp_path):
     def pilot(survey, rng):
         return {"mu": simbench.Estimate.from_draws(rng.choice([0.5, 2.0], 1000, p=[0.5, 0.5]))}
@@ -143,7 +147,7 @@ def test_bundled_designs_are_valid(name):
     assert [axis.name for axis in load_design(name).space.axes] == list(searched)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_more_sites_do_not_cure_block_g():
     keys = {
         "scenario": {"use": "double_sampling", "capture_model": "Mb", "recapture_multiplier": 0.5},

@@ -51,7 +51,7 @@ def coverage(bias):
     return lambda rng, size, n: abs(rng.normal(bias * math.sqrt(n), 1, size)) < 1.96
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_range_holds_the_closed_form_as_often_as_it_claims():
     found = [search({"n": {"min": 10, "max": 9000}}, {RMSE: mean_error}, seed=s) for s in range(20)]
     ranges = [ranges_of(space, outcome.assessment)["n"] for outcome, _, space in found]
@@ -80,6 +80,7 @@ def test_requirements_that_exclude_each_other_are_infeasible():
     assert not search({"n": {"min": 10, "max": 50_000}}, scores)[0].is_feasible
 
 
+@pytest.mark.slow
 def test_sites_and_visits_follow_cochrans_allocation():
     """The best number of visits is sqrt(9 / 1 x 1 / 0.25) = 6, with 167 sites, for 2,500."""
     ranges = {"sites": {"min": 10, "max": 2000}, "visits": {"min": 1, "max": 20}}

@@ -41,6 +41,7 @@ def test_rising_electrofishing_catches_give_no_huge_baseline(rng):
     assert len(fit.flags) == 90
 
 
+@pytest.mark.slow
 def test_one_missing_count_survives_every_later_step(rng, tmp_path):
     table = NMixture(trinity=False, n_samples=60, n_visits=3).simulate(rng).survey
     table = table.with_columns(
@@ -66,6 +67,7 @@ def test_surveys_with_no_detections_count_and_density_is_by_the_hectare(sparse_p
     assert value(fit, "density") == pytest.approx(value(fit, "lambda") / np.pi)
 
 
+@pytest.mark.slow
 def test_distances_that_are_not_in_metres_are_warned_of(sparse_points):
     table = sparse_points.with_columns(pl.col("distance", "w") / 1000)
     assert (

@@ -92,6 +92,7 @@ def test_a_gap_before_a_later_pass_is_refused(fitted):
         fitted(passes([9, 4, 1], [8, None, 2]), "removal", method="moran")
 
 
+@pytest.mark.slow
 def test_the_pass_is_a_covariate_of_a_wide_sheet_too(fitted):
     """With the first pass apart, three passes leave no freedom: the last two give the answer."""
     got = fitted(passes([500, 200, 100]), "removal", engine="mle", detection="I(pass == 1)")

@@ -17,7 +17,7 @@ import simbench
 from simbench import InputError, Simulation, Survey
 
 STYLES = runpy.run_path(str(Path(__file__).with_name("model_styles.py")))["STYLES"]
-QUICK = ("none_defaults", "enumerated_occupancy")
+MARKS = {"reparameterised": (), "hidden_markov": pytest.mark.long}  # the rest are slow
 
 
 def fitted(model, data, **options):
@@ -37,7 +37,7 @@ def simulate(rng):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in STYLES]
+    "name", [pytest.param(n, marks=MARKS.get(n, pytest.mark.slow)) for n in STYLES]
 )
 def test_the_posterior_is_that_of_numpyros_own_mcmc(name):
     model, data = STYLES[name]
@@ -63,6 +63,7 @@ def test_the_posterior_is_that_of_numpyros_own_mcmc(name):
         assert (abs(inside - 0.5) < 4.5 * 0.5 * np.sqrt(error**2 + 1 / 2000)).all(), site
 
 
+@pytest.mark.slow
 def test_a_summed_out_unknown_has_its_exact_posterior():
     def model(d):
         psi = numpyro.sample("psi", dist.Beta(1, 1))
@@ -83,6 +84,7 @@ def test_a_summed_out_unknown_has_its_exact_posterior():
     assert "occupied" not in best
 
 
+@pytest.mark.slow
 def test_missing_counts_drop_out_and_are_predicted():
     def model(y):
         rate = numpyro.sample("rate", dist.Gamma(1, 1))
@@ -95,6 +97,7 @@ def test_missing_counts_drop_out_and_are_predicted():
     assert estimates["y"].sd[0] == pytest.approx((5 + 20 / 16) ** 0.5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_only_data_that_the_model_needs_the_values_of_are_compiled_in():
     traces = []
 
@@ -185,6 +188,7 @@ model = numpyro.handlers.reparam(functools.partial(_line, sd=0.5), config={})"""
     assert results.estimates["estimate"].item() == pytest.approx(2, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_failure_names_its_cause_and_the_users_line(project, cli):
     project("scenarios/generators/a.py", "def simulate(rng): return {'y': rng.random(3)}, {'m': 1}")
     project(
@@ -200,6 +204,7 @@ def model(y):
     assert "b.py, line 4" in line
 
 
+@pytest.mark.slow
 def test_data_that_no_parameter_can_give_are_pointed_to():
     def model(y):
         numpyro.sample("counts", dist.Poisson(numpyro.sample("rate", dist.Gamma(1, 1))), obs=y)
@@ -208,6 +213,7 @@ def test_data_that_no_parameter_can_give_are_pointed_to():
         fitted(model, {"y": np.array([1, np.nan, 3])})
 
 
+@pytest.mark.slow
 def test_a_global_that_a_model_reads_is_followed_from_run_to_run():
     notebook = {"__name__": "__main__", "numpyro": numpyro, "dist": dist, "np": np, "jax": jax}
     source = """
@@ -228,6 +234,7 @@ def model(y):
         assert results.estimates["estimate"].to_numpy() == pytest.approx(exact, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_matrix_reaches_a_model_from_a_scenario_and_from_its_file(project, cli):
     project(
         "scenarios/generators/visits.py",

@@ -16,6 +16,7 @@ FLOCKS = """
 STUDY = {"replicates": 3, "scenario": {"use": "flocks"}, "estimators": {"mean": {}}}
 
 
+@pytest.mark.slow
 def test_a_function_and_its_neighbour_reach_the_workers_and_edits_are_noticed(project):
     project("scenarios/generators/flocks.py", FLOCKS)
     project("estimators/_shift.py", "def shift(): return 100")
@@ -51,6 +52,7 @@ def test_redefining_what_a_notebook_function_uses_makes_its_fits_stale(project):
     assert run("def helper(): return K + 1") == (0, 3)
 
 
+@pytest.mark.slow
 def test_a_broken_plugin_is_named_and_stops_nothing_else(project, cli):
     broken = project("estimators/broken.py", "import numpy\n\nnumpy.nothing")
     project("estimators/helpers.py", "K = 1")

@@ -87,6 +87,7 @@ def test_charts_are_valid_and_mark_what_is_within_noise(nasty_run):
     assert nasty_run._repr_html_().startswith("<iframe srcdoc=")
 
 
+@pytest.mark.slow
 def test_report_rebuilds_and_exports_without_the_plugins(nasty_run, cli):
     page = nasty_run.path / "report.html"
     size = page.stat().st_size

@@ -45,7 +45,7 @@ def assert_gone(processes):
     wait_for(lambda: not any(map(is_alive, processes)), 20)  # by themselves, some take a minute
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_run_killed_at_20_random_moments_ends_with_the_same_tables(
     study_file, run, rng, assert_same_tables
 ):
@@ -97,6 +97,7 @@ def test_a_killed_worker_costs_nothing(study_file, run, tmp_path, assert_same_ta
     assert_same_tables(simbench.load("cut"), run(text))
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_explained_and_the_run_resumes(study_file, run, assert_same_tables):
     def fill_up():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
@@ -126,7 +127,7 @@ def test_a_damaged_part_is_made_again(run, assert_same_tables):
         pytest.param("hang", 2, "stopped after 1 seconds", marks=pytest.mark.slow),
         pytest.param("eat", 2, "passed its memory_limit", marks=pytest.mark.slow),
         pytest.param("crash", 2, "process crashed", marks=pytest.mark.slow),
-        pytest.param("freeze", 2, "time_limit of 1 seconds", marks=pytest.mark.slow),
+        pytest.param("freeze", 2, "time_limit of 1 seconds", marks=pytest.mark.long),
     ],
 )
 def test_a_plugin_gone_wrong_costs_only_its_own_fit(run, mood, workers, message):

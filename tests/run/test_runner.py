@@ -14,6 +14,7 @@ from simbench.store.folder import claimed
 NORMAL = '[scenario]\nuse = "normal"\n'
 
 
+@pytest.mark.slow
 def test_a_study_recovers_closed_forms(run):
     shifted = '[estimators.mean]\n[estimators.shifted]\nuse = "mean"\nshift = 0.2'
     results = run("replicates = 1000\n" + NORMAL + shifted)
@@ -40,6 +41,7 @@ def test_a_study_recovers_closed_forms(run):
     assert results.summary.filter(metric="elpd")["method"].to_list() == ["held_out"] * 2
 
 
+@pytest.mark.slow
 def test_tables_depend_on_neither_workers_nor_order(run, assert_same_tables):
     head = 'replicates = 2\nbaseline = "integrated"\n[scenario]\nuse = "double_sampling"\n'
     tables = ["[cells.s6]", "[cells.s13]\ncapture_beta = [20, 80]"]
@@ -110,6 +112,7 @@ def test_ray_stays_on_loopback_gives_plugins_the_real_home_and_leaves_nothing(ru
     assert all(os.environ.get(name) == before.get(name) for name in ("HOME", "RAY_AUTH_TOKEN"))
 
 
+@pytest.mark.slow
 def test_a_rerun_does_only_what_is_new(run, tmp_path, assert_same_tables):
     def reused(text, **arguments):
         calls = []

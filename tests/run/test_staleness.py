@@ -80,7 +80,7 @@ def rerun(study, workers=1, **arguments):
     return calls[0], set(results.estimates["estimate"])
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_an_edit_by_any_route_is_noticed_and_nothing_else_is(routes, project, workers):
     study = routes()
     assert rerun(study, workers) == (0, {111})
@@ -96,6 +96,7 @@ def test_an_edit_by_any_route_is_noticed_and_nothing_else_is(routes, project, wo
     assert rerun(study) == (16, {111})
 
 
+@pytest.mark.slow
 def test_a_copied_project_keeps_its_fits_and_notices_its_own_edits(routes, project, monkeypatch):
     routes("first")
     monkeypatch.chdir("first")
@@ -172,6 +173,7 @@ def test_a_file_that_changes_during_a_run_is_reported_and_its_fits_are_not_kept(
     assert rerun(STUDY)[1] == {2}
 
 
+@pytest.mark.slow
 def test_a_helper_keeps_its_state_and_its_connections_on_a_worker(project):
     project("scenarios/generators/normal.py", SCENARIO)
     project("estimators/_state.py", "K = 0\ndef get(): return K")
@@ -183,6 +185,7 @@ def test_a_helper_keeps_its_state_and_its_connections_on_a_worker(project):
     assert rerun(STUDY | {"estimators": {"a": {}, "b": {}}}, workers=2) == (0, {7})
 
 
+@pytest.mark.slow
 def test_a_module_of_the_session_is_used_as_it_stands_until_it_is_edited(
     mine, project, monkeypatch
 ):
@@ -199,6 +202,7 @@ def test_a_module_of_the_session_is_used_as_it_stands_until_it_is_edited(
     assert rerun(STUDY) == (0, {300})
 
 
+@pytest.mark.slow
 def test_what_a_notebook_has_cached_is_not_kept_past_an_edit(mine, project):
     notebook = {"__name__": "__main__"}
     cell = "import functools\n@functools.cache\ndef load(): return float(open('k.txt').read())\n"
@@ -209,6 +213,7 @@ def test_what_a_notebook_has_cached_is_not_kept_past_an_edit(mine, project):
         assert rerun(study, workers, plugins=[notebook["cached"]]) == (0, {value})
 
 
+@pytest.mark.slow
 def test_workers_are_not_misled_by_the_current_folder(mine, project):
     mine("import numpy, random\n" + FIT + "return {'mu': numpy.ones(()) * random.randint(4, 4)}")
     for name in ("random.py", "numpy/__init__.py", "simbench/__init__.py", "ray.py", "json.py"):

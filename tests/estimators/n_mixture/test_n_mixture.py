@@ -74,6 +74,7 @@ def test_the_likelihood_and_the_draws_of_n_equal_enumeration(size, omega, bound,
         assert abs(found - exact.cumsum() / exact.sum()).max() < 0.015
 
 
+@pytest.mark.slow
 def test_the_posterior_equals_quadrature(rng):
     table = simple(rng, n_samples=20).survey
     count = table.select("y1", "y2", "y3").to_numpy()

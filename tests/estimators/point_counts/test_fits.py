@@ -21,6 +21,7 @@ def row(fit, quantity, unit=None):
     return rows.row(0, named=True)
 
 
+@pytest.mark.slow
 def test_the_ridge_of_a_weibull_mixture_matches_a_grid():
     totals, surveys = np.array([660, 110, 75, 102]), 400
     table = wide(totals.tolist(), *[[0] * 4] * (surveys - 1))
@@ -127,6 +128,7 @@ def test_covariates_on_every_parameter_and_other_radii(rng):
         assert abs(got["estimate"] - truth) < 3.5 * got["sd"] < 0.5 * abs(truth), quantity
 
 
+@pytest.mark.slow
 def test_state_model_overestimates_event_data(tmp_path):
     """Table 3.1 of the dissertation has +71%, 0% and +4%."""
     cell = "event/availability=0.98/n_detections=800/perceptibility=0.4"
@@ -194,6 +196,7 @@ def test_the_average_mixes_its_families_and_drops_one_that_predicts_badly(rng):
     )
 
 
+@pytest.mark.slow
 def test_the_combined_model_weighs_two_modes_as_quadrature_does():
     scenario = distance_removal.DistanceRemoval(
         availability=0.98, perceptibility=0.05, n_detections=50

@@ -17,6 +17,7 @@ def mle(data, estimator, columns=None, **options):
     ].to_numpy()
 
 
+@pytest.mark.slow
 def test_ovendata(reference):
     got = mle(
         reference / "field/ovendata.csv",
@@ -31,6 +32,7 @@ def test_ovendata(reference):
     assert got("aic") == pytest.approx(326.139, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_tennessee_warbler(reference):
     path = reference / "field/tennessee_warbler.csv"
     layout = {
@@ -47,6 +49,7 @@ def test_tennessee_warbler(reference):
         assert got("detection") == pytest.approx(-0.8547, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_acadian_flycatcher(reference):
     cells = pl.read_csv(reference / "field/acadian_flycatcher.csv", null_values="NA")
     got = mle(

@@ -47,6 +47,7 @@ def brute_force(model, point, size):
     return total
 
 
+@pytest.mark.slow
 def test_the_density_equals_brute_force_and_its_gradient_equals_differences(rng):
     survey = Survey(TABLE)
     model, _ = Pooled(detection="x")._prepare(survey, DoubleSample.read(survey), field=False)
@@ -83,6 +84,7 @@ def test_a_new_unit_follows_bayes_rule(rng):
     )
 
 
+@pytest.mark.slow
 def test_shy_fish_do_not_inflate_abundance(rng):
     made = DoubleSampling(capture_model="Mb", recapture_multiplier=0.5).simulate(rng)
     fit = Pooled().fit(Survey(made.survey), rng)
@@ -103,7 +105,7 @@ def fit_grande_ronde(table, seed=1):
     return simbench.fit(table, "pooled", options=options, columns=columns, seed=seed)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_row_130_does_not_split_the_grande_ronde_posterior(reference):
     table = pl.read_csv(reference / "field/grande_ronde.csv")
     fits = [fit_grande_ronde(table, seed) for seed in (1, 2)]
@@ -119,7 +121,7 @@ def test_row_130_does_not_split_the_grande_ronde_posterior(reference):
         assert len(signal.find_peaks(np.pad(density, 1), prominence=0.03 * density.max())[0]) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.xfail(strict=True, reason="row 130 moves count_rate by 1.3 sd")
 def test_row_130_has_little_influence(reference):
     table = pl.read_csv(reference / "field/grande_ronde.csv")
@@ -130,7 +132,7 @@ def test_row_130_has_little_influence(reference):
         assert ((one["mean"] - other["mean"]).abs() / one["sd"]).max() < 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_process_that_compiles_gives_the_draws_of_one_that_loads(cli, monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
     for out in ("compiles", "loads"):
