@@ -64,7 +64,8 @@ def occupancy_sites(alpha: float, alternative: str = "two_sided") -> Case:
     wanted = _power("psi", alpha, alternative) | {"change": {"psi": -0.3}}
     variance = occupancy_variance(1, _PSI) + occupancy_variance(1, 0.7 * _PSI)
     expected = variance * (errors_needed(alpha, alternative) / (0.3 * _PSI)) ** 2
-    return Case(_occupancy(wanted), "n_sites", expected)
+    # The formula is some 4% low at these sizes, which leaves little room for the search's noise.
+    return Case(_occupancy(wanted) | {"tolerance": 0.03}, "n_sites", expected)
 
 
 def occupancy_precision(cv: float) -> Case:
@@ -90,7 +91,6 @@ def _trend(alpha: float, alternative: str, **parameters: float) -> dict[str, Any
 
 def _occupancy(wanted: dict[str, Any]) -> dict[str, Any]:
     return {
-        "tolerance": 0.07,  # half the fits of the default, since these are slow
         "scenario": {"use": "occupancy", "psi": _PSI, "p_det": _P_DET, "n_visits": _VISITS},
         "estimators": {"occupancy": {"engine": "mle"}},
         "search": {"n_sites": {"min": 50, "max": 500}},
