@@ -64,7 +64,7 @@ def occupancy_sites(alpha: float, alternative: str = "two_sided") -> Case:
     wanted = _power("psi", alpha, alternative) | {"change": {"psi": -0.3}}
     variance = occupancy_variance(1, _PSI) + occupancy_variance(1, 0.7 * _PSI)
     expected = variance * (errors_needed(alpha, alternative) / (0.3 * _PSI)) ** 2
-    # The formula is some 4% low at these sizes, which leaves little room for the search's noise.
+    # At an alpha of 0.2 the formula is 4% low, which leaves little room for the search's noise.
     return Case(_occupancy(wanted) | {"tolerance": 0.03}, "n_sites", expected)
 
 
