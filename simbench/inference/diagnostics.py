@@ -19,18 +19,23 @@ FIELD_ESS = 5000  # one fit to a user's own data can afford more
 MIN_ESS = 400
 MAX_RHAT = 1.01
 MAX_PARETO_K = 0.7
+_TAIL_SCORE = 1.6449  # the normal score that leaves 5% in a tail
 _FEW_LAGS = 12
 _AT_ONCE = 200  # effects, to bound the memory
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The worst effective size over a fit's parameters, and the other checks of its engine."""
+    """The worst effective size over a fit's parameters, and the other checks of its engine.
+
+    `ess` is for the middle of a posterior, and `tail_ess` for the ends of its 90% interval.
+    """
 
     ess: float
     rhat: float | None
     divergences: int = 0
     pareto_k: float | None = None
+    tail_ess: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -40,7 +45,8 @@ class Diagnostics:
         """Whether more draws are no longer needed."""
         mixed = self.rhat is None or self.rhat <= MAX_RHAT
         light_tailed = self.pareto_k is None or self.pareto_k <= MAX_PARETO_K
-        return self.ess >= ess and mixed and light_tailed
+        knows_tails = self.tail_ess is None or self.tail_ess >= min(ess, MIN_ESS)
+        return self.ess >= ess and mixed and light_tailed and knows_tails
 
     def to_fit(
         self, estimates: Mapping[str, Estimate], engine: str, notes: Sequence[str], chains: int
@@ -50,6 +56,7 @@ class Diagnostics:
 
     def __str__(self) -> str:
         facts = [f"effective size {self.ess:.0f}"]
+        facts += [] if self.tail_ess is None else [f"in the tails {self.tail_ess:.0f}"]
         facts += [] if self.rhat is None else [f"R-hat {self.rhat:.3f}"]
         facts += [] if self.pareto_k is None else [f"Pareto k {self.pareto_k:.2f}"]
         facts += [f"{self.divergences} divergences"] if self.divergences else []
@@ -64,19 +71,40 @@ def diagnose(draws: Floats, *, effects: Floats | None = None, divergences: int =
     for part in (draws,) if effects is None else (draws, effects):
         if not np.isfinite(part).all() or (np.ptp(part, axis=(1, 2)) == 0).any():
             return Diagnostics(0.0, np.inf, divergences)
-    ess, rhat = bulk_ess_and_rhat(draws)
+    ess, tail_ess, rhat = ess_and_rhat(draws)
     for first in range(0, 0 if effects is None else len(effects), _AT_ONCE):
         split = _split(np.asarray(effects)[first : first + _AT_ONCE])
         ess, rhat = np.append(ess, _ess(split)), np.append(rhat, _rhat(split))
-    return Diagnostics(float(ess.min()), float(rhat.max()), divergences)
+    return Diagnostics(
+        float(ess.min()), float(rhat.max()), divergences, tail_ess=float(tail_ess.min())
+    )
 
 
 def bulk_ess_and_rhat(draws: Floats) -> tuple[Floats, Floats]:
     """Bulk effective size, and the larger of bulk and folded R-hat, for each parameter."""
+    bulk, _, rhat = ess_and_rhat(draws)
+    return bulk, rhat
+
+
+def ess_and_rhat(draws: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each parameter's bulk and tail effective sizes, and the larger of bulk and folded R-hat."""
     split = _split(draws)
     bulk = _normal_scores(split)
     folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
-    return _ess(bulk), np.fmax(_rhat(bulk), _rhat(folded))
+    return _ess(bulk), _tail_ess(bulk), np.fmax(_rhat(bulk), _rhat(folded))
+
+
+def _tail_ess(scores: Floats) -> Floats:
+    """The smaller effective size of being in the lowest 5% and of being in the highest.
+
+    A parameter with few values may have no such tail, and is then not held to this.
+    """
+    in_tail = np.concatenate([scores < -_TAIL_SCORE, scores > _TAIL_SCORE])
+    exists = in_tail.any(axis=(1, 2))
+    sizes = np.full(len(in_tail), float(scores[0].size))
+    if exists.any():
+        sizes[exists] = _ess(in_tail[exists].astype(np.float32))
+    return np.asarray(sizes.reshape(2, -1).min(axis=0))
 
 
 def _split(draws: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from simbench.arrays import Floats
 from simbench.estimates import Fit
-from simbench.inference.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, bulk_ess_and_rhat
+from simbench.inference.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, ess_and_rhat
 
 _FEWEST_IN_A_CHAIN = 8
 _AT_ONCE = 200  # series, to bound the memory
@@ -16,7 +16,7 @@ _CORRELATED = 5  # standard errors of the correlation between neighbouring draws
 
 def diagnosed(fit: Fit) -> Fit:
     """The fit with the effective size, R-hat and status of its draws, taken in their order."""
-    sizes, rhats = [], [1.0]
+    sizes, tail_sizes, rhats = [], [], [1.0]
     for series in _series(fit):
         length = series.shape[1] // fit.chains
         if length < _FEWEST_IN_A_CHAIN:
@@ -25,17 +25,18 @@ def diagnosed(fit: Fit) -> Fit:
         chains = series[:, : length * fit.chains].reshape(len(series), fit.chains, length)
         for first in range(0, len(chains), _AT_ONCE):
             with np.errstate(all="ignore"):
-                ess, rhat = bulk_ess_and_rhat(chains[first : first + _AT_ONCE])
+                ess, tail_ess, rhat = ess_and_rhat(chains[first : first + _AT_ONCE])
             sizes += np.nan_to_num(ess).tolist()
+            tail_sizes += np.nan_to_num(tail_ess).tolist()
             rhats += np.nan_to_num(rhat, nan=np.inf, posinf=np.inf).tolist()
     if not sizes:
         return _without_movement(fit)
-    found = Diagnostics(min(sizes), max(rhats))
+    found = Diagnostics(min(sizes), max(rhats), tail_ess=min(tail_sizes, default=None))
     notes = list(fit.notes)
     if not found.converged:
         notes.append(
-            f"The draws fall short ({found}): they need an effective size of {MIN_ESS} and an "
-            f"R-hat of at most {MAX_RHAT}. Run the sampler for longer."
+            f"The draws fall short ({found}): they need an effective size of {MIN_ESS}, in the "
+            f"tails too, and an R-hat of at most {MAX_RHAT}. Run the sampler for longer."
         )
     converged = fit.converged and found.converged
     return replace(fit, ess=found.ess, rhat=found.rhat, converged=converged, notes=notes)

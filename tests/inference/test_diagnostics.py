@@ -4,7 +4,7 @@ from arviz_stats.base import array_stats
 from scipy import signal
 
 from simbench.inference import Diagnostics, diagnose
-from simbench.inference.diagnostics import bulk_ess_and_rhat
+from simbench.inference.diagnostics import bulk_ess_and_rhat, ess_and_rhat
 
 
 def autoregressive(rho, shape, rng):
@@ -45,3 +45,20 @@ def test_a_frozen_parameter_fails():
 )
 def test_thresholds(figures, converged):
     assert Diagnostics(*figures).converged == converged
+
+
+def test_the_tail_effective_size_agrees_with_arviz(rng):
+    draws = np.exp(autoregressive(0.7, (3, 4, 2000), rng))
+    expected = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(ess_and_rhat(draws)[1], expected, rtol=0.03)
+
+
+def test_chains_that_stick_in_a_tail_fail_though_their_middle_is_good(rng):
+    draws = rng.random((1, 4, 5000))
+    for start in (1000, 3500):  # each chain makes two long visits to the top 5%
+        draws[:, :, start : start + 125] += 1
+    found = diagnose(draws)
+    assert found.ess > 400
+    assert found.rhat < 1.01
+    assert found.tail_ess < 400
+    assert not found.converged

@@ -171,3 +171,13 @@ def test_em_recovers_two_weighted_normals(rng):
         assert shares[near].sum() == pytest.approx(share, abs=0.03)
         np.testing.assert_allclose(within @ apart, 0, atol=0.04)
         np.testing.assert_allclose(spread, covariance, atol=0.02)
+
+
+def test_many_cell_means_leave_their_average_as_free_as_an_intercept():
+    survey = Survey(pl.DataFrame({"observer": list("abcdefghijkl"), "x": range(12)}))
+    design = inference.build_design("0 + observer + x", survey)
+    predictor = inference.Predictor.of(design, np.arange(12), intercept=(0, 1.6), slope_sd=1.5)
+    average, difference, slope = np.zeros((3, 13))
+    average[:12], difference[:2], slope[12] = 1 / 12, (1, -1), 1
+    sds = np.linalg.norm(np.array([average, difference, slope]) @ predictor.prior_root, axis=1)
+    assert sds == pytest.approx([1.6, 1.5, 1.5])

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from simbench.arrays import Floats, Ints
+from simbench.arrays import Bools, Floats, Ints
 from simbench.inference.formula.design import Design
 
 _FEW_LEVELS = 30
@@ -21,6 +21,7 @@ class Predictor(NamedTuple):
     `groups` and `sizes` hold each grouping's level for every row, and its number of levels.
     `overlaps` holds, for each grouping, the coefficients that best mimic each of its levels.
     `information` holds roughly what the data say of each level, as a precision, or None.
+    `prior_root` is the Cholesky factor of the prior's covariance, if that is not diagonal.
     """
 
     matrix: Floats
@@ -35,6 +36,7 @@ class Predictor(NamedTuple):
     is_group_uniform: bool
     information: tuple[Floats | None, ...]
     integrate: bool = False
+    prior_root: Floats | None = None
 
     @classmethod
     def of(
@@ -82,7 +84,20 @@ class Predictor(NamedTuple):
                 for size in sizes
             ),
             integrate,
+            _cell_means_root(level, intercept[1], slope_sd) if level.sum() > 1 else None,
         )
+
+
+def _cell_means_root(is_mean: Bools, intercept_sd: float, slope_sd: float) -> Floats:
+    """Cell means average to an intercept, and any two of them differ as a slope might.
+
+    If each of k means had the intercept's prior by itself, their average would have an sd sqrt(k)
+    times smaller. That would drag down a detection probability that the data say little about.
+    """
+    both = np.outer(is_mean, is_mean)
+    differences = slope_sd**2 / 2 * (np.diag(is_mean) - both / is_mean.sum())
+    covariance = intercept_sd**2 * both + differences + slope_sd**2 * np.diag(~is_mean)
+    return np.asarray(np.linalg.cholesky(covariance), dtype=float)
 
 
 def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> jax.Array:
@@ -110,7 +125,11 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
             moved += effect @ predictor.overlaps[k]
     if predictor.integrate:  # the coefficients must stay put while the effects vary
         moved = jnp.zeros(())
-    prior = dist.Normal(predictor.prior_mean + moved, predictor.prior_sd).to_event(1)
+    centre = predictor.prior_mean + moved
+    if predictor.prior_root is None:
+        prior = dist.Normal(centre, predictor.prior_sd).to_event(1)
+    else:
+        prior = dist.MultivariateNormal(centre, scale_tril=predictor.prior_root)
     beta = numpyro.deterministic(name, numpyro.sample(f"{name}_shifted", prior) - moved)
     return jnp.asarray(total + (predictor.matrix * beta).sum(axis=1))
 
