@@ -231,10 +231,9 @@ class BetaBinomial(CalibratedCounts):
             curves=curves,
             observations=str(hash((*data.count.tolist(), *data.trials.tolist()))),
         )
-        if field or self.totals_by:
-            forecast = line.forecast(self.formula, survey.take(used), _DRAWS, rng)
-            cautions = taken_as_known(rows.caught, rows.size.sum())
-            fit = replace(fit, forecast=replace(forecast, cautions=cautions))
+        forecast = line.forecast(self.formula, survey.take(used), _DRAWS, rng)
+        cautions = taken_as_known(rows.caught, rows.size.sum())
+        fit = replace(fit, forecast=replace(forecast, cautions=cautions))
         if field or self.check_fit:
             fault = "The shares counted do not follow the fitted distribution"
             fit = checked(
@@ -243,7 +242,7 @@ class BetaBinomial(CalibratedCounts):
                 fault,
                 "Check the flagged rows, and the baseline.",
             )
-        return self.with_totals(fit, survey, rows.train, rng)
+        return self.with_totals(fit, survey, rows.train, rng, field=field)
 
     def _select(
         self, data: Counts, design: inference.Design, full: Maximum

@@ -14,6 +14,7 @@ from simbench import (
     Estimator,
     Fit,
     Floats,
+    Forecast,
     SheetLayout,
     Survey,
     group_totals,
@@ -46,33 +47,60 @@ class CalibratedCounts(Estimator):
         used = [*self.survey_kind().columns, *self.needs(), *self.further_columns(survey)]
         return SheetLayout("site", "unit", counts=["count"], used=used)
 
-    def with_totals(self, fit: Fit, survey: Survey, train: Bools, rng: np.random.Generator) -> Fit:
-        """Add `N_group`, from the calibration units' draws and predictions for the others."""
-        if not self.totals_by or fit.forecast is None:
-            return fit
+    def with_totals(
+        self,
+        fit: Fit,
+        survey: Survey,
+        train: Bools,
+        rng: np.random.Generator,
+        *,
+        field: bool = False,
+        others: Floats | None = None,
+    ) -> Fit:
+        """Add `N_pred_total`, `N_total` and `N_group`, each summed within a draw.
+
+        `others` holds what each unit with only a count adds to a total, shaped (draws, units).
+        Without it, those units are predicted from the fit's forecast.
+        """
         is_new = ~train & survey.table["count"].is_not_null().to_numpy()
-        draws = np.zeros((len(fit.forecast), len(survey)))
+        if others is None and is_new.any():
+            if fit.forecast is None:
+                return fit
+            others = self._in_total(fit.forecast, survey.take(is_new), rng)
+        known = np.zeros((1, 0))
         if train.any():
-            known = fit.estimates["N_train"]
-            values = np.atleast_2d(known.estimate if known.draws is None else known.draws)
-            draws[:, train] = values[inference.evenly(len(values), len(draws))]
-        if is_new.any():
-            rows = survey.take(is_new)
-            linear = {
-                n: inference.NewRows(f, rows, rng).linear()
-                for n, f in fit.forecast.formulas.items()
-            }
-            predicted = self.predict(fit.forecast, linear, rows, rng)
-            draws[:, is_new] = predicted.get("N_pred_total", predicted["N_pred"]).T
-        notes = list(fit.notes)
-        if uncounted := int((~train & ~is_new).sum()):
-            notes.append(f"N_group leaves out the units that have no count ({uncounted}).")
-        total = group_totals(survey, self.totals_by, draws)
-        estimates, warnings = (
-            {**fit.estimates, "N_group": total},
-            [*fit.warnings, *fit.forecast.cautions],
-        )
-        return replace(fit, estimates=estimates, notes=notes, warnings=warnings)
+            found = fit.estimates["N_train"]
+            known = np.atleast_2d(found.estimate if found.draws is None else found.draws)
+        if others is None:
+            others = np.zeros((len(known), 0))
+        chosen = inference.evenly(len(known), len(others))
+        in_others = others.sum(axis=1, dtype=float)
+        totals = {"N_pred_total": _total(in_others)} if is_new.any() else {}
+        totals["N_total"] = _total(known.sum(axis=1, dtype=float)[chosen] + in_others)
+        if self.totals_by:
+            draws = np.zeros((len(others), len(survey)))
+            draws[:, train], draws[:, is_new] = known[chosen], others
+            draws = np.tile(draws, (2, 1)) if len(draws) == 1 else draws
+            totals["N_group"] = group_totals(survey, self.totals_by, draws)
+        notes, warnings = list(fit.notes), list(fit.warnings)
+        if field or self.totals_by:
+            if uncounted := int((~train & ~is_new).sum()):
+                notes.append(f"The totals leave out the units that have no count ({uncounted}).")
+            warnings += fit.forecast.cautions if fit.forecast else ()
+        return replace(fit, estimates={**fit.estimates, **totals}, notes=notes, warnings=warnings)
+
+    def _in_total(self, forecast: Forecast, rows: Survey, rng: np.random.Generator) -> Floats:
+        linear = {
+            name: inference.NewRows(formula, rows, rng).linear()
+            for name, formula in forecast.formulas.items()
+        }
+        predicted = self.predict(forecast, linear, rows, rng)
+        return predicted.get("N_pred_total", predicted["N_pred"]).T
+
+
+def _total(draws: Floats) -> Estimate:
+    """One that does not vary is taken as known, and has no interval."""
+    return Estimate.from_draws(draws.clip(min=0)) if np.ptp(draws) > 0 else Estimate(draws[0])
 
 
 def taken_as_known(caught: float, baseline: float) -> list[str]:

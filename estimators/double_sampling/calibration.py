@@ -146,9 +146,10 @@ class Calibration(CalibratedCounts):
             counted = rng.binomial(size.astype(np.int64), psi)
             return checked(fit, curves.count_check(data, counted.T), curves.UNEVEN, _CURE)
 
+        others = quantities.parts_of_total(data, posterior.logit, rng)
         if not field:
             fit = with_check(fit) if self.check_fit else fit
-            return self.with_totals(fit, survey, data.train, rng)
+            return self.with_totals(fit, survey, data.train, rng, others=others)
 
         if self.selection:
             estimates |= quantities.model_probabilities(design, posterior)
@@ -170,7 +171,7 @@ class Calibration(CalibratedCounts):
             observations=f"{type(self).__name__} {model.name} "
             + str(hash((*count.tolist(), *histories.ravel().tolist()))),
         )
-        return self.with_totals(with_check(fit), survey, data.train, rng)
+        return self.with_totals(with_check(fit), survey, data.train, rng, field=True, others=others)
 
     def predict(
         self,

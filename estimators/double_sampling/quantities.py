@@ -45,6 +45,20 @@ def by_unit(data: DoubleSample, logit: Singles, size: Floats) -> dict[str, Estim
     return estimates
 
 
+def parts_of_total(data: DoubleSample, logit: Singles, rng: np.random.Generator) -> Floats:
+    """What each unit with only a count adds to a total, shaped (draws, units).
+
+    The mean of 1 / psi is above 1 over the mean of psi, which would make a sum too high. So each
+    unit's missed animals are scaled down by as much. Their binomial noise is normal in a sum.
+    """
+    count = data.count[~data.train, None].astype(np.float32)
+    expansion = _one_over_psi(logit[~data.train].clip(min=-20))
+    odds = expansion - 1
+    kept = (1 / (1 / expansion).mean(axis=1) - 1).clip(min=0) / odds.mean(axis=1).clip(min=1e-12)
+    noise = rng.standard_normal(odds.shape, dtype=np.float32) * np.sqrt(count * odds * expansion)
+    return np.asarray(count + kept[:, None] * (count * odds + noise)).T
+
+
 def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[str, Estimate]:
     """The mean of the population that the units sample, from their draws of N.
 

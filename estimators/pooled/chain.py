@@ -15,6 +15,7 @@ from .model import Model
 from .spread_move import move_spread
 
 _MOST_LEAPS = 200
+_DIVERGENT = 1000.0  # a rise in energy, as in Stan
 
 
 class Metric(NamedTuple):
@@ -32,7 +33,7 @@ class Record(NamedTuple):
     shared: Floats
     size: Floats
     units: Floats  # (draws, 4, units), as `refresh` fills them
-    acceptance: Floats
+    diverged: Floats  # 1 or 0
 
 
 @inference.entry
@@ -66,8 +67,9 @@ def advance(
         gain = energy + likelihood + prior
         for j in range(len(start)):
             gain -= momentum[j] ** 2 / 2
-        out.acceptance[draw] = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
-        if rng.random() >= out.acceptance[draw]:
+        acceptance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
+        out.diverged[draw] = not (math.isfinite(gain) and gain > -_DIVERGENT)
+        if rng.random() >= acceptance:
             likelihood = before
             for j in range(len(start)):
                 state.point[j] = start[j]
@@ -80,7 +82,7 @@ def advance(
         for j in range(len(state.values)):
             out.shared[draw, j] = state.point[j]
         if target > 0:
-            step *= math.exp((out.acceptance[draw] - target) / math.sqrt(1 + draw))
+            step *= math.exp((acceptance - target) / math.sqrt(1 + draw))
     return step
 
 

@@ -7,7 +7,19 @@ from typing import NamedTuple
 
 from simbench import Floats, inference
 
-from .model import BEHAVIOUR, GROUP_SDS, LEVEL, SD_COUNT, SD_PASS, SD_UNIT, SOFTNESS, TIME, Model
+from .fish import average_chances
+from .model import (
+    BEHAVIOUR,
+    FISH_SD,
+    GROUP_SDS,
+    LEVEL,
+    SD_COUNT,
+    SD_PASS,
+    SD_UNIT,
+    SOFTNESS,
+    TIME,
+    Model,
+)
 
 # The rows of `State.chances`. HAZARD is -log(1 - c), and RATE is k / mu.
 P1, P2, PSI, C, HAZARD, RATE, LOGIT, LOG_MEAN, ROWS = range(9)
@@ -36,8 +48,7 @@ def set_chances(model: Model, state: State) -> None:
     hazard, rate, logit, log_mean = out[HAZARD], out[RATE], out[LOGIT], out[LOG_MEAN]
     for i in range(len(p1)):
         start = len(v) + 3 * i
-        both, apart = v[LEVEL] + v[SD_UNIT] * x[start], v[SD_PASS] * x[start + 1]
-        p1[i], hazard[i] = both + apart, both - apart + v[TIME]
+        p1[i], hazard[i] = capture_logits(state, i)
         logit[i] = model.detection_offset[i] + v[SD_COUNT] * x[start + 2]
         log_mean[i] = model.abundance_offset[i]
         for g in range(model.effect.shape[1]):
@@ -46,17 +57,33 @@ def set_chances(model: Model, state: State) -> None:
     _add_product(log_mean, model.abundance, v[first + len(model.detection) :])
     boost, size = math.exp(min(v[BEHAVIOUR], 10.0)), state.size[0]
     for i in range(len(p1)):
-        p1[i] = expit(p1[i])
-    for i in range(len(p1)):
-        p2[i] = expit(hazard[i])
-    for i in range(len(p1)):
         psi[i] = expit(logit[i])
     for i in range(len(p1)):
         rate[i] = size * _exp(-log_mean[i])
-    for i in range(len(p1)):
+    for i in range(model.calibrated, len(p1)):
+        p1[i] = p2[i] = hazard[i] = 0.0
+        c[i] = 1.0
+    if model.fish_differ:
+        for i in range(model.calibrated):
+            p1[i], p2[i], c[i] = average_chances(p1[i], hazard[i], boost, v[FISH_SD])
+            hazard[i] = -math.log1p(-c[i])
+        return
+    for i in range(model.calibrated):
+        p1[i] = expit(p1[i])
+    for i in range(model.calibrated):
+        p2[i] = expit(hazard[i])
+    for i in range(model.calibrated):
         hazard[i] = boost * _softplus(hazard[i])
-    for i in range(len(p1)):
+    for i in range(model.calibrated):
         c[i] = max(1 - _exp(-hazard[i]), 1e-200)
+
+
+@inference.inner
+def capture_logits(state: State, unit: int) -> tuple[float, float]:
+    """Of the two passes, for a typical fish."""
+    v, start = state.values, len(state.values) + 3 * unit
+    both, apart = v[LEVEL] + v[SD_UNIT] * state.point[start], v[SD_PASS] * state.point[start + 1]
+    return both + apart, both - apart + v[TIME]
 
 
 @inference.inner

@@ -16,11 +16,13 @@ import numpy as np
 
 from simbench import Floats, inference
 
-from .chances import HAZARD, LOG_MEAN, P1, P2, PSI, RATE, C, State, set_chances
+from .chances import HAZARD, LOG_MEAN, P1, P2, PSI, RATE, C, State, capture_logits, set_chances
+from .fish import carry_back
 from .model import (
     BEHAVIOUR,
     DOUBLE,
     DOUBLE_TAPER,
+    FISH_SD,
     GROUP_SDS,
     LEVEL,
     LOG_SIZE,
@@ -101,8 +103,10 @@ def evaluate(model: Model, state: State, gradient: Floats, with_value: bool) -> 
             seen = _rough_overlap(caught, count, odds, k + caught)
         else:
             peak, total, seen = overlap(caught, count, odds, k + caught, np.inf)
-            value += (twice + first) * math.log(p1) + second * math.log((1 - p1) * p2)
-            value += twice * math.log(c) - first * hazard - k * at[LOG_MEAN, i] + math.log(total)
+            if i < model.calibrated:
+                value += (twice + first) * math.log(p1) + second * math.log((1 - p1) * p2)
+                value += twice * math.log(c) - first * hazard
+            value += math.log(total) - k * at[LOG_MEAN, i]
             value += peak * math.log(odds) + caught * math.log1p(-psi) + count * math.log(others)
             value += math.lgamma(k + caught + count - peak) - (k + caught + count) * math.log(rate)
             value -= model.log_factorial[peak] + model.log_factorial[caught - peak]
@@ -114,11 +118,19 @@ def evaluate(model: Model, state: State, gradient: Floats, with_value: bool) -> 
         by_hazard = (twice / c - mean * state.failures[i] * p1) * (1 - c) - first
         by_first = (twice + first - mean * state.failures[i] * p1 * c) * (1 - p1)
         by_first -= (second + by_log_q) * p1
-        by_second = second * (1 - p2) + (by_hazard * boost - by_log_q) * p2
+        by_second = second * (1 - p2) - by_log_q * p2
+        if model.fish_differ and i < model.calibrated:
+            logit1, logit2 = capture_logits(state, i)
+            by_first, by_second, by_behaviour, by_fish_sd = carry_back(
+                logit1, logit2, boost, v[FISH_SD], (p1, p2, c), (by_first, by_second, by_hazard)
+            )
+            gradient[FISH_SD] += by_fish_sd
+        else:
+            by_second, by_behaviour = by_second + by_hazard * boost * p2, by_hazard * hazard
         by_logit = seen - caught * psi + by_others * others * (1 - psi)
         start = shared + 3 * i
         gradient[LEVEL] += by_first + by_second
-        gradient[BEHAVIOUR] += by_hazard * hazard
+        gradient[BEHAVIOUR] += by_behaviour
         gradient[TIME] += by_second
         gradient[DOUBLE] += by_others * psi
         for j, slope in enumerate((by_first + by_second, by_first - by_second, by_logit)):
@@ -197,7 +209,7 @@ def refresh(model: Model, state: State, units: Floats, rng: np.random.Generator)
         mean = max(rng.standard_gamma(k + caught + unknown) / rate, 1e-300)
         units[0, i], units[1, i] = psi, unknown
         units[2, i], units[3, i] = q / (q + v[DOUBLE]), min(mean * q * (1 - psi), 1e15)
-        if model.is_conditional:
+        if model.is_conditional and i < model.calibrated:
             state.failures[i] = np.floor(rng.standard_exponential() / max(mean * twice, 1e-12))
         spread += math.log(mean) - at[LOG_MEAN, i] - mean * at[RATE, i] / k
     log_k, n = math.log(k), len(model.counts)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import special
 
 from simbench import (
     DOUBLE_SAMPLING,
+    Bools,
     Curve,
     DoubleSample,
     Estimate,
@@ -36,6 +38,7 @@ from ..double_sampling.base import (
 )
 from ..double_sampling.curves import COUNTED, UNEVEN, count_check
 from . import model as layout
+from .choice import ChosenBy, examine, following_detection
 from .model import Model
 from .trial import draw_from_prior
 
@@ -45,6 +48,10 @@ if TYPE_CHECKING:
 _FIELD_ESS, _TRIAL_UNITS = 2000, 20
 _MOST_DOUBLE = 0.5
 _CONDITIONAL = "Every calibration unit has a recapture, so the fit is conditional on that."
+_FISH_ALIKE = (
+    "The fish in a unit are taken to be equally easy to catch. Two passes cannot check that, and N "
+    "is too low if they are not. Set fish_sd to allow for it."
+)
 _SCALARS = {
     "sigma_capture": layout.SD_UNIT,
     "sigma_pass": layout.SD_PASS,
@@ -73,6 +80,12 @@ class Pooled(CalibratedCounts):
     """What may differ in all units: recapture from first capture, or pass 2 from pass 1."""
     needs_recapture: bool | None = None
     """Whether units were kept only with a recapture. If not set: whether they all have one."""
+    chosen_by: ChosenBy = "unknown"
+    """How the calibration units were picked. Use abundance for a random pick, or one by habitat."""
+    fish_sd: float = Field(0.0, ge=0, le=2)
+    """The sd of the logit of capture between fish. Two passes cannot measure it, so give it."""
+    fish_sd_error: float | None = Field(None, gt=0, le=1)
+    """How unsure that is, as the sd of its normal prior. A quarter of fish_sd if not set."""
     ess: int | None = Field(None, ge=1000, le=100_000)
     """The effective sample size to aim for; if not set, 1,000 in a study and 2,000 in a fit."""
     check_fit: bool = False
@@ -98,50 +111,84 @@ class Pooled(CalibratedCounts):
         return self._fit(survey, rng, field=True)
 
     def _prepare(self, survey: Survey, data: DoubleSample, *, field: bool) -> tuple[Model, Designs]:
-        formulas = detection_for(self.detection, survey), self.abundance
-        designs = [inference.build_design(formula, survey, data.train) for formula in formulas]
-        for design in designs if field else ():
-            design.refuse_unidentified(survey.source)
-        lacking = data.histories[:, 0] == 0
+        """The model of the calibration units."""
+        designs = self._designs(survey, data.train, refuse_unidentified=field)
         if self.needs_recapture:
             reason = "but needs_recapture says that such units were not kept. Change one."
-            survey.take(data.train).refuse("recaptured", lacking, reason)
-        is_conditional = self.needs_recapture is not False and not lacking.any()
-        standard = [design.standardised() for design in designs]
-        model = Model.of(data, standard[0][0], standard[1][0], self.shift, bool(is_conditional))
-        return model, standard
+            survey.take(data.train).refuse("recaptured", data.histories[:, 0] == 0, reason)
+        return self._model(data, designs[0][0], designs[1][0]), designs
+
+    def _designs(self, survey: Survey, fitted: Bools, *, refuse_unidentified: bool) -> Designs:
+        formulas = detection_for(self.detection, survey), self.abundance
+        designs = [inference.build_design(formula, survey, fitted) for formula in formulas]
+        for design in designs if refuse_unidentified else ():
+            design.refuse_unidentified(survey.source)
+        return [design.standardised() for design in designs]
+
+    def _model(
+        self, data: DoubleSample, detection: inference.Design, abundance: inference.Design
+    ) -> Model:
+        is_conditional = self.needs_recapture is not False and bool(data.histories[:, 0].all())
+        error = self.fish_sd / 4 if self.fish_sd_error is None else self.fish_sd_error
+        fish_sd = (self.fish_sd, error) if self.fish_sd or error else None
+        return Model.of(data, detection, abundance, self.shift, is_conditional, fish_sd)
 
     def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
-        from .sampler import CHAINS, sample  # Numba takes a second to import
-        from .units import draw_units
+        from .prediction import Prospects  # Numba takes a second to import
+        from .sampler import CHAINS, sample
+        from .units import Units
 
         survey, data = DoubleSample.where_counted(survey)
         model, designs = self._prepare(survey, data, field=field)
-        posterior = sample(model, self.ess or (_FIELD_ESS if field else inference.TARGET_ESS), rng)
+        ess = self.ess or (_FIELD_ESS if field else inference.TARGET_ESS)
+        posterior = sample(model, ess, rng)
+        everywhere = Prospects.of(model, posterior, (designs[0][0], designs[1][0]), rng)
+        others = everywhere.take(~data.train)
+        units = Units.predicted(posterior, others, data, rng)
+        choice = examine(data.count, data.train, everywhere.psi, self.chosen_by)
+        fitted, notes, is_converged = data.train, posterior.notes, posterior.diagnostics.converged
+        if choice.by_count > 0:
+            # A choice by count can be ignored in a model of all the counts (Rubin 1976).
+            whole = np.ones(len(survey), dtype=bool)
+            all_designs = self._designs(survey, whole, refuse_unidentified=False)
+            abundance = following_detection(all_designs[1], everywhere.psi)
+            joint_model = self._model(data, all_designs[0][0], abundance[0])
+            joint = sample(joint_model, ess, rng)
+            units = units.mixed_with(Units.fitted(joint, data), choice.by_count)
+            notes += joint.notes
+            is_converged = joint.diagnostics.converged and (is_converged or choice.by_count == 1)
+            if choice.by_count > 0.5:
+                model, posterior, fitted = joint_model, joint, whole
+                designs = [all_designs[0], abundance]
+
         double = posterior.values[posterior.kept, layout.DOUBLE]
-        units = draw_units(model, posterior, (designs[0][0], designs[1][0]), data, rng)
         estimates = dict(self._parameters(model, designs, posterior.values, posterior.size))
-        estimates["count_rate"] = Estimate.from_draws(posterior.psi.mean(axis=1) * (1 + double))
+        counted = posterior.psi[:, : model.calibrated].mean(axis=1) * (1 + double)
+        estimates["count_rate"] = Estimate.from_draws(counted)
         fit = replace(
             posterior.diagnostics.to_fit(
-                estimates | units.estimates,
+                estimates | units.estimates(data, rng),
                 "hmc",
-                [*posterior.notes, *detection_notes(self.detection, survey)],
+                [*notes, *detection_notes(self.detection, survey)],
                 CHAINS,
             ),
-            warnings=list(_warnings(data, double)),
-            predictive=units.predictive,
+            converged=is_converged,
+            warnings=[*_warnings(data, double), *choice.warnings],
         )
+        if not data.train.all():
+            fit = replace(fit, predictive=partial(others.log_predictive, data.rows[~data.train]))
         if field or self.totals_by:
             fit = replace(
-                fit, forecast=self._forecast(survey.take(data.train), model, designs, posterior)
+                fit, forecast=self._forecast(survey.take(fitted), model, designs, posterior)
             )
-            fit = self.with_totals(fit, survey, data.train, rng)
+        in_others = units.abundance[:, ~data.train]
+        fit = self.with_totals(fit, survey, data.train, rng, field=field, others=in_others)
         if not (field or self.check_fit):
             return fit
-        notes = [*fit.notes, _CONDITIONAL] if model.is_conditional else fit.notes
+        assumed = [_CONDITIONAL] if model.is_conditional else []
+        assumed += [] if model.fish_differ else [_FISH_ALIKE]
         *curves, counts = self._curves(survey, data, model, designs[0], posterior, rng)
-        fit = replace(fit, notes=notes, flags=units.flags, curves=curves)
+        fit = replace(fit, notes=[*fit.notes, *assumed], flags=units.flags(data), curves=curves)
         return checked(
             fit, counts, UNEVEN, "Add covariates to detection, and check the flagged rows."
         )
@@ -185,9 +232,8 @@ class Pooled(CalibratedCounts):
         )
         psi, mean = special.expit(logit.clip(-25, 25)), np.exp(linear["abundance"].clip(-30, 30))
         prospects = Prospects(psi, mean, drawn["size"], drawn["double_count"])
-        return {
-            "N_pred": prospects.given(pool_counts(rows)[0].astype(np.int64), rng)[0].astype(float)
-        }
+        count = pool_counts(rows)[0].astype(np.int64)
+        return {"N_pred": prospects.informed_by(count, rng).given(count, rng)[0].astype(float)}
 
     def _parameters(
         self,
@@ -208,6 +254,8 @@ class Pooled(CalibratedCounts):
         shifts = {"behaviour": {"behaviour": layout.BEHAVIOUR}, "time": {"time": layout.TIME}}
         for name, place in (named | shifts.get(self.shift, {}) | _SCALARS).items():
             yield name, Estimate.from_draws(values[:, place])
+        if model.fish_differ:
+            yield "fish_sd", Estimate.from_draws(values[:, layout.FISH_SD])
         yield "p_capture", Estimate.from_draws(special.expit(values[:, layout.LEVEL]))
         yield "size", Estimate.from_draws(size)
 
@@ -225,22 +273,28 @@ class Pooled(CalibratedCounts):
         yield from inference.effect_curves(
             detection_for(self.detection, survey), survey, design, beta, special.expit, COUNTED
         )
-        seen = rng.binomial(posterior.abundance, posterior.psi)
+        seen = rng.binomial(posterior.abundance, posterior.psi)[:, : model.calibrated]
         again = rng.poisson(seen * posterior.values[posterior.kept, layout.DOUBLE, None])
         yield count_check(data, seen + again)
 
     def calibration_trial(
         self, survey: Survey, rng: np.random.Generator
     ) -> tuple[dict[str, Truth | float], Fit]:
-        """New captures and counts in some calibration units, with none thrown away."""
-        unconditional = self.model_copy(update={"needs_recapture": False})
+        """New captures and counts in some calibration units, drawn from the prior.
+
+        Unless `needs_recapture` is false, a unit is fished again until it has a recapture.
+        """
+        decided = self.model_copy(update={"needs_recapture": self.needs_recapture is not False})
         survey = Survey(survey.table.drop_nulls("marked").head(_TRIAL_UNITS))
-        model, designs = unconditional._prepare(survey, DoubleSample.read(survey), field=False)
+        data = DoubleSample.read(survey)
+        designs = self._designs(survey, data.train, refuse_unidentified=False)
+        model = self._model(data, designs[0][0], designs[1][0])
+        model = model._replace(is_conditional=bool(decided.needs_recapture))
         values, size, counts = draw_from_prior(model, rng)
-        known = unconditional._parameters(model, designs, np.tile(values, (2, 1)), np.full(2, size))
+        known = decided._parameters(model, designs, np.tile(values, (2, 1)), np.full(2, size))
         table = survey.table.with_columns(map(pl.Series, DOUBLE_SAMPLING.columns, counts))
         truth: dict[str, Truth | float] = {n: Truth(each.estimate, each.units) for n, each in known}
-        return truth, unconditional.fit(Survey(table), rng)
+        return truth, decided.fit(Survey(table), rng)
 
 
 def _warnings(data: DoubleSample, double: Floats) -> Iterator[str]:

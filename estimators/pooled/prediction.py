@@ -1,13 +1,13 @@
 """Abundance in units that have only a count.
 
-Each unit's N is drawn given the calibration units and its own count, with the population
-distribution of N as its prior.
+Each unit's N is drawn given the calibration units and its own count. Its prior is the distribution
+of N among such units, which `population.py` finds.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -17,6 +17,7 @@ from simbench import Bools, Floats, Ints, inference
 
 from .density import overlap
 from .model import DOUBLE, GROUP_SDS, SD_COUNT, Model
+from .population import corrected
 from .sampler import Posterior
 
 _DENSITY_DRAWS = 500
@@ -37,24 +38,33 @@ class Prospects:
         model: Model,
         posterior: Posterior,
         designs: tuple[inference.Design, inference.Design],
-        new: Bools,
         rng: np.random.Generator,
     ) -> Prospects:
+        """For every row of the designs."""
         kept = posterior.kept
         values, (detection, abundance) = posterior.values[kept].T, designs
-        logit = detection.matrix[new] @ values[model.beta] + detection.offset[new, None]
+        logit = detection.matrix @ values[model.beta] + detection.offset[:, None]
         logit += values[SD_COUNT] * rng.standard_normal(logit.shape)
         for g, levels in enumerate(detection.groups.values()):
             seen = values[model.effect[:, g].min() : model.effect[:, g].max() + 1]
             unseen = rng.standard_normal((levels.max() + 1 - len(seen), len(kept)))
-            logit += values[GROUP_SDS + g] * np.concatenate([seen, unseen])[levels[new]]
-        log_mean = abundance.matrix[new] @ values[model.gamma] + abundance.offset[new, None]
+            logit += values[GROUP_SDS + g] * np.concatenate([seen, unseen])[levels]
+        log_mean = abundance.matrix @ values[model.gamma] + abundance.offset[:, None]
         psi, mean = special.expit(logit.clip(-25, 25)), np.exp(log_mean.clip(-30, 30))
         return cls(psi, mean, posterior.size[kept], np.ascontiguousarray(values[DOUBLE]))
 
+    def take(self, units: Bools) -> Prospects:
+        return replace(self, psi=self.psi[units], mean=self.mean[units])
+
+    def informed_by(self, count: Ints, rng: np.random.Generator) -> Prospects:
+        """With the distribution of N corrected by the counts of all these units."""
+        mean, size = corrected(count, self.psi * (1 + self.double), self.mean, self.size, rng)
+        return replace(self, mean=mean, size=size)
+
     def given(self, count: Ints, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
         """Draws of N and of psi, and the effective share of the draws that fit each count."""
-        chosen, share = _resample(count, self.psi, self.mean, self.size, self.double, rng)
+        order = np.argsort((count + 0.5) @ (1 / self.psi) / (1 + self.double))
+        chosen, share = _resample(count, self.psi, self.mean, self.size, self.double, order, rng)
         psi, mean = (np.take_along_axis(draws, chosen, 1) for draws in (self.psi, self.mean))
         size, double, counted = self.size[chosen], self.double[chosen], count[:, None]
         missed = rng.standard_gamma(size + counted) * (1 - psi) / (size / mean + psi * (1 + double))
@@ -73,17 +83,26 @@ class Prospects:
 
 @inference.entry
 def _resample(
-    count: Ints, psi: Floats, mean: Floats, size: Floats, double: Floats, rng: np.random.Generator
+    count: Ints,
+    psi: Floats,
+    mean: Floats,
+    size: Floats,
+    double: Floats,
+    order: Ints,
+    rng: np.random.Generator,
 ) -> tuple[Ints, Floats]:
-    """Reweight the draws by the chance of the count. As many as can keep their place, so that a
-    sum over units still has the errors that they share."""
+    """Reweight the draws by the chance of each count, and keep the errors that the units share.
+
+    As many draws as can keep their place. The others give way to a draw that is near them in
+    `order`, which ranks the draws by the total that they imply.
+    """
     units, draws = psi.shape
     chosen, share = np.empty((units, draws), np.int64), np.empty(units)
-    weight, spare, constant = np.empty(draws), np.empty(draws), np.empty(draws)
+    weight, constant = np.empty(draws), np.empty(draws)
     for d in range(draws):
         constant[d] = math.lgamma(size[d])
     for i in range(units):
-        top, total, squares, extra = -np.inf, 0.0, 0.0, 0.0
+        top, total, squares = -np.inf, 0.0, 0.0
         for d in range(draws):
             odds = mean[i, d] * psi[i, d] * (1 + double[d]) / size[d]
             weight[d] = math.lgamma(size[d] + count[i]) - constant[d] + count[i] * math.log(odds)
@@ -93,13 +112,17 @@ def _resample(
             weight[d] = math.exp(weight[d] - top)
             total, squares = total + weight[d], squares + weight[d] ** 2
         share[i] = total**2 / squares / draws
-        for d in range(draws):
-            extra += max(weight[d] - total / draws, 0.0)
-            spare[d] = extra
-        for d in range(draws):
+        lacking, spare, giver = 0.0, 0.0, -1
+        for d in order:
             chosen[i, d] = d
-            if rng.random() * total > weight[d] * draws:
-                chosen[i, d] = min(np.searchsorted(spare, rng.random() * extra), draws - 1)
+            shortfall = max(1 - weight[d] * draws / total, 0.0)
+            chance = rng.random()
+            if chance < shortfall:
+                while spare <= lacking + chance and giver < draws - 1:
+                    giver += 1
+                    spare += max(weight[order[giver]] * draws / total - 1, 0.0)
+                chosen[i, d] = order[giver]
+            lacking += shortfall
     return chosen, share
 
 

@@ -12,11 +12,12 @@ from simbench import Floats, Ints, inference
 
 from .chain import Metric, Record, add_curvature, advance
 from .chances import ROWS, State
-from .model import BEHAVIOUR, DOUBLE, LEVEL, SD_PASS, SD_UNIT, TIME, Model
+from .model import BEHAVIOUR, DOUBLE, FISH_SD, LEVEL, SD_PASS, SD_UNIT, TIME, Model
 
 CHAINS = 4
 _SD_REACH = 2.0
 _WARM_UP = ((1, 8), (1, 8), (2, 8), (3, 8), (6, 6))  # Hessians a chain, and draws between them
+_EFFORTS = ((1, 0.8), (2, 0.95), (3, 0.99))  # of each run, with the acceptance that it aims for
 _MOST_DRAWS = 16  # times the effective size wanted
 
 
@@ -37,9 +38,9 @@ class Posterior:
 
 
 def sample(model: Model, ess: int, rng: np.random.Generator) -> Posterior:
-    """If the first run falls short, a second takes smaller steps along longer paths."""
+    """If the first run falls short, the next take smaller steps along longer paths."""
     notes: tuple[str, ...] = ()
-    for effort, acceptance in ((1, 0.8), (3, 0.92)):
+    for effort, acceptance in _EFFORTS:
         record, diagnostics = _run(model, ess, effort, acceptance, rng)
         if diagnostics.converged:
             break
@@ -84,7 +85,9 @@ def _run(
     record = run(math.ceil(ess / 2), step, 0)[0]
     while True:
         diagnostics, length = _diagnose(model, record), record.size.shape[1]
-        if diagnostics.reaches(ess) or CHAINS * length >= _MOST_DRAWS * ess * effort:
+        will_be_redone = diagnostics.divergences > 0 and effort < len(_EFFORTS)
+        is_spent = CHAINS * length >= _MOST_DRAWS * ess * effort
+        if diagnostics.reaches(ess) or will_be_redone or is_spent:
             return record, diagnostics
         more = length * min(max(1.1 * ess / max(diagnostics.ess, 1) - 1, 0.2), 1.5)
         latest = run(math.ceil(more), step, 0)[0]
@@ -94,8 +97,11 @@ def _run(
 def _diagnose(model: Model, record: Record) -> inference.Diagnostics:
     main, effects = np.split(np.moveaxis(record.shared, -1, 0), [model.gamma.stop])
     unused = BEHAVIOUR + np.flatnonzero(model.has_shift == 0)
+    unused = unused if model.fish_differ else np.append(unused, FISH_SD)
     main = np.concatenate([np.delete(main, unused, axis=0), record.size[None]])
-    return inference.diagnose(main, effects=np.ascontiguousarray(effects))
+    return inference.diagnose(
+        main, effects=np.ascontiguousarray(effects), divergences=int(record.diverged.sum())
+    )
 
 
 def _start(model: Model, level: float, rng: np.random.Generator) -> State:
@@ -103,6 +109,9 @@ def _start(model: Model, level: float, rng: np.random.Generator) -> State:
     twice, first, second = model.histories.sum(axis=0) + 1
     logit = special.logit(twice / (twice + (first + second) / 2)) + level
     size = (model.histories.sum(axis=1) + 0.5) / (1 - special.expit(-logit) ** 2)
+    known = slice(model.calibrated)
+    size[known.stop :] = (model.counts[known.stop :] + 0.5) * size[known].sum()
+    size[known.stop :] /= model.counts[known].sum() + 0.5
     point = np.append(model.prior_mean, np.zeros(3 * len(size)))
     point[LEVEL], point[BEHAVIOUR : TIME + 1] = logit, 0
     point[SD_UNIT : model.beta.start] = rng.uniform(2, 10, model.beta.start - SD_UNIT)
@@ -114,7 +123,7 @@ def _start(model: Model, level: float, rng: np.random.Generator) -> State:
         return np.asarray(np.linalg.solve(ridge, matrix.T @ y), dtype=float)
 
     seen = special.logit(((model.counts + 0.5) / (size + 1)).clip(0.02, 0.95))
-    point[model.beta] = regress(model.detection.T, seen - model.detection_offset)
+    point[model.beta] = regress(model.detection.T[known], (seen - model.detection_offset)[known])
     logs = np.log(size) - np.log(size).mean() + np.log(size.mean())
     point[model.gamma] = regress(model.abundance.T, logs - model.abundance_offset)
     values, chances = np.zeros(len(model.prior_mean)), np.zeros((ROWS, len(size)))

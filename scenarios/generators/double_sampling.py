@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 import polars as pl
 from pydantic import Field, PositiveFloat, model_validator
+from scipy import special
 
-from simbench import DOUBLE_SAMPLING, Floats, Ints, Scenario, Simulation, Truth
+from simbench import DOUBLE_SAMPLING, Bools, Floats, Ints, Scenario, Simulation, Truth
 
 from .twins.double_sampling import DoubleSamplingTwin
 
@@ -17,13 +18,14 @@ Sd = Annotated[float, Field(ge=0, le=20)]
 
 TERMS = ("x1", "x2", "x3", "x4", "x5", "x6", "x1:x4")
 _GROUPS_OF_FISH = 3
+_FISH = special.ndtri((np.arange(400) + 0.5) / 400)  # evenly spread standard normal effects
 
 
 class DoubleSampling(Scenario):
     """Snorkel counts, some calibrated by mark-recapture."""
 
     makes = DOUBLE_SAMPLING
-    headline = ("N_pred",)
+    headline = ("N_pred", "N_total")
 
     n_train: int = Field(100, ge=1, le=20_000)
     """Units with a count and a mark-recapture."""
@@ -43,6 +45,16 @@ class DoubleSampling(Scenario):
     """Under Mb, how much more or less catchable a marked fish is; c stops at 1."""
     second_pass_multiplier: float = Field(1.0, gt=0, le=1)
     """How efficient the second pass is, for marked and unmarked fish alike, beside the first."""
+    fish_sd: float = Field(0.0, ge=0, le=5)
+    """The sd of the logit of capture between fish. A fish keeps its effect on both passes."""
+    capture_habitat: float = Field(0.0, ge=-5, le=5)
+    """The effect on the logits of capture of one sd of x1, which acts on psi too."""
+    abundance_habitat: float = Field(0.0, ge=-2, le=2)
+    """The effect on log mean abundance of one sd of x1. The overall mean stays as it is."""
+    chosen_by: Literal["chance", "abundance", "count"] = "chance"
+    """How units are picked for mark-recapture: from all, or from those with most fish or counts."""
+    chosen_share: float = Field(0.45, gt=0, le=1)
+    """The top share of the units that they are then picked from, or just enough if that is more."""
     count_concentration: PositiveFloat | None = None
     """Over-dispersion B: 3 groups of fish, each seen with chance Beta(psi B, (1 - psi) B)."""
     double_count_prob: Probability = 0.0
@@ -112,13 +124,17 @@ class DoubleSampling(Scenario):
         logit += rng.normal(0, self.site_sd, site[-1] + 1)[site]
         logit += rng.normal(0, self.unobserved_sd, units)
         psi = np.exp(-np.logaddexp(0, -logit))
-        size = self.abundance_size
-        abundance = 1 + rng.negative_binomial(size, size / (size + self.abundance_mean), units)
+        habitat, slope = (x[0] - self.covariate_mean) / self.covariate_sd, self.abundance_habitat
+        size, mean = (
+            self.abundance_size,
+            self.abundance_mean * np.exp(slope * habitat - slope**2 / 2),
+        )
+        abundance = 1 + rng.negative_binomial(size, size / (size + mean), units)
         count = self._snorkel(abundance, psi, rng)
 
-        train = rng.permutation(units) < self.n_train
+        train = self._choose(abundance, count, rng)
         captures = np.zeros((3, units), dtype=np.int64)
-        captures[:, train] = self._mark_and_recapture(abundance[train], rng)
+        captures[:, train] = self._mark_and_recapture(abundance[train], habitat[train], rng)
         survey = pl.DataFrame(
             {"site": site + 1, **dict(zip(TERMS[:6], x, strict=True))}
         ).with_columns(
@@ -139,6 +155,8 @@ class DoubleSampling(Scenario):
                 "psi_train": Truth(psi[train], row[train]),
                 "N_pred": Truth(abundance[~train], row[~train]),
                 "psi_pred": Truth(psi[~train], row[~train]),
+                **({"N_pred_total": abundance[~train].sum()} if self.n_pred else {}),
+                "N_total": abundance.sum(),
                 "N_mean": 1 + self.abundance_mean,
                 "beta": Truth([self.intercept, *beta], ["Intercept", *TERMS], kind="effect"),
                 "inclusion": Truth(beta != 0, TERMS, kind="indicator"),
@@ -146,6 +164,15 @@ class DoubleSampling(Scenario):
             },
             held_out=pl.DataFrame({"row": row, "count": count, "N": abundance}).filter(scored),
         )
+
+    def _choose(self, abundance: Ints, count: Ints, rng: np.random.Generator) -> Bools:
+        turn = rng.permutation(len(count))
+        if self.chosen_by != "chance":
+            score = abundance if self.chosen_by == "abundance" else count
+            ranked = np.argsort(-score + rng.random(len(count)))
+            passed_over = ranked[max(round(self.chosen_share * len(count)), self.n_train) :]
+            turn[passed_over] += len(count)
+        return np.asarray(turn.argsort().argsort() < self.n_train)
 
     def _snorkel(self, abundance: Ints, psi: Floats, rng: np.random.Generator) -> Ints:
         if self.count_concentration is None:
@@ -157,14 +184,13 @@ class DoubleSampling(Scenario):
         return np.asarray(seen + rng.binomial(seen, self.double_count_prob))
 
     def _mark_and_recapture(
-        self, abundance: Ints, rng: np.random.Generator
+        self, abundance: Ints, habitat: Floats, rng: np.random.Generator
     ) -> tuple[Ints, Ints, Ints]:
         """Two passes, given at least one recapture, as if repeated until there is one."""
         p1, p2 = rng.beta(*self.capture_beta, (2, len(abundance))).clip(1e-12, 1 - 1e-12)
         if self.capture_model != "Mt":
             p2 = p1
-        p2 = p2 * self.second_pass_multiplier
-        c = np.minimum(p2 * self.recapture_multiplier, 1)
+        p1, p2, c = self._average_chances(p1, p2, habitat)
 
         # Line the fish up. The first to be caught twice has a geometric place, cut off at N,
         # and those after it are free to be caught twice or not.
@@ -176,3 +202,16 @@ class DoubleSampling(Scenario):
         first_only = rng.binomial(abundance - recaptured, p1 * (1 - c) / (1 - twice))
         marked = recaptured + first_only
         return marked, recaptured, rng.binomial(abundance - marked, p2)
+
+    def _average_chances(
+        self, p1: Floats, p2: Floats, habitat: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Of capture on pass 1, and on pass 2 among the fish that were missed and were marked."""
+        if self.fish_sd or self.capture_habitat:
+            effect = self.capture_habitat * habitat + self.fish_sd * _FISH[:, None]
+            p1, p2 = special.expit(special.logit([p1, p2])[:, None] + effect).clip(1e-9, 1 - 1e-9)
+        p2 = p2 * self.second_pass_multiplier
+        c = np.minimum(p2 * self.recapture_multiplier, 1)
+        if p1.ndim == 1:
+            return p1, p2, c
+        return p1.mean(axis=0), np.average(p2, 0, 1 - p1), np.average(c, 0, p1)

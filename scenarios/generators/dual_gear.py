@@ -151,6 +151,9 @@ class DualGearSites(Scenario):
                 [bool(beta.get(n)) for n in candidates], candidates, kind="indicator"
             ),
         }
+        truth["N_total"] = size.sum()
+        if self.n_pred_sites:
+            truth["N_pred_total"] = size[~train].sum()
         for name, in_part in (("train", train), ("pred", ~train)):
             truth |= {
                 f"N_{name}": Truth(size[in_part], row[in_part]),

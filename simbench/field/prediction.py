@@ -263,9 +263,8 @@ class _Slices:
                 f"--by: {by} has {len(levels):,} values, above the limit of {_MOST_LEVELS:,}."
             )
         totals, tables = np.zeros((len(levels), len(self.forecast))), []
-        step = max(_VALUES_AT_ONCE // len(self.forecast), 1)
-        for start in range(0, len(self.rows), step):
-            part = slice(start, start + step)
+        parts = self._parts()
+        for part in parts:
             quantity, draws, in_total = self._draws(part)
             places = level[part], np.arange(len(draws))
             totals += (
@@ -277,11 +276,21 @@ class _Slices:
                     quantity, pl.Series(self.rows.rows[part]), draws.astype(np.float32), draws
                 )
             )
+        order = np.concatenate([np.arange(len(self.rows))[part] for part in parts])
+        tables = [pl.concat(tables)[order.argsort()]]
         total = f"{quantity}_total"
         tables.append(self._table(total, pl.Series([None]), totals.sum(axis=0)[None]))
         if by:
             tables.append(self._table(total, pl.Series(levels), totals))
         return pl.concat(tables)
+
+    def _parts(self) -> list[slice]:
+        """An estimator may learn from a part's counts, so its parts are spread over the file."""
+        rows, step = len(self.rows), max(_VALUES_AT_ONCE // len(self.forecast), 1)
+        if self.estimator is None:
+            return [slice(start, start + step) for start in range(0, rows, step)]
+        parts = math.ceil(rows / step)
+        return [slice(start, None, parts) for start in range(parts)]
 
     @cached_property
     def _has_best_draw(self) -> bool:

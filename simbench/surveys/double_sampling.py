@@ -104,6 +104,8 @@ DOUBLE_SAMPLING = SurveyKind(
     quantities={
         "N_pred": "abundance in counted-only units (animals)",
         "N_train": "abundance in calibration units (animals)",
+        "N_pred_total": "total in the counted-only units (animals)",
+        "N_total": "total in all the surveyed units (animals)",
         "N_mean": "mean abundance in the population of units (animals)",
         "psi_pred": "chance of being counted, in counted-only units",
         "psi_train": "chance of being counted, in calibration units",

@@ -38,6 +38,8 @@ DUAL_GEAR = SurveyKind(
         "efficiency": "mean chance of being counted",
         "N_pred": "abundance in rows with only a count (fish)",
         "N_train": "the baseline in electrofished rows (fish)",
+        "N_pred_total": "total in the rows with only a count (fish)",
+        "N_total": "total in all the rows (fish)",
         "psi_pred": "efficiency in rows with only a count",
         "psi_train": "efficiency in electrofished rows",
         "beta": "effect on efficiency (logits)",

@@ -148,6 +148,9 @@ class CalibratedTwin(Twin):
             if in_part.any()
         }
         truth["N_mean"] = size.mean()
+        truth["N_total"] = size[train | units.counted].sum()
+        if (~train & units.counted).any():
+            truth["N_pred_total"] = size[~train & units.counted].sum()
         if "detection" in self.fit.model.formulas:
             truth["beta"] = self.effect_truth("detection")["detection"]
         return Simulation(table, truth)
