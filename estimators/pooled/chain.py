@@ -12,7 +12,7 @@ from simbench import Floats, inference
 from .chances import State
 from .density import evaluate, refresh
 from .model import Model
-from .spread_move import move_spread
+from .spread_move import move_spread, redraw_sds
 
 _MOST_LEAPS = 200
 _DIVERGENT = 1000.0  # a rise in energy, as in Stan
@@ -74,9 +74,8 @@ def advance(
             for j in range(len(start)):
                 state.point[j] = start[j]
         groupings = model.effect.shape[1]
-        for turn in range(2 * draw, 2 * draw + 2):
-            grouping = turn % groupings if groupings else -1
-            likelihood = move_spread(model, state, grouping, likelihood, work, rng)
+        move_spread(model, state, draw % groupings if groupings else -1, likelihood, work, rng)
+        redraw_sds(model, state, rng)
         refresh(model, state, out.units[draw], rng)
         out.size[draw] = state.size[0]
         for j in range(len(state.values)):

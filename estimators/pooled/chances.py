@@ -21,8 +21,9 @@ from .model import (
     Model,
 )
 
-# The rows of `State.chances`. HAZARD is -log(1 - c), and RATE is k / mu.
-P1, P2, PSI, C, HAZARD, RATE, LOGIT, LOG_MEAN, ROWS = range(9)
+# The rows of `State.chances`. HAZARD is -log(1 - c), RATE is k / mu, and HABITAT is what the
+# capture formula adds to both passes.
+P1, P2, PSI, C, HAZARD, RATE, LOGIT, LOG_MEAN, HABITAT, ROWS = range(10)
 _FAR = 25.0
 exp = inference.vector_math.exp
 
@@ -46,6 +47,11 @@ def set_chances(model: Model, state: State) -> None:
             v[j] = SOFTNESS * (max(x[j], 0.0) + math.log1p(math.exp(-abs(x[j]))))
     p1, p2, psi, c = out[P1], out[P2], out[PSI], out[C]
     hazard, rate, logit, log_mean = out[HAZARD], out[RATE], out[LOGIT], out[LOG_MEAN]
+    for i in range(len(p1)):
+        out[HABITAT, i] = 0.0
+    _add_product(
+        out[HABITAT], model.capture, v[first + len(model.detection) + len(model.abundance) :]
+    )
     for i in range(len(p1)):
         start = len(v) + 3 * i
         p1[i], hazard[i] = capture_logits(state, i)
@@ -82,7 +88,8 @@ def set_chances(model: Model, state: State) -> None:
 def capture_logits(state: State, unit: int) -> tuple[float, float]:
     """Of the two passes, for a typical fish."""
     v, start = state.values, len(state.values) + 3 * unit
-    both, apart = v[LEVEL] + v[SD_UNIT] * state.point[start], v[SD_PASS] * state.point[start + 1]
+    both = v[LEVEL] + state.chances[HABITAT, unit] + v[SD_UNIT] * state.point[start]
+    apart = v[SD_PASS] * state.point[start + 1]
     return both + apart, both - apart + v[TIME]
 
 

@@ -6,13 +6,13 @@ seen, and the others unlucky. Units that are chosen for their abundance were nei
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from scipy import special
 
-from simbench import Bools, Floats, Ints, inference
+from simbench import Bools, Floats, Ints
 
 ChosenBy = Literal["unknown", "abundance", "count"]
 
@@ -21,7 +21,6 @@ _CUTS = np.linspace(0.02, 0.98, 49)  # quantiles at which the chance of being ch
 _BLURS = np.array([0.01, 0.05, 0.15, 0.4, 1.0])  # how gradually it rises, on the log scale
 _MOST_UNITS = 2000
 _SURE = 0.95
-_FLAT = 0.1  # an sd of logit psi
 
 
 @dataclass(frozen=True)
@@ -50,21 +49,6 @@ def examine(count: Ints, train: Bools, psi: Floats, chosen_by: ChosenBy) -> Choi
     else:
         by_count = 0.0
     return Choice([_warning(count, train, by_count, chosen_by)] if differ else [], by_count)
-
-
-def following_detection(
-    abundance: tuple[inference.Design, Floats], psi: Floats
-) -> tuple[inference.Design, Floats]:
-    """The design of abundance with a column for detection, whose coefficient is not reported.
-
-    Habitat may act on both. Without that column, a model of all the counts would take habitat's
-    effect on abundance for one on detection.
-    """
-    (design, to_original_scale), logit = abundance, special.logit(psi).mean(axis=1)
-    if logit.std() < _FLAT:
-        return abundance
-    matrix = np.column_stack([design.matrix, logit - logit.mean()])
-    return replace(design, matrix=matrix), np.pad(to_original_scale, ((0, 0), (0, 1)))
 
 
 def _warning(count: Ints, train: Bools, by_count: float, chosen_by: ChosenBy) -> str:

@@ -22,6 +22,7 @@ from .model import (
     BEHAVIOUR,
     DOUBLE,
     DOUBLE_TAPER,
+    FAMILIES,
     FISH_SD,
     GROUP_SDS,
     LEVEL,
@@ -140,9 +141,12 @@ def evaluate(model: Model, state: State, gradient: Floats, with_value: bool) -> 
         for g in range(groupings):
             gradient[GROUP_SDS + g] += by_logit * v[model.effect[i, g]]
             gradient[model.effect[i, g]] += by_logit * v[GROUP_SDS + g]
-        at[P1, i], at[P2, i] = by_logit, mean * prior_rate - k  # these two rows are done with
-    _add_products(gradient[GROUP_SDS + groupings :], model.detection, at[P1])
-    _add_products(gradient[GROUP_SDS + groupings + len(model.detection) :], model.abundance, at[P2])
+        # These three rows are done with.
+        at[P1, i], at[P2, i], at[C, i] = by_logit, mean * prior_rate - k, by_first + by_second
+    place = GROUP_SDS + groupings
+    for row, columns in ((P1, model.detection), (P2, model.abundance), (C, model.capture)):
+        _add_products(gradient[place:], columns, at[row])
+        place += len(columns)
     return value, prior + _add_priors(model, state, gradient)
 
 
@@ -177,15 +181,23 @@ def _add_priors(model: Model, state: State, gradient: Floats) -> float:
             z = (x - model.prior_mean[j]) / scale
             value -= z**2 / 2
             gradient[j] = (0.0 if BEHAVIOUR <= j <= TIME else gradient[j]) - z / scale
-    squares = 0.0
-    for j in model.slopes:
-        squares += (state.point[j] / model.prior_scale[j]) ** 2
-    power = SLOPE_DF + len(model.slopes)
-    for j in model.slopes:  # the Student t takes the place of their normals
-        gradient[j] += (
-            state.point[j] / model.prior_scale[j] ** 2 * (1 - power / (SLOPE_DF + squares))
-        )
-    return value + squares / 2 - power / 2 * math.log1p(squares / SLOPE_DF)
+    for family in range(FAMILIES):
+        value += _share_student_t(model, state, family, gradient)
+    return value
+
+
+@inference.inner
+def _share_student_t(model: Model, state: State, family: int, gradient: Floats) -> float:
+    """Put one Student t in the place of a family's normal priors. Return what that adds."""
+    squares, power = 0.0, SLOPE_DF
+    for j in range(len(model.family)):
+        if model.family[j] == family:
+            squares, power = squares + (state.point[j] / model.prior_scale[j]) ** 2, power + 1
+    for j in range(len(model.family)):
+        if model.family[j] == family:
+            pull = state.point[j] / model.prior_scale[j] ** 2
+            gradient[j] += pull * (1 - power / (SLOPE_DF + squares))
+    return squares / 2 - power / 2 * math.log1p(squares / SLOPE_DF)
 
 
 @inference.inner

@@ -38,7 +38,8 @@ from ..double_sampling.base import (
 )
 from ..double_sampling.curves import COUNTED, UNEVEN, count_check
 from . import model as layout
-from .choice import ChosenBy, examine, following_detection
+from .choice import ChosenBy, examine
+from .formulas import Regression, Regressions
 from .model import Model
 from .trial import draw_from_prior
 
@@ -59,9 +60,6 @@ _SCALARS = {
     "double_count": layout.DOUBLE,
 }
 
-# Of detection and abundance: the standardised design, and the matrix that undoes that.
-Designs = list[tuple["inference.Design", Floats]]
-
 
 class Pooled(CalibratedCounts):
     """N from a fitted population, with capture pooled across units and imperfect counts.
@@ -76,6 +74,8 @@ class Pooled(CalibratedCounts):
     """The formula for logit psi. Without the default's columns, detection is constant."""
     abundance: inference.Formula = "1"
     """The formula for the log of mean N, such as offset(log(area)). It has no random effects."""
+    capture: inference.Formula | None = None
+    """The formula for the logit of capture; if not set, detection's without its random effects."""
     shift: Literal["behaviour", "time", "none"] = "behaviour"
     """What may differ in all units: recapture from first capture, or pass 2 from pass 1."""
     needs_recapture: bool | None = None
@@ -92,14 +92,21 @@ class Pooled(CalibratedCounts):
     """Check the fit in simulated surveys too, as is always done for your own data."""
 
     @model_validator(mode="after")
-    def _abundance_is_fixed(self) -> Self:
-        if "|" in self.abundance:
-            raise ValueError("abundance cannot have random effects. Use factor(column)")
+    def _only_detection_has_groups(self) -> Self:
+        for name in ("abundance", "capture"):
+            if "|" in (getattr(self, name) or ""):
+                raise ValueError(f"{name} cannot have random effects. Use factor(column)")
+        if "offset(" in (self.capture or ""):
+            raise ValueError("capture cannot have an offset. Give that column as a term")
         return self
 
     def needs(self) -> dict[str, str]:
-        abundance = inference.columns_by_option({"abundance": self.abundance})
-        return super().needs() | abundance | detection_needs(self.detection)
+        formulas = {"abundance": self.abundance, "capture": self.capture or "1"}
+        return (
+            super().needs()
+            | inference.columns_by_option(formulas)
+            | detection_needs(self.detection)
+        )
 
     def further_columns(self, survey: Survey) -> Sequence[str]:
         return inference.formula_columns(detection_for(self.detection, survey))
@@ -110,28 +117,25 @@ class Pooled(CalibratedCounts):
     def fit_field(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=True)
 
-    def _prepare(self, survey: Survey, data: DoubleSample, *, field: bool) -> tuple[Model, Designs]:
+    def _prepare(
+        self, survey: Survey, data: DoubleSample, *, field: bool
+    ) -> tuple[Model, Regressions]:
         """The model of the calibration units."""
-        designs = self._designs(survey, data.train, refuse_unidentified=field)
+        regressions = self._regressions(survey, data.train, strict=field)
         if self.needs_recapture:
             reason = "but needs_recapture says that such units were not kept. Change one."
             survey.take(data.train).refuse("recaptured", data.histories[:, 0] == 0, reason)
-        return self._model(data, designs[0][0], designs[1][0]), designs
+        return self._model(data, regressions), regressions
 
-    def _designs(self, survey: Survey, fitted: Bools, *, refuse_unidentified: bool) -> Designs:
-        formulas = detection_for(self.detection, survey), self.abundance
-        designs = [inference.build_design(formula, survey, fitted) for formula in formulas]
-        for design in designs if refuse_unidentified else ():
-            design.refuse_unidentified(survey.source)
-        return [design.standardised() for design in designs]
+    def _regressions(self, survey: Survey, fitted: Bools, *, strict: bool = False) -> Regressions:
+        formulas = detection_for(self.detection, survey), self.abundance, self.capture
+        return Regressions.of(formulas, survey, fitted, strict=strict)
 
-    def _model(
-        self, data: DoubleSample, detection: inference.Design, abundance: inference.Design
-    ) -> Model:
+    def _model(self, data: DoubleSample, regressions: Regressions) -> Model:
         is_conditional = self.needs_recapture is not False and bool(data.histories[:, 0].all())
         error = self.fish_sd / 4 if self.fish_sd_error is None else self.fish_sd_error
         fish_sd = (self.fish_sd, error) if self.fish_sd or error else None
-        return Model.of(data, detection, abundance, self.shift, is_conditional, fish_sd)
+        return Model.of(data, regressions, self.shift, is_conditional, fish_sd)
 
     def _fit(self, survey: Survey, rng: np.random.Generator, *, field: bool) -> Fit:
         from .prediction import Prospects  # Numba takes a second to import
@@ -139,10 +143,10 @@ class Pooled(CalibratedCounts):
         from .units import Units
 
         survey, data = DoubleSample.where_counted(survey)
-        model, designs = self._prepare(survey, data, field=field)
+        model, regressions = self._prepare(survey, data, field=field)
         ess = self.ess or (_FIELD_ESS if field else inference.TARGET_ESS)
         posterior = sample(model, ess, rng)
-        everywhere = Prospects.of(model, posterior, (designs[0][0], designs[1][0]), rng)
+        everywhere = Prospects.of(model, posterior, regressions, rng)
         others = everywhere.take(~data.train)
         units = Units.predicted(posterior, others, data, rng)
         choice = examine(data.count, data.train, everywhere.psi, self.chosen_by)
@@ -150,19 +154,17 @@ class Pooled(CalibratedCounts):
         if choice.by_count > 0:
             # A choice by count can be ignored in a model of all the counts (Rubin 1976).
             whole = np.ones(len(survey), dtype=bool)
-            all_designs = self._designs(survey, whole, refuse_unidentified=False)
-            abundance = following_detection(all_designs[1], everywhere.psi)
-            joint_model = self._model(data, all_designs[0][0], abundance[0])
+            of_all = self._regressions(survey, whole)
+            joint_model = self._model(data, of_all)
             joint = sample(joint_model, ess, rng)
             units = units.mixed_with(Units.fitted(joint, data), choice.by_count)
             notes += joint.notes
             is_converged = joint.diagnostics.converged and (is_converged or choice.by_count == 1)
             if choice.by_count > 0.5:
-                model, posterior, fitted = joint_model, joint, whole
-                designs = [all_designs[0], abundance]
+                model, posterior, fitted, regressions = joint_model, joint, whole, of_all
 
         double = posterior.values[posterior.kept, layout.DOUBLE]
-        estimates = dict(self._parameters(model, designs, posterior.values, posterior.size))
+        estimates = dict(self._parameters(model, regressions, posterior.values, posterior.size))
         counted = posterior.psi[:, : model.calibrated].mean(axis=1) * (1 + double)
         estimates["count_rate"] = Estimate.from_draws(counted)
         fit = replace(
@@ -179,7 +181,7 @@ class Pooled(CalibratedCounts):
             fit = replace(fit, predictive=partial(others.log_predictive, data.rows[~data.train]))
         if field or self.totals_by:
             fit = replace(
-                fit, forecast=self._forecast(survey.take(fitted), model, designs, posterior)
+                fit, forecast=self._forecast(survey.take(fitted), model, regressions, posterior)
             )
         in_others = units.abundance[:, ~data.train]
         fit = self.with_totals(fit, survey, data.train, rng, field=field, others=in_others)
@@ -187,14 +189,14 @@ class Pooled(CalibratedCounts):
             return fit
         assumed = [_CONDITIONAL] if model.is_conditional else []
         assumed += [] if model.fish_differ else [_FISH_ALIKE]
-        *curves, counts = self._curves(survey, data, model, designs[0], posterior, rng)
+        *curves, counts = self._curves(survey, data, model, regressions.detection, posterior, rng)
         fit = replace(fit, notes=[*fit.notes, *assumed], flags=units.flags(data), curves=curves)
         return checked(
             fit, counts, UNEVEN, "Add covariates to detection, and check the flagged rows."
         )
 
     def _forecast(
-        self, rows: Survey, model: Model, designs: Designs, posterior: Posterior
+        self, rows: Survey, model: Model, regressions: Regressions, posterior: Posterior
     ) -> Forecast:
         values = posterior.values[posterior.kept]
         sds = [values[:, layout.GROUP_SDS + g] for g in range(model.effect.shape[1])]
@@ -202,10 +204,8 @@ class Pooled(CalibratedCounts):
             sd[:, None] * values[:, np.unique(places)]
             for sd, places in zip(sds, model.effect.T, strict=True)
         ]
-        beta, gamma = (
-            values[:, model.beta] @ designs[0][1].T,
-            values[:, model.gamma] @ designs[1][1].T,
-        )
+        found = _coefficients(model, regressions, values)
+        beta, gamma = (np.asarray(found[name].draws) for name in ("beta", "abundance"))
         formulas = {
             "detection": FittedFormula(
                 detection_for(self.detection, rows), "logit", rows, beta, effects, sds
@@ -238,15 +238,12 @@ class Pooled(CalibratedCounts):
     def _parameters(
         self,
         model: Model,
-        designs: Designs,
+        regressions: Regressions,
         values: Floats,
         size: Floats,
     ) -> Iterator[tuple[str, Estimate]]:
-        for name, places, (design, to_original_scale) in zip(
-            ("beta", "abundance"), (model.beta, model.gamma), designs, strict=True
-        ):
-            yield name, Estimate.from_draws(values[:, places] @ to_original_scale.T, design.names)
-        groups = designs[0][0].groups
+        yield from _coefficients(model, regressions, values).items()
+        groups = regressions.detection.design.groups
         named = {
             "sigma_site" if len(groups) == 1 else f"sigma_{n}": layout.GROUP_SDS + g
             for g, n in enumerate(groups)
@@ -264,11 +261,11 @@ class Pooled(CalibratedCounts):
         survey: Survey,
         data: DoubleSample,
         model: Model,
-        detection: tuple[inference.Design, Floats],
+        detection: Regression,
         posterior: Posterior,
         rng: np.random.Generator,
     ) -> Iterator[Curve]:
-        design, to_original_scale = detection
+        design, to_original_scale = detection.design, detection.to_original_scale
         beta = posterior.values[:, model.beta] @ to_original_scale.T
         yield from inference.effect_curves(
             detection_for(self.detection, survey), survey, design, beta, special.expit, COUNTED
@@ -287,14 +284,31 @@ class Pooled(CalibratedCounts):
         decided = self.model_copy(update={"needs_recapture": self.needs_recapture is not False})
         survey = Survey(survey.table.drop_nulls("marked").head(_TRIAL_UNITS))
         data = DoubleSample.read(survey)
-        designs = self._designs(survey, data.train, refuse_unidentified=False)
-        model = self._model(data, designs[0][0], designs[1][0])
+        regressions = self._regressions(survey, data.train)
+        model = self._model(data, regressions)
         model = model._replace(is_conditional=bool(decided.needs_recapture))
         values, size, counts = draw_from_prior(model, rng)
-        known = decided._parameters(model, designs, np.tile(values, (2, 1)), np.full(2, size))
+        known = decided._parameters(model, regressions, np.tile(values, (2, 1)), np.full(2, size))
         table = survey.table.with_columns(map(pl.Series, DOUBLE_SAMPLING.columns, counts))
         truth: dict[str, Truth | float] = {n: Truth(each.estimate, each.units) for n, each in known}
         return truth, decided.fit(Survey(table), rng)
+
+
+def _coefficients(model: Model, regressions: Regressions, values: Floats) -> dict[str, Estimate]:
+    """On the scales of the user's covariates. Those that only guard abundance are left out."""
+    found = {}
+    for name, places, regression in (
+        ("beta", model.beta, regressions.detection),
+        ("abundance", model.gamma, regressions.abundance),
+    ):
+        names = regression.design.names
+        drawn = values[:, places][:, : len(names)] @ regression.to_original_scale.T
+        found[name] = Estimate.from_draws(drawn, names)
+    if (varies := regressions.capture.varies).any():
+        capture = regressions.capture
+        drawn = values[:, model.delta] @ capture.to_original_scale[varies][:, varies].T
+        found["capture"] = Estimate.from_draws(drawn, np.array(capture.design.names)[varies])
+    return found
 
 
 def _warnings(data: DoubleSample, double: Floats) -> Iterator[str]:

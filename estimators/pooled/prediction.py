@@ -16,6 +16,7 @@ from scipy import special
 from simbench import Bools, Floats, Ints, inference
 
 from .density import overlap
+from .formulas import Regressions
 from .model import DOUBLE, GROUP_SDS, SD_COUNT, Model
 from .population import corrected
 from .sampler import Posterior
@@ -37,19 +38,20 @@ class Prospects:
         cls,
         model: Model,
         posterior: Posterior,
-        designs: tuple[inference.Design, inference.Design],
+        regressions: Regressions,
         rng: np.random.Generator,
     ) -> Prospects:
-        """For every row of the designs."""
+        """For every row of the survey."""
         kept = posterior.kept
-        values, (detection, abundance) = posterior.values[kept].T, designs
+        values, detection = posterior.values[kept].T, regressions.detection.design
         logit = detection.matrix @ values[model.beta] + detection.offset[:, None]
         logit += values[SD_COUNT] * rng.standard_normal(logit.shape)
         for g, levels in enumerate(detection.groups.values()):
             seen = values[model.effect[:, g].min() : model.effect[:, g].max() + 1]
             unseen = rng.standard_normal((levels.max() + 1 - len(seen), len(kept)))
             logit += values[GROUP_SDS + g] * np.concatenate([seen, unseen])[levels]
-        log_mean = abundance.matrix @ values[model.gamma] + abundance.offset[:, None]
+        log_mean = regressions.abundance_columns @ values[model.gamma]
+        log_mean += regressions.abundance.design.offset[:, None]
         psi, mean = special.expit(logit.clip(-25, 25)), np.exp(log_mean.clip(-30, 30))
         return cls(psi, mean, posterior.size[kept], np.ascontiguousarray(values[DOUBLE]))
 

@@ -12,10 +12,18 @@ from simbench import Floats, Ints, inference
 
 from .chain import Metric, Record, add_curvature, advance
 from .chances import ROWS, State
-from .model import BEHAVIOUR, DOUBLE, FISH_SD, LEVEL, SD_PASS, SD_UNIT, TIME, Model
+from .model import (
+    BEHAVIOUR,
+    DOUBLE,
+    FISH_SD,
+    LEVEL,
+    SD_UNIT,
+    TIME,
+    Model,
+)
 
 CHAINS = 4
-_SD_REACH = 2.0
+_SD_REACH = 4.0
 _WARM_UP = ((1, 8), (1, 8), (2, 8), (3, 8), (6, 6))  # Hessians a chain, and draws between them
 _EFFORTS = ((1, 0.8), (2, 0.95), (3, 0.99))  # of each run, with the acceptance that it aims for
 _MOST_DRAWS = 16  # times the effective size wanted
@@ -95,7 +103,7 @@ def _run(
 
 
 def _diagnose(model: Model, record: Record) -> inference.Diagnostics:
-    main, effects = np.split(np.moveaxis(record.shared, -1, 0), [model.gamma.stop])
+    main, effects = np.split(np.moveaxis(record.shared, -1, 0), [model.delta.stop])
     unused = BEHAVIOUR + np.flatnonzero(model.has_shift == 0)
     unused = unused if model.fish_differ else np.append(unused, FISH_SD)
     main = np.concatenate([np.delete(main, unused, axis=0), record.size[None]])
@@ -116,7 +124,7 @@ def _start(model: Model, level: float, rng: np.random.Generator) -> State:
     point[LEVEL], point[BEHAVIOUR : TIME + 1] = logit, 0
     point[SD_UNIT : model.beta.start] = rng.uniform(2, 10, model.beta.start - SD_UNIT)
     point[DOUBLE] = rng.uniform(0, 3)
-    point[model.gamma.stop :] = rng.normal(0, 0.5, len(point) - model.gamma.stop)
+    point[model.delta.stop :] = rng.normal(0, 0.5, len(point) - model.delta.stop)
 
     def regress(matrix: Floats, y: Floats) -> Floats:
         ridge = matrix.T @ matrix + np.eye(matrix.shape[1])
@@ -153,10 +161,11 @@ class _Curvatures:
         marginal = across[:, :shared] + follow @ across[:, shared:].T
         scale = self._model.prior_scale.copy()
         scale[SD_UNIT : self._model.beta.start], scale[BEHAVIOUR : TIME + 1] = 10, 0.15
-        scale[DOUBLE], scale[self._model.slopes] = 3, 1.5
+        scale[DOUBLE] = 3
+        scale[self._model.family >= 0] *= 3
         root = scale[:, None] * _inverse_root(marginal * np.outer(scale, scale), 0.8)
         # These can go further than their curvature says, since other parameters give way.
-        sds = np.array([SD_UNIT, SD_PASS, DOUBLE])
+        sds = np.array([BEHAVIOUR, *range(SD_UNIT, self._model.beta.start)])
         covariance = root @ root.T
         along = covariance[:, sds] / np.sqrt(covariance.diagonal()[sds])
         root = np.linalg.cholesky(covariance + _SD_REACH * along @ along.T)

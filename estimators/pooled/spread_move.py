@@ -15,7 +15,7 @@ from simbench import Floats, inference
 
 from .chances import LOGIT, P1, P2, RATE, State, expit, set_chances
 from .density import evaluate
-from .model import DOUBLE, GROUP_SDS, SD_COUNT, SOFTNESS, Model
+from .model import DOUBLE, GROUP_SDS, SD_COUNT, SD_UNIT, SOFTNESS, Model
 
 _STEPS = 10
 
@@ -58,6 +58,42 @@ def move_spread(
     for j in range(len(start)):
         state.point[j] = start[j]
     return likelihood
+
+
+@inference.inner
+def redraw_sds(model: Model, state: State, rng: np.random.Generator) -> None:
+    """Draw each sd given its effects on their own scale (Yu and Meng 2011).
+
+    The likelihood stays as it is, so this costs little.
+    """
+    x, shared = state.point, len(state.values)
+    for place in range(SD_UNIT, SD_COUNT + 1):
+        _redraw_sd(model, state, place, x[shared + place - SD_UNIT :: 3], rng)
+    for grouping in range(model.effect.shape[1]):
+        first, last = shared, 0
+        for effect in model.effect[:, grouping]:
+            first, last = min(first, effect), max(last, effect)
+        _redraw_sd(model, state, GROUP_SDS + grouping, x[first : last + 1 : 1], rng)
+
+
+@inference.inner
+def _redraw_sd(
+    model: Model, state: State, place: int, effects: Floats, rng: np.random.Generator
+) -> None:
+    """The proposal is exact under a flat prior, and the true prior accepts or rejects it."""
+    if len(effects) < 2:
+        return
+    x, squares = state.point[place], 0.0
+    for effect in effects:
+        squares += effect**2
+    ratio = math.sqrt(squares / (2 * rng.standard_gamma((len(effects) - 1) / 2)))
+    sd = SOFTNESS * (max(x, 0.0) + math.log1p(math.exp(-abs(x))))
+    old, new = (sd / model.prior_scale[place]) ** 2, (ratio * sd / model.prior_scale[place]) ** 2
+    fall = math.log1p(new) - math.log1p(old) if place == SD_COUNT else (new - old) / 2
+    if rng.standard_exponential() > fall:
+        state.point[place] = _unsoften(ratio * sd)
+        for i in range(len(effects)):
+            effects[i] /= ratio
 
 
 @inference.inner

@@ -11,6 +11,7 @@ from .model import (
     BEHAVIOUR,
     DOUBLE,
     DOUBLE_TAPER,
+    FAMILIES,
     FISH_SD,
     GROUP_SDS,
     LEVEL,
@@ -38,13 +39,15 @@ def draw_from_prior(model: Model, rng: np.random.Generator) -> tuple[Floats, flo
         v[BEHAVIOUR : TIME + 1] = (
             model.has_shift * model.prior_scale[BEHAVIOUR] * rng.standard_cauchy()
         )
-        v[model.slopes] *= np.sqrt(SLOPE_DF / rng.chisquare(SLOPE_DF))
+        for family in range(FAMILIES):
+            v[model.family == family] *= np.sqrt(SLOPE_DF / rng.chisquare(SLOPE_DF))
         v[[SD_COUNT, DOUBLE]] = model.prior_scale[[SD_COUNT, DOUBLE]] * abs(rng.standard_cauchy(2))
         if rng.standard_exponential() < (v[DOUBLE] / DOUBLE_TAPER) ** 2 / 2:
             continue
         size, (both, apart, noise) = rng.lognormal(*LOG_SIZE), rng.standard_normal((3, units))
         v[FISH_SD] = abs(v[FISH_SD]) * model.fish_differ
-        level = v[LEVEL] + v[SD_UNIT] * both + v[FISH_SD] * _FISH[:, None]
+        level = v[LEVEL] + v[model.delta] @ model.capture + v[SD_UNIT] * both
+        level = level + v[FISH_SD] * _FISH[:, None]
         p1 = special.expit(level + v[SD_PASS] * apart)
         p2 = special.expit(level - v[SD_PASS] * apart + v[TIME])
         c = 1 - (1 - p2) ** np.exp(min(v[BEHAVIOUR], 10))

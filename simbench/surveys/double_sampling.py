@@ -113,6 +113,8 @@ DOUBLE_SAMPLING = SurveyKind(
         "inclusion": "probability that a term is in the model",
         "sigma_site": "sd between sites (logits)",
         "abundance": "effect on log mean abundance",
+        "capture": "effect on the chance of capture (logits)",
+        "fish_sd": "sd of capture between fish (logits)",
         "N_group": "total in the surveyed units of each group (animals)",
         "p1": "chance of capture on the first pass",
         "p2": "chance of first capture on the second pass",
