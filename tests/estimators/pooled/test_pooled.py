@@ -6,6 +6,7 @@ from scipy import signal, special, stats
 
 import simbench
 from simbench import DoubleSample, Survey
+from simbench.conformance.calibration import calibrate
 from simbench_estimators.pooled import model as layout
 from simbench_estimators.pooled import sampler
 from simbench_estimators.pooled.density import evaluate as inner_evaluate
@@ -17,6 +18,8 @@ TABLE = pl.DataFrame(
     {"x": [0.5, -1.0, 2.0], "count": [7, 0, 19], "marked": [5, 2, 9]}
     | {"recaptured": [2, 0, 4], "unmarked": [3, 0, 6]}
 )
+ALL_RECAPTURED = TABLE.with_columns(pl.col("recaptured").clip(1))
+ONLY_COUNTED = pl.DataFrame({"x": [0.1, -0.4], "count": [0, 11]})
 GRANDE_RONDE = "chin + pl + lwd2 + lwd3 + vis1 + vis3 + scale(davg) * pl + (1 | site_id)"
 
 
@@ -25,47 +28,122 @@ def evaluate(model, state, gradient, with_value):
     return inner_evaluate(model, state, gradient, with_value)
 
 
-def brute_force(model, point, size):
-    """The log likelihood, by summing over N and integrating over its Poisson mean."""
-    v, (both, apart, noise) = model.values(point[:-9]), point[-9:].reshape(3, 3).T
-    level = v[layout.LEVEL] + v[layout.SD_UNIT] * both
+def brute_force(model, table, point, size):
+    """The log likelihood, by summing over N and integrating over its Poisson mean and the fish."""
+    effects = 3 * len(table)
+    v, (both, apart, noise) = model.values(point[:-effects]), point[-effects:].reshape(-1, 3).T
+    fish = v[layout.FISH_SD] * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
+    level = v[layout.LEVEL] + v[model.delta] @ model.capture + v[layout.SD_UNIT] * both + fish
     p1, p2 = special.expit([level + v[layout.SD_PASS] * apart, level - v[layout.SD_PASS] * apart])
     c = 1 - (1 - p2) ** np.exp(v[layout.BEHAVIOUR])
+    p1, p2, c = p1.mean(axis=0), np.average(p2, 0, 1 - p1), np.average(c, 0, p1)
     psi = special.expit(v[model.beta] @ model.detection + v[layout.SD_COUNT] * noise)
+    expected = np.exp(v[model.gamma] @ model.abundance)
     mean, n, total = np.linspace(0.0125, 150, 6000)[:, None], np.arange(220), 0.0
-    prior = stats.gamma.pdf(mean, size, scale=np.exp(v[model.gamma]) / size) * stats.poisson.pmf(
-        n, mean
-    )
-    for i, (_, count, marked, twice, unmarked) in enumerate(TABLE.rows()):
-        caught = stats.binom.pmf(marked, n, p1[i]) * stats.binom.pmf(twice, marked, c[i])
-        caught *= stats.binom.pmf(unmarked, (n - marked).clip(min=0), p2[i])
+    given_mean = stats.poisson.pmf(n, mean)
+    for i, (_, count, marked, twice, unmarked) in enumerate(table.rows()):
+        joint = stats.gamma.pdf(mean, size, scale=expected[i] / size) * given_mean
+        if marked is not None:
+            joint *= stats.binom.pmf(marked, n, p1[i]) * stats.binom.pmf(twice, marked, c[i])
+            joint *= stats.binom.pmf(unmarked, (n - marked).clip(min=0), p2[i])
+            if model.is_conditional:
+                joint /= -np.expm1(-mean * p1[i] * c[i])
         seen = np.arange(count + 1)
-        counted = stats.poisson.pmf(
-            count - seen, mean * psi[i] * v[layout.DOUBLE]
-        ) @ stats.binom.pmf(seen[:, None], n, psi[i])
-        total += np.log((prior * caught * counted).sum())
+        again = stats.poisson.pmf(count - seen, mean * psi[i] * v[layout.DOUBLE])
+        total += np.log((joint * (again @ stats.binom.pmf(seen[:, None], n, psi[i]))).sum())
+    return total
+
+
+def summed_over_failures(model, state, point):
+    """The compiled log likelihood. The units are independent, so each has its own sum."""
+
+    def at(failures):
+        moved = state._replace(point=point, failures=failures)
+        return evaluate(model, moved, np.empty(len(point)), True)[0]
+
+    units = np.eye(len(model.counts))
+    total = without = at(0 * units[0])
+    for unit in units[: model.calibrated] if model.is_conditional else ():
+        total += special.logsumexp([at(unit * failures) - without for failures in range(3000)])
     return total
 
 
 @pytest.mark.slow
-def test_the_density_equals_brute_force_and_its_gradient_equals_differences(rng):
-    survey = Survey(TABLE)
-    model, _ = Pooled(detection="x")._prepare(survey, DoubleSample.read(survey), field=False)
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        (TABLE, {}),
+        (ALL_RECAPTURED, {}),
+        (ALL_RECAPTURED, {"fish_sd": 0.8}),
+        (pl.concat([ALL_RECAPTURED, ONLY_COUNTED], how="diagonal"), {}),
+    ],
+    ids=["unconditional", "conditional", "fish differ", "with counts alone"],
+)
+def test_the_density_equals_brute_force_and_its_gradient_equals_differences(table, options, rng):
+    survey, estimator = Survey(table), Pooled(detection="x", **options)
+    regressions = estimator._regressions(survey, np.ones(len(table), dtype=bool))
+    model = estimator._model(DoubleSample.read(survey), regressions)
+    assert model.is_conditional == (table is not TABLE)
     state = sampler._start(model, 0.0, rng)._replace(size=np.array([2.5]))
     gradient = np.empty(len(state.point))
 
     def at(point):
         return evaluate(model, state._replace(point=point), gradient, True)
 
-    one, other = state.point + rng.normal(0, 0.5, (2, len(gradient)))
-    exact = brute_force(model, one, 2.5) - brute_force(model, other, 2.5)
-    assert at(one)[0] - at(other)[0] == pytest.approx(exact, abs=1e-3)
+    one, other = state.point + rng.normal(0, 0.3, (2, len(gradient)))
+    exact = brute_force(model, table, one, 2.5) - brute_force(model, table, other, 2.5)
+    found = summed_over_failures(model, state, one) - summed_over_failures(model, state, other)
+    assert found == pytest.approx(exact, abs=1e-3)
 
-    state.failures[:] = 3
+    state.failures[: model.calibrated] = 3
     steps = 1e-4 * np.eye(len(one))
     slopes = [(sum(at(one + step)) - sum(at(one - step))) / 2e-4 for step in steps]
     at(one)
     assert gradient == pytest.approx(slopes, abs=1e-3)
+
+
+def total_and_truth(rng, options=None, **scenario):
+    made = DoubleSampling(**scenario).simulate(rng)
+    fit = Pooled(**(options or {})).fit(Survey(made.survey), rng)
+    assert fit.converged
+    return fit, fit.estimates["N_pred_total"], made.truth["N_pred_total"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chosen_by", ["abundance", "count"])
+def test_calibrating_the_fuller_units_is_noticed_and_does_not_inflate_the_total(chosen_by, rng):
+    fit, total, truth = total_and_truth(rng, chosen_by=chosen_by)
+    assert f"seem to have been chosen by {chosen_by}" in " ".join(fit.warnings)
+    assert abs(total.estimate - truth) < 3 * total.sd < 0.2 * truth
+
+
+@pytest.mark.slow
+def test_totals_are_sums_within_draws_and_random_units_give_no_warning(rng):
+    fit, total, _ = total_and_truth(rng, n_train=30, n_pred=40)
+    train, new = (fit.estimates[name].draws.sum(axis=1) for name in ("N_train", "N_pred"))
+    np.testing.assert_array_equal(total.draws, new)
+    np.testing.assert_array_equal(fit.estimates["N_total"].draws, train + new)
+    assert not fit.warnings
+
+
+@pytest.mark.slow
+def test_a_prior_on_how_fish_differ_restores_the_total(rng):
+    options = {"fish_sd": 1.2, "fish_sd_error": 0.05, "shift": "none"}
+    _, total, truth = total_and_truth(rng, options, fish_sd=1.2)
+    assert abs(total.estimate - truth) < 3 * total.sd < 0.2 * truth
+
+
+@pytest.mark.slow
+def test_steps_that_are_far_too_long_count_as_divergences(monkeypatch, rng):
+    def reckless(model, state, metric, step, duration, target, out, rng):
+        return advance(model, state, metric, step if target else 30.0, duration, target, out, rng)
+
+    advance = sampler.advance
+    monkeypatch.setattr(sampler, "advance", reckless)
+    monkeypatch.setattr(sampler, "_MOST_DRAWS", 1)
+    fit = Pooled(detection="x").fit(Survey(TABLE), rng)
+    assert not fit.converged
+    assert "divergences" in fit.notes[0]
 
 
 def test_a_new_unit_follows_bayes_rule(rng):
@@ -138,3 +216,11 @@ def test_a_process_that_compiles_gives_the_draws_of_one_that_loads(cli, monkeypa
     for out in ("compiles", "loads"):
         cli("run", "robust", "--cells=s1", "--replicates=1", "--workers=1", f"--out={out}")
     assert simbench.load("compiles").estimates.equals(simbench.load("loads").estimates)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{}, {"needs_recapture": False}, {"fish_sd": 0.8}], ids=str)
+def test_the_posterior_is_calibrated_on_data_from_its_prior(options, rng):
+    survey = Survey(DoubleSampling().simulate(rng).survey)
+    table = calibrate(Pooled(detection="x1 + x4 + (1 | site)", **options), survey, 200)
+    assert table.filter(~pl.col("excess").is_between("low", "high")).is_empty()
