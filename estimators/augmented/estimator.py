@@ -29,7 +29,7 @@ from simbench import (
 )
 
 from ..double_sampling.base import CalibratedCounts, checked
-from . import habitats
+from . import habitats, ratios
 from . import posterior as models
 from .checks import model_checks, recapture_check
 from .expansion import Calibration, Gamma, NewUnits, expand
@@ -52,7 +52,7 @@ _POOLS = replace(
         "N_reach": "abundance in a reach (animals)",
     },
 )
-_DRAWS = 4000
+_TOO_HIGH, _NEAR_BOUND = 1.1, 0.03
 _ONLY_COUNTS = replace(_POOLS, columns={"count": "animals counted"}, check=pool_counts)
 _COVARIATES = ("clarity", "cover")
 _NOTHING_COUNTED = "No calibration pool has a count above 0, so new counts cannot be expanded."
@@ -76,6 +76,10 @@ class Augmented(CalibratedCounts):
     """Model 4b's formula for the logit of being counted, with the same default."""
     augment: int | None = Field(None, ge=1, le=10_000_000)
     """M, the animals added to each unit; 100 in the paper. If not set, far more than are likely."""
+    expansion: Literal["gamma", "ratio"] = "gamma"
+    """How new counts are expanded: by the paper's gammas, or by ratios of sums, which is better."""
+    abundance_prior: Literal["uniform", "fitted"] | None = None
+    """The prior on N. If not set, it is fitted for the ratio expansion, and else the paper's."""
     ratio_by: Literal["reach", "year"] = "reach"
     """Whose ratios show how a new reach's may vary. The paper uses years, which vary less."""
     published: Literal["coho"] | None = None
@@ -96,6 +100,8 @@ class Augmented(CalibratedCounts):
                 raise ValueError(f"{name} belongs to model {digit}, not {self.model}. Change one")
         if self.published and (self.seen_gamma or self.ratio_gamma):
             raise ValueError("published sets seen_gamma and ratio_gamma. Keep it or them")
+        if self.expansion == "ratio" and (self.published or self.seen_gamma):
+            raise ValueError("the ratio expansion needs calibration units, not gammas. Keep one")
         if self.ratio_gamma and not self.seen_gamma:
             raise ValueError("ratio_gamma needs seen_gamma too. Add it")
         return self
@@ -125,6 +131,9 @@ class Augmented(CalibratedCounts):
         rng: np.random.Generator,
     ) -> dict[str, Floats]:
         """A pool is count / seen. A sum of those is too high, so a total uses the mean of seen."""
+        if self.expansion == "ratio":
+            mean, dispersion = (forecast.parameters[n] for n in ("mean_seen", "seen_dispersion"))
+            return {"N_pred": ratios.in_pools(pool_counts(rows)[0], mean, dispersion, rng)}
         count, shape, rate = (
             pool_counts(rows)[0][:, None],
             *(forecast.parameters[n] for n in Gamma._fields),
@@ -146,28 +155,39 @@ class Augmented(CalibratedCounts):
             is_known = np.isin(np.char.lower(survey.labels("habitat")), ("pool", "fast"))
             survey.refuse("habitat", ~is_known, "but should be pool or fast. Correct it.")
         is_new, fit = np.ones(len(survey), dtype=bool), Fit({}, engine="closed form")
+        sums = None
         if (calibration := self._given_calibration()) is None:
             data = DoubleSample.read(survey)
             is_new = ~data.train
             fit, calibration = self._calibrate(survey.take(data.train), data, rng, field=field)
-        if calibration is not None and (field or self.totals_by):
-            fit = replace(fit, forecast=_forecast(calibration.seen, fit, survey, rng))
-        if self.totals_by:
-            fit = self.with_totals(fit, survey, ~is_new, rng)
-        if not (is_new & ~fast).any():
-            return fit
+            sums = ratios.Sums.of(survey.take(data.train), fit.estimates["N_train"], rng)
+        is_counted = is_new & ~fast
         if calibration is None:
+            if not is_counted.any():
+                return self.with_totals(fit, survey, ~is_new, rng, field=field)
             return replace(fit, warnings=[*fit.warnings, _NOTHING_COUNTED])
+        fit = replace(fit, forecast=_forecast(calibration.seen, sums))
+        if not is_counted.any():
+            return self.with_totals(fit, survey, ~is_new, rng, field=field)
         reach = survey.take(is_new).labels("reach") if "reach" in survey.table else None
         new = NewUnits(survey.rows[is_new], count[is_new], fast[is_new], reach)
-        estimates, notes = expand(new, calibration, rng, field=field)
-        zeros = new.rows[(new.count == 0) & ~new.fast].tolist() if field else []
-        return replace(
+        if sums is not None and self.expansion == "ratio":
+            estimates, notes = ratios.expand(new, sums, rng)
+            others = np.asarray(estimates["N_pool"].draws)
+        else:
+            (estimates, notes), others = expand(new, calibration, rng, field=field), None
+            zeros = new.rows[(new.count == 0) & ~new.fast].tolist() if field else []
+            fit = replace(
+                fit,
+                flags=sorted([*fit.flags, *((row, _ZERO_COUNT) for row in zeros)]),
+                warnings=[*fit.warnings, *_gamma_warnings(calibration, sums, new)],
+            )
+        fit = replace(
             fit,
             estimates={**fit.estimates, **estimates, "N_pred": estimates["N_pool"]},
             notes=[*fit.notes, *notes],
-            flags=sorted([*fit.flags, *((row, _ZERO_COUNT) for row in zeros)]),
         )
+        return self.with_totals(fit, survey, ~is_new, rng, field=field, others=others)
 
     def _given_calibration(self) -> Calibration | None:
         if self.seen_gamma:
@@ -204,7 +224,7 @@ class Augmented(CalibratedCounts):
         fit = replace(
             fit,
             notes=[*fit.notes, _COMPARE_ALIKE] if field else fit.notes,
-            warnings=list(self._warnings(pressed)),
+            warnings=list(self._warnings(units, size, pressed)),
             flags=list(self._flags(survey, units, pressed)) if field else (),
             curves=curves,
         )
@@ -216,7 +236,13 @@ class Augmented(CalibratedCounts):
         return fit, seen_gamma and Calibration(seen_gamma, ratio_gamma)
 
     def _units(self, survey: Survey, data: DoubleSample) -> Units:
-        units = Units.of(data, integrated=self.model.endswith("b"), augment=self.augment)
+        prior = self.abundance_prior or ("fitted" if self.expansion == "ratio" else "uniform")
+        units = Units.of(
+            data,
+            integrated=self.model.endswith("b"),
+            augment=self.augment,
+            fitted=prior == "fitted",
+        )
         if units.fast.all():
             raise InputError(f"{survey.source}: no pool has a mark-recapture. Add some.")
         survey.refuse(
@@ -255,7 +281,19 @@ class Augmented(CalibratedCounts):
             [*curves] if field else [],
         )
 
-    def _warnings(self, pressed: Bools) -> Iterator[str]:
+    def _warnings(self, units: Units, size: Floats, pressed: Bools) -> Iterator[str]:
+        if self.augment is None and units.share_near_bound(size) > _NEAR_BOUND:
+            yield (
+                "The prior's bound on N drives the answer: some units have too few recaptures to "
+                "rule out far more fish, so their N and every expansion are too high. Set "
+                'abundance_prior = "fitted", or share capture between units with model = "3b".'
+            )
+        if self.model == "4b" and units.exceeds_captures(size):
+            yield (
+                "The pools' N is well above what their captures alone suggest. Model 4b takes the "
+                "counts to be binomial, and if the share seen varies between pools it raises N to "
+                'explain that. Use model = "3b".'
+            )
         if pressed.any() and self.augment is not None:
             yield (
                 f"In {pressed.sum()} of the units the posterior of N presses on augment = "
@@ -263,7 +301,7 @@ class Augmented(CalibratedCounts):
             )
 
     def _flags(self, survey: Survey, units: Units, pressed: Bools) -> Iterator[tuple[int, str]]:
-        is_open = (units.twice == 0) & (self.model[0] in "14")
+        is_open = (units.twice == 0) & (self.model[0] in "14" and not units.has_fitted_prior)
         for i in np.flatnonzero(pressed | is_open):
             cause = "no fish was recaptured, so " if units.twice[i] == 0 else ""
             yield (
@@ -280,14 +318,27 @@ class Augmented(CalibratedCounts):
         )
 
 
-def _forecast(seen: Gamma, fit: Fit, survey: Survey, rng: np.random.Generator) -> Forecast:
-    """`mean_seen` is the pools' counts over their abundance. Each draw resamples the pools."""
-    parameters = {name: np.full(_DRAWS, value) for name, value in seen._asdict().items()}
-    mean = np.full(_DRAWS, seen.shape / seen.rate)
-    if pools := fit.estimates.get("proportion_seen"):
-        train = fit.estimates["N_train"]
-        size = np.asarray(train.draws)[:, np.isin(np.asarray(train.units), np.asarray(pools.units))]
-        count = pool_counts(survey)[0][np.isin(survey.rows, np.asarray(pools.units))]
-        weights = rng.standard_exponential((_DRAWS, len(count)))
-        mean = weights @ count / (weights * size[inference.evenly(len(size), _DRAWS)]).sum(axis=1)
-    return Forecast({}, parameters | {"mean_seen": mean}, columns=["count"])
+def _forecast(seen: Gamma, sums: ratios.Sums | None) -> Forecast:
+    parameters = {name: np.full(ratios.DRAWS, value) for name, value in seen._asdict().items()}
+    if sums is None:
+        parameters["mean_seen"] = np.full(ratios.DRAWS, seen.shape / seen.rate)
+    else:
+        parameters |= {"mean_seen": sums.seen, "seen_dispersion": sums.seen_dispersion}
+    return Forecast({}, parameters, columns=["count"])
+
+
+def _gamma_warnings(
+    calibration: Calibration, sums: ratios.Sums | None, new: NewUnits
+) -> Iterator[str]:
+    """A reach is a sum of count / seen, so it follows the mean of 1 / seen."""
+    if sums is None or new.reach is None or not calibration.ratio or sums.fast is None:
+        return
+    seen, ratio = calibration.seen, calibration.ratio
+    fast_units = new.fast.sum() / (~new.fast).sum() if new.fast.any() else 1
+    by_gammas = seen.rate / max(seen.shape - 1, 1e-3) * (1 + fast_units * ratio.shape / ratio.rate)
+    by_sums = np.median((1 + fast_units * sums.fast.ratio) / sums.seen)
+    if by_gammas > _TOO_HIGH * by_sums:
+        yield (
+            "The paper's expansion makes N_reach too high here, since it averages ratios that vary "
+            'a good deal. Set expansion = "ratio", which divides sums.'
+        )

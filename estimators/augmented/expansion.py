@@ -91,30 +91,51 @@ def expand(
     return estimates, notes
 
 
+class Reach(NamedTuple):
+    """`pools` are places among the new pools. With no `fast` rows, fast water parts them."""
+
+    name: str
+    pools: Ints
+    fast: list[int]
+
+    @property
+    def fast_units(self) -> int:
+        return len(self.fast) or len(self.pools) - 1
+
+
 def _reaches(
     new: NewUnits, calibration: Calibration, rng: np.random.Generator
 ) -> tuple[list[int], list[float], dict[str, tuple[Floats, bool]], list[str]]:
     """A reach's fast units share its mean pool count. With none, each pool stands for one."""
-    assert new.reach is not None
     assert calibration.ratio
     seen, ratio = calibration.seen, calibration.ratio
-    rows, counts, totals, unlisted, poolless = [], list[float](), {}, 0, 0
-    for name in dict.fromkeys(new.reach):
-        here = np.array(new.reach) == name
-        count, fast = new.count[here & ~new.fast], new.rows[here & new.fast].tolist()
-        if len(count) == 0:
-            poolless += 1
-            continue
-        unlisted += not fast
-        rows += fast or new.rows[here].tolist()
-        counts += [count.mean()] * len(fast) or count.tolist()
+    reaches, notes = counted_reaches(new)
+    rows, counts, totals = [], list[float](), {}
+    for reach in reaches:
+        count = new.count[~new.fast][reach.pools]
+        rows += reach.fast or new.rows[~new.fast][reach.pools].tolist()
+        counts += [count.mean()] * len(reach.fast) or count.tolist()
         weights = count if count.any() else np.eye(len(count))[0]
         in_pools = (seen.rate / rng.standard_gamma(seen.shape, (_DRAWS, len(count)))) @ weights
-        share = (len(fast) or len(count) - 1) / len(count)
-        totals[name] = (
+        share = reach.fast_units / len(count)
+        totals[reach.name] = (
             in_pools * (1 + share * rng.standard_gamma(ratio.shape, _DRAWS) / ratio.rate),
             not count.any(),
         )
+    return rows, counts, totals, notes
+
+
+def counted_reaches(new: NewUnits) -> tuple[list[Reach], list[str]]:
+    """The reaches that have a new pool count, and notes on what is assumed of them."""
+    assert new.reach is not None
+    reaches, names = [], np.array(new.reach)
+    for name in dict.fromkeys(new.reach):
+        here = names == name
+        reaches.append(
+            Reach(name, np.flatnonzero(here[~new.fast]), new.rows[here & new.fast].tolist())
+        )
+    counted = [reach for reach in reaches if len(reach.pools)]
+    unlisted, poolless = sum(not reach.fast for reach in counted), len(reaches) - len(counted)
     notes = []
     if unlisted:
         notes.append(
@@ -124,7 +145,7 @@ def _reaches(
         )
     if poolless:
         notes.append(f"Reaches with no new pool count ({poolless}) have no N_fast or N_reach.")
-    return rows, counts, totals, notes
+    return counted, notes
 
 
 def _scaled(count: Floats, units: Ints, quantile: Quantile, *, shortest: bool) -> Estimate:

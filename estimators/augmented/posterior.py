@@ -18,6 +18,7 @@ from simbench import Bools, DoubleSample, Estimate, Fit, Floats, Ints, inference
 
 _WIDE = 100  # the default bound on N, in multiples of the most animals known to be there
 _VAGUE = inference.LogitMixedPriors(df=1e6, scale=32.0, sd_upper=5.0, inclusion=0.5)
+_LEAST_SPREAD = 0.25  # so that the fitted prior never rivals the recaptures in fixing the level
 _NEVER = -50.0  # a logit
 _PRESSING = 0.005  # of the posterior in the top twentieth of the added animals
 
@@ -47,13 +48,18 @@ class Units:
     informs: Bools
     most: Ints
     fast: Bools
+    has_fitted_prior: bool = False
 
     @classmethod
-    def of(cls, data: DoubleSample, *, integrated: bool, augment: int | None) -> Units:
+    def of(
+        cls, data: DoubleSample, *, integrated: bool, augment: int | None, fitted: bool = False
+    ) -> Units:
         caught, count = data.histories.sum(axis=1), data.count[data.train]
         informs = integrated & (data.counted & ~data.fast)[data.train]
         most = _WIDE * (np.maximum(caught, count) + 1) if augment is None else caught + augment
-        return cls(caught, data.histories[:, 0], count, informs, most, data.fast[data.train])
+        return cls(
+            caught, data.histories[:, 0], count, informs, most, data.fast[data.train], fitted
+        )
 
     @property
     def captures(self) -> Ints:
@@ -70,7 +76,32 @@ class Units:
         least = np.maximum(self.caught, self.count * self.informs)
         starts, unit, size, log_step = inference.size_grids(least, self.most, 4)
         falling = special.gammaln(size + 1) - special.gammaln(size - self.caught[unit] + 1)
-        return starts, unit, size, log_step + falling
+        log_prior = self._log_prior(unit, size) if self.has_fitted_prior else 0.0
+        return starts, unit, size, log_step + falling + log_prior
+
+    def _log_prior(self, unit: Ints, size: Floats) -> Floats:
+        """A negative binomial for each habitat, with the mean and spread that its catches imply."""
+        mean, shape = np.empty((2, len(self.caught)))
+        for members in filter(np.any, (self.fast, ~self.fast)):
+            caught, captures = self.caught[members], self.captures[members].sum()
+            capture = 2 * (self.twice[members].sum() + 0.5) / (captures + 2)
+            mean[members] = (captures + 1) / (2 * capture * len(caught))
+            # As if two more units had shown a wide spread, since a few can look alike by chance.
+            spread = max(caught.var() - caught.mean(), 0) / (caught.mean() + 0.5) ** 2
+            shape[members] = (len(caught) + 2) / (len(caught) * max(spread, _LEAST_SPREAD) + 2)
+        log_mass = special.gammaln(size + shape[unit]) - special.gammaln(size + 1)
+        return np.asarray(log_mass - size * np.log1p(shape / mean)[unit])
+
+    def exceeds_captures(self, size: Floats) -> bool:
+        """Whether the pools' total is far above the estimate from their captures pooled."""
+        twice, captures = self.twice[~self.fast].sum() + 1, self.captures[~self.fast].sum() + 2
+        pooled, error = captures**2 / (4 * twice), (1 - 2 * twice / captures) / np.sqrt(twice)
+        return bool(np.median(size[~self.fast].sum(axis=0)) > pooled * (1.03 + 2 * error))
+
+    def share_near_bound(self, size: Floats) -> float:
+        """The share of all the animals that a bound a tenth as far above the catch would cut."""
+        nearer = np.maximum(self.caught + (self.most - self.caught) / 10, self.count * self.informs)
+        return float(1 - np.minimum(size, nearer[:, None]).sum() / max(size.sum(), 1e-9))
 
     def likelihood(self, *, unit_capture: bool, unit_seen: bool) -> tuple[Ints, Floats, Floats]:
         """Starts, N and log mass, with each unit's own uniform chances integrated out.

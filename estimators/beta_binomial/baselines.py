@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
@@ -10,12 +11,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from simbench import Bools, Floats, Ints, Survey
+from simbench import DUAL_GEAR, Bools, Floats, Ints, Survey
 
 from . import published
 
 Flags = list[tuple[int, str]]
 OWN_EFFICIENCY = "capture_efficiency"
+_HABITAT = {
+    OWN_EFFICIENCY: "the chance of capture in three passes, if known",
+    "cross_section": "mean wetted cross-section (square metres)",
+    "conductivity": "conductivity (microsiemens a centimetre)",
+    "undercut": "undercut banks (percent)",
+    "temperature": "water temperature (Celsius)",
+    "cobble": "cobble (percent)",
+    "pools": "pools (percent)",
+    "small": "1 for fish of 60 to 99 mm",
+    "large": "1 for fish of 200 to 350 mm",
+}
+WITH_HABITAT = replace(DUAL_GEAR, optional={**DUAL_GEAR.optional, **_HABITAT})
 
 
 class Baseline(NamedTuple):
@@ -85,6 +98,22 @@ class Calibrated:
 
 def adjusted(catches: Ints, survey: Survey, taxon: published.Taxon) -> Baseline:
     """The total catch over its efficiency, the survey's own or else the paper's, rounded down."""
+    efficiency, flags = capture_efficiency(survey, taxon)
+    return Baseline(_floor(catches.sum(axis=1) / efficiency), flags)
+
+
+def efficiency_columns(survey: Survey, taxon: published.Taxon) -> list[str]:
+    return [OWN_EFFICIENCY] if OWN_EFFICIENCY in survey.table else [*published.CAPTURE[taxon]]
+
+
+def lacking_columns(columns: Collection[str], taxon: published.Taxon) -> str:
+    """Those that the efficiency of electrofishing cannot be found without, as text."""
+    needed = [] if OWN_EFFICIENCY in columns else list(published.CAPTURE[taxon])[1:]
+    return ", ".join(name for name in needed if name not in columns)
+
+
+def capture_efficiency(survey: Survey, taxon: published.Taxon) -> tuple[Floats, Flags]:
+    """The chance of capture in three passes, and the rows where that is an extrapolation."""
     flags: Flags = []
     if OWN_EFFICIENCY in survey.table:
         efficiency = survey.numbers(OWN_EFFICIENCY)
@@ -95,7 +124,7 @@ def adjusted(catches: Ints, survey: Survey, taxon: published.Taxon) -> Baseline:
         flags = published.outside(published.CAPTURE[taxon], survey)
         for index in np.flatnonzero(efficiency < 0.001).tolist():
             raise survey.error(index, "the capture equation gives nearly 0 here. Check the units.")
-    return Baseline(_floor(catches.sum(axis=1) / efficiency), flags)
+    return efficiency, flags
 
 
 def removal(catches: Ints, rows: Ints) -> Baseline:

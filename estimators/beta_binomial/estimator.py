@@ -38,19 +38,7 @@ if TYPE_CHECKING:
     from .regression import Counts, Maximum
 
 _MOST_ANIMALS = 100_000
-_HABITAT = {
-    baselines.OWN_EFFICIENCY: "the chance of capture in three passes, if known",
-    "cross_section": "mean wetted cross-section (square metres)",
-    "conductivity": "conductivity (microsiemens a centimetre)",
-    "undercut": "undercut banks (percent)",
-    "temperature": "water temperature (Celsius)",
-    "cobble": "cobble (percent)",
-    "pools": "pools (percent)",
-    "small": "1 for fish of 60 to 99 mm",
-    "large": "1 for fish of 200 to 350 mm",
-}
-_WITH_HABITAT = replace(DUAL_GEAR, optional={**DUAL_GEAR.optional, **_HABITAT})
-_ONLY_COUNTS = replace(_WITH_HABITAT, columns={"count": "fish counted"}, check=None)
+_ONLY_COUNTS = replace(baselines.WITH_HABITAT, columns={"count": "fish counted"}, check=None)
 _MOST_MODELS = 200
 _DRAWS = 2000
 _NO_PEAK = (
@@ -76,6 +64,8 @@ class BetaBinomial(CalibratedCounts):
     """When the counts were made, for the published equations."""
     published: bool = False
     """Fit nothing: expand the counts by the paper's table 4 or 6."""
+    as_printed: bool = False
+    """With published, keep the tables' rounded effect of pools squared, against the text."""
     excess: Literal["raise", "drop"] = "raise"
     """Where a count is above its baseline, raise the baseline to it, or leave the row out."""
     check_fit: bool = False
@@ -103,7 +93,7 @@ class BetaBinomial(CalibratedCounts):
     def survey_kind(self) -> SurveyKind:
         if self.baseline == "mark_recapture":
             return DOUBLE_SAMPLING
-        return _ONLY_COUNTS if self.published else _WITH_HABITAT
+        return _ONLY_COUNTS if self.published else baselines.WITH_HABITAT
 
     def needs(self) -> dict[str, str]:
         return super().needs() | inference.columns_by_option(
@@ -113,8 +103,7 @@ class BetaBinomial(CalibratedCounts):
     def further_columns(self, survey: Survey) -> Sequence[str]:
         if self.baseline != "adjusted" or self.published:
             return ["site"]
-        given = baselines.OWN_EFFICIENCY in survey.table
-        return ["site", baselines.OWN_EFFICIENCY] if given else ["site", *paper.CAPTURE[self.taxon]]
+        return ["site", *baselines.efficiency_columns(survey, self.taxon)]
 
     def predict(
         self,
@@ -134,11 +123,11 @@ class BetaBinomial(CalibratedCounts):
         }
 
     def objection(self, columns: Collection[str]) -> str | None:
-        if self.baseline != "adjusted" or self.published or baselines.OWN_EFFICIENCY in columns:
+        if self.baseline != "adjusted" or self.published:
             return None
-        if lacking := [name for name in list(paper.CAPTURE[self.taxon])[1:] if name not in columns]:
+        if lacking := baselines.lacking_columns(columns, self.taxon):
             return (
-                f"the adjusted baseline needs the columns {', '.join(lacking)}, or your own "
+                f"the adjusted baseline needs the columns {lacking}, or your own "
                 f'{baselines.OWN_EFFICIENCY}. Add them, or set baseline = "removal".'
             )
         return None
@@ -156,14 +145,19 @@ class BetaBinomial(CalibratedCounts):
         )
 
     def _published(self, survey: Survey, rng: np.random.Generator) -> Fit:
-        equation, dispersion = paper.SNORKEL[self.taxon, self.period]
+        equation, dispersion = paper.snorkel(self.taxon, self.period, as_printed=self.as_printed)
         count = survey.counts("count", most=_MOST_ANIMALS).astype(np.int64)
         logit = paper.logit(equation, survey)
         estimates = {
             "psi_pred": Estimate(special.expit(logit), survey.rows),
             "N_pred": prediction.abundance(count, logit, 0 * logit, dispersion, survey.rows, rng),
         }
-        note = "The paper gives no covariances, so the intervals take its coefficients as exact."
+        notes = ["The paper gives no covariances, so the intervals take its coefficients as exact."]
+        if equation != paper.SNORKEL[self.taxon, self.period][0]:
+            notes.append(
+                f"The effect of pools squared is {equation['I(pools**2)']:.6f}, which the paper's "
+                "table rounds to -0.001. It puts peak efficiency where the paper's text does."
+            )
         formula = FittedFormula(
             self.formula,
             "logit",
@@ -174,7 +168,7 @@ class BetaBinomial(CalibratedCounts):
             {"detection": formula}, {"dispersion": np.full(_DRAWS, dispersion)}, columns=["count"]
         )
         flags = sorted(paper.outside(equation, survey))
-        fit = Fit(estimates, "published", notes=[note], flags=flags, forecast=forecast)
+        fit = Fit(estimates, "published", notes=notes, flags=flags, forecast=forecast)
         return self.with_totals(fit, survey, np.zeros(len(survey), dtype=bool), rng)
 
     def _read(self, survey: Survey) -> Calibrated:

@@ -11,7 +11,6 @@ from scipy import special
 from simbench import Estimate, Floats, Ints
 
 _DRAWS = 1000
-_MOST_ANIMALS = 1e12
 
 
 def abundance(
@@ -22,7 +21,7 @@ def abundance(
     rows: Ints,
     rng: np.random.Generator,
 ) -> Estimate:
-    """count / pi. The intervals hold the N that could have given the count (mid-p, by simulation).
+    """count / pi. The intervals are those of N given the count and a fitted distribution.
 
     They allow for the error in logit pi, the spread between units, and binomial noise.
     """
@@ -41,20 +40,15 @@ def abundance_draws(
     count: Ints | Floats, logits: Floats, dispersion: float, rng: np.random.Generator
 ) -> Floats:
     """Shaped (draws, rows), like the logits."""
-    chance = special.expit(logits).clip(1e-12, 1 - 1e-12)
-    if dispersion > 0:
-        chance = rng.beta(chance / dispersion, (1 - chance) / dispersion).clip(min=1e-12)
-    misses = rng.standard_gamma(count + (np.arange(len(logits)) % 2)[:, None]) * (1 / chance - 1)
-    return np.asarray(count + rng.poisson(misses.clip(max=_MOST_ANIMALS)), dtype=float)
+    from ..double_sampling import counted_units  # Numba takes a second to import
+
+    return counted_units.abundance_draws(count, special.expit(logits.T), dispersion, rng).T
 
 
 def shares_of_total(
     count: Floats, logits: Floats, dispersion: float, rng: np.random.Generator
 ) -> Floats:
-    """count / pi with an error of its own variance, shaped (rows, draws), like the logits.
-
-    A row's draws of N have a long upper tail, so their sum would be too high.
-    """
+    """count / pi with an error of its own variance, shaped (rows, draws), like the logits."""
     odds, shared = np.exp(-logits.clip(-25, 25)), dispersion / (1 + dispersion)
     size = count[:, None] * (1 + odds)
     variance = size * odds * (1 - shared + size * shared) / (1 + shared * odds)

@@ -42,6 +42,10 @@ SNORKEL: dict[tuple[Taxon, Period], tuple[Equation, float]] = {
         0.182,
     ),
 }
+# The tables print the effect of pools squared to one digit, which moves the peak of both night
+# curves. These values round to the printed ones, and put the peaks where the paper's text does: at
+# 27.5% pools (it says 25% to 30%), and at 20%. A peak is at -linear / (2 squared).
+_POOLS_AT_PEAK = {("bull_trout", "night"): 27.5, ("oncorhynchus", "night"): 20.0}
 # Table 1: the ranges over which they were fitted.
 RANGES = {
     "visibility": (0.5, 7.8),
@@ -54,6 +58,15 @@ RANGES = {
     "cobble": (4.0, 59.0),
     "conductivity": (0.0, 100.0),
 }
+
+
+def snorkel(taxon: Taxon, period: Period, *, as_printed: bool) -> tuple[Equation, float]:
+    """The equation of snorkel efficiency, and its dispersion."""
+    equation, dispersion = SNORKEL[taxon, period]
+    if as_printed or (taxon, period) not in _POOLS_AT_PEAK:
+        return equation, dispersion
+    squared = -equation["pools"] / (2 * _POOLS_AT_PEAK[taxon, period])
+    return {**equation, "I(pools**2)": squared}, dispersion
 
 
 def formula(equation: Equation) -> str:

@@ -1,7 +1,7 @@
 """Abundance in units that have only a count.
 
 Each unit's N is drawn given the calibration units and its own count. Its prior is the distribution
-of N among such units, which `population.py` finds.
+of N among such units, which `corrected` finds.
 """
 
 from __future__ import annotations
@@ -15,10 +15,11 @@ from scipy import special
 
 from simbench import Bools, Floats, Ints, inference
 
+from ..double_sampling.counted_units import given_counts
+from ..double_sampling.population import corrected
 from .density import overlap
 from .formulas import Regressions
 from .model import DOUBLE, GROUP_SDS, SD_COUNT, Model
-from .population import corrected
 from .sampler import Posterior
 
 _DENSITY_DRAWS = 500
@@ -66,12 +67,7 @@ class Prospects:
     def given(self, count: Ints, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
         """Draws of N and of psi, and the effective share of the draws that fit each count."""
         order = np.argsort((count + 0.5) @ (1 / self.psi) / (1 + self.double))
-        chosen, share = _resample(count, self.psi, self.mean, self.size, self.double, order, rng)
-        psi, mean = (np.take_along_axis(draws, chosen, 1) for draws in (self.psi, self.mean))
-        size, double, counted = self.size[chosen], self.double[chosen], count[:, None]
-        missed = rng.standard_gamma(size + counted) * (1 - psi) / (size / mean + psi * (1 + double))
-        again = rng.binomial(counted, double / (1 + double))
-        return counted - again + rng.poisson(missed.clip(max=1e15)), psi, share
+        return given_counts(count, self.psi, self.mean, self.size, self.double, order, rng)
 
     def log_predictive(self, rows: Ints, held_out: pl.DataFrame) -> Floats:
         """The log density of each held-out count, given its true N."""
@@ -81,51 +77,6 @@ class Prospects:
         parts = self.psi[held, some], self.mean[held, some], self.size[some], self.double[some]
         logs = _log_chances(count, size, *map(np.ascontiguousarray, parts))
         return np.asarray(special.logsumexp(logs, axis=1) - np.log(logs.shape[1]))
-
-
-@inference.entry
-def _resample(
-    count: Ints,
-    psi: Floats,
-    mean: Floats,
-    size: Floats,
-    double: Floats,
-    order: Ints,
-    rng: np.random.Generator,
-) -> tuple[Ints, Floats]:
-    """Reweight the draws by the chance of each count, and keep the errors that the units share.
-
-    As many draws as can keep their place. The others give way to a draw that is near them in
-    `order`, which ranks the draws by the total that they imply.
-    """
-    units, draws = psi.shape
-    chosen, share = np.empty((units, draws), np.int64), np.empty(units)
-    weight, constant = np.empty(draws), np.empty(draws)
-    for d in range(draws):
-        constant[d] = math.lgamma(size[d])
-    for i in range(units):
-        top, total, squares = -np.inf, 0.0, 0.0
-        for d in range(draws):
-            odds = mean[i, d] * psi[i, d] * (1 + double[d]) / size[d]
-            weight[d] = math.lgamma(size[d] + count[i]) - constant[d] + count[i] * math.log(odds)
-            weight[d] -= (size[d] + count[i]) * math.log1p(odds)
-            top = max(top, weight[d])
-        for d in range(draws):
-            weight[d] = math.exp(weight[d] - top)
-            total, squares = total + weight[d], squares + weight[d] ** 2
-        share[i] = total**2 / squares / draws
-        lacking, spare, giver = 0.0, 0.0, -1
-        for d in order:
-            chosen[i, d] = d
-            shortfall = max(1 - weight[d] * draws / total, 0.0)
-            chance = rng.random()
-            if chance < shortfall:
-                while spare <= lacking + chance and giver < draws - 1:
-                    giver += 1
-                    spare += max(weight[order[giver]] * draws / total - 1, 0.0)
-                chosen[i, d] = order[giver]
-            lacking += shortfall
-    return chosen, share
 
 
 @inference.entry

@@ -157,6 +157,8 @@ class PoolRiffle(Scenario):
         }
         truth |= {
             "N_reach": Truth(totals, [str(n + 1) for n in range(self.n_reaches, reaches)]),
+            "N_total": size[train | ~fast].sum(),
+            **({"N_pred_total": size[~train & ~fast].sum()} if self.n_pred_reaches else {}),
             "proportion_seen": Truth(seen[train & ~fast], row[train & ~fast]),
             "fast_pool_ratio": size[train & fast].mean() / max(size[train & ~fast].mean(), 1e-9),
         }

@@ -91,3 +91,24 @@ def test_the_blocks_are_table_2():
             assert pairing.cell.scenario.changed_settings == expected[number - 1]
             assert estimator.selection == (number > 3)
             assert estimator.capture_model == ("waic" if number > 21 else "Mt")
+
+
+@pytest.mark.parametrize("chosen_by", ["abundance", "count"])
+def test_chosen_units_come_from_the_top_share(chosen_by, rng):
+    made = DoubleSampling(chosen_by=chosen_by, chosen_share=0.4).simulate(rng)
+    train, size = made.survey["marked"].is_not_null().to_numpy(), np.zeros(300)
+    size[train], size[~train] = made.truth["N_train"].values, made.truth["N_pred"].values
+    score = size if chosen_by == "abundance" else made.survey["count"].to_numpy()
+    assert train.sum() == 100
+    assert score[train].min() >= np.sort(score)[-120]
+    assert (made.truth["N_total"], made.truth["N_pred_total"]) == (size.sum(), size[~train].sum())
+
+
+def test_uneven_fish_are_recaptured_as_when_each_is_followed(rng):
+    scenario = DoubleSampling(fish_sd=1.0, capture_beta=(4e6, 6e6), abundance_mean=5000)
+    survey = scenario.simulate(rng).survey
+    chance = 1 / (1 + 1.5 * np.exp(rng.normal(size=500_000)))
+    first, second = rng.random((2, len(chance))) < chance
+    assert survey["recaptured"].sum() / survey["marked"].sum() == pytest.approx(
+        second[first].mean(), abs=0.005
+    )

@@ -40,7 +40,7 @@ class DualGearTwin(CalibratedTwin):
 
     @property
     def _is_adjusted(self) -> bool:
-        return bool(self.fit.options.get("baseline") == "adjusted")
+        return bool(self.fit.options.get("baseline", "adjusted") == "adjusted")
 
     def assumptions(self) -> dict[str, Assumption]:
         idle = "pass_decline" if self._is_adjusted else "efficiency_error"

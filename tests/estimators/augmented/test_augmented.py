@@ -4,8 +4,10 @@ import pytest
 from scipy import special, stats
 
 import simbench
+from simbench import Survey
 from simbench_estimators.augmented import habitats
 from simbench_estimators.augmented.checks import model_checks
+from simbench_estimators.augmented.estimator import Augmented
 from simbench_estimators.augmented.expansion import Gamma
 from simbench_estimators.augmented.posterior import Units
 from simbench_scenarios.generators.pool_riffle import PoolRiffle
@@ -148,3 +150,28 @@ def test_the_scenario_has_the_papers_means(rng):
         assert species != "coho" or size[pools].mean() / size[~pools].mean() == pytest.approx(
             3.3, rel=0.03
         )
+
+
+def test_ratios_of_sums_expand_a_sparse_species_without_the_papers_excess(rng):
+    made = PoolRiffle(species="cutthroat", n_reaches=150, n_pred_reaches=150).simulate(rng)
+    paper, ratio = (
+        Augmented(model="3", expansion=expansion).fit(Survey(made.survey), rng)
+        for expansion in ("gamma", "ratio")
+    )
+    truth = made.truth["N_reach"].values
+    assert paper.estimates["N_reach"].estimate.sum() > 1.3 * truth.sum()
+    assert 'Set expansion = "ratio"' in " ".join(paper.warnings)
+    assert ratio.estimates["N_reach"].mean.sum() == pytest.approx(truth.sum(), rel=0.1)
+    assert not ratio.warnings
+    known = made.truth["N_train"].values.sum()
+    assert ratio.estimates["N_train"].mean.sum() == pytest.approx(known, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("model", "species", "words"),
+    [("1", "cutthroat", "bound on N drives the answer"), ("4b", "coho", "counts to be binomial")],
+)
+def test_a_model_that_inflates_abundance_says_why(model, species, words, rng):
+    survey = Survey(PoolRiffle(species=species, n_pred_reaches=0).simulate(rng).survey)
+    assert words in " ".join(Augmented(model=model).fit(survey, rng).warnings)
+    assert not Augmented(abundance_prior="fitted").fit(survey, rng).warnings

@@ -91,7 +91,7 @@ def test_selection_equals_fitting_every_allowed_subset(known):
             kept
         ):
             refit = BetaBinomial(detection=" + ".join(kept) or "1").fit(
-                simbench.Survey(known), None
+                simbench.Survey(known), np.random.default_rng(1)
             )
             scores[kept] = refit.estimates["aicc"].estimate
     weights = special.softmax(-np.array([*scores.values()]) / 2)
@@ -124,7 +124,9 @@ def test_the_published_equations_expand_bare_counts(period, efficiency):
         {name: values[0] for name, values in HABITAT.items()}
         | {"small": 0, "large": 0, "count": 12}
     )
-    fit = simbench.fit(means, "beta_binomial", options={"published": True, "period": period})
+    fit = simbench.fit(
+        means, "beta_binomial", options={"published": True, "as_printed": True, "period": period}
+    )
     assert column(fit, "psi_pred") == pytest.approx(efficiency, abs=5e-4)
     assert column(fit, "N_pred") == pytest.approx(12 / efficiency, rel=0.005)
     d = {"day": 0.156, "night": 0.151}[period]
@@ -153,3 +155,18 @@ def test_habitat_matches_table_1(rng):
     for name, mean, sd, most in (("undercut", 11.0, 15.59, 93.4), ("visibility", 2.67, 0.98, 7.8)):
         assert (table[name].mean(), table[name].std()) == pytest.approx((mean, sd), rel=0.04)
         assert table[name].max() <= most
+
+
+@pytest.mark.parametrize(("taxon", "peak"), [("bull_trout", (25, 30)), ("oncorhynchus", (19, 21))])
+def test_the_published_night_curves_peak_where_the_papers_text_says(taxon, peak):
+    table = pl.DataFrame({"pools": np.arange(51)}).with_columns(
+        count=20, temperature=9.9, rubble=31.14, small=0, large=0
+    )
+
+    def best(**options):
+        options |= {"published": True, "taxon": taxon, "period": "night"}
+        fit = simbench.fit(table, "beta_binomial", options=options)
+        return fit.raw.estimates["psi_pred"].estimate.argmax()
+
+    assert peak[0] <= best() <= peak[1]
+    assert not peak[0] <= best(as_printed=True) <= peak[1]

@@ -79,7 +79,14 @@ def test_several_random_effects_are_named_for_their_columns(survey_table):
     fit = simbench.fit(data, "external", options=options)
     assert fit.status == "ok"
     scalars = fit.estimates.filter(pl.col("unit").is_null())["quantity"]
-    assert scalars.to_list() == ["sigma_site", "sigma_diver", "N_mean", "elpd_loo"]
+    assert scalars.to_list() == [
+        "sigma_site",
+        "sigma_diver",
+        "N_mean",
+        "N_pred_total",
+        "N_total",
+        "elpd_loo",
+    ]
     assert "inclusion" not in fit.estimates["quantity"]
 
 
@@ -100,3 +107,23 @@ def test_a_constant_covariate_is_refused_in_field_data_but_not_in_a_replicate(su
         simbench.fit(constant, "external")
     inclusion = External(ess=4000).fit(Survey(constant), rng).estimates["inclusion"]
     assert inclusion.estimate[5] == pytest.approx(0.5, abs=0.03)  # its prior
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("integrated", {}),
+        ("integrated_2022", {}),
+        ("external", {}),
+        ("augmented", {}),
+        ("beta_binomial", {"baseline": "mark_recapture"}),
+        ("raw_count", {}),
+    ],
+)
+def test_every_estimator_totals_a_survey_in_which_nearly_all_are_caught(name, options, rng):
+    flat = {f"beta_{term}": 0 for term in ("x1", "x2", "x4", "x5", "x1_x4")}
+    scenario = DoubleSampling(n_train=40, n_pred=40, capture_beta=(95, 5), intercept=4, **flat)
+    made = scenario.simulate(rng)
+    found = simbench.fit(made.survey, name, options=options).raw.estimates
+    for total in ("N_pred_total", "N_total"):
+        assert found[total].estimate == pytest.approx(made.truth[total], rel=0.05)

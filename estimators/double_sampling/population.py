@@ -12,6 +12,8 @@ from scipy import optimize, special
 
 from simbench import Floats, Ints
 
+LOG_SIZE = 0.5, 1.0  # the mean and sd of what is assumed of the size, with nothing else to go on
+_VAGUE_SCALE = 2.5
 _DF = 3.0  # of the Student t priors on the corrections
 _LEVEL_SCALE = 0.3  # the prior's scale is this, widened by the spread between units
 _SLOPE_SCALE, _CURVE_SCALE, _LOG_SIZE_SCALE = 0.3, 0.05, 0.7
@@ -19,13 +21,20 @@ _FLAT = 0.01  # of a predictor's sd
 
 
 def corrected(
-    count: Ints, seen: Floats, mean: Floats, size: Floats, rng: np.random.Generator
+    count: Ints,
+    seen: Floats,
+    mean: Floats,
+    size: Floats,
+    rng: np.random.Generator,
+    typical: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """Draws of each unit's mean N, and of the size, given all of these units' counts.
 
     `seen`, the counts for each animal, and the first guess at the `mean` are shaped (units, draws).
+    If `seen` varies much by chance, give it without that chance too, as `typical`.
     """
-    expected, usual_seen = mean * seen, seen.mean(axis=1)
+    typical = seen if typical is None else typical
+    expected, usual_seen = mean * typical, typical.mean(axis=1)
     log_mean = np.log(mean).mean(axis=1)
     columns, scales = _predictors(usual_seen, log_mean, float(np.median(size)))
     noise = seen.var(axis=1) / usual_seen**2
@@ -41,6 +50,22 @@ def corrected(
     departure -= departure.mean(axis=1, keepdims=True)
     slopes = drawn[:-1] - covariance[:-1, :-1] @ ((columns.T * weights) @ departure)
     return mean * np.exp((columns @ slopes).clip(-30, 30)), np.exp(drawn[-1].clip(-8, 12))
+
+
+def fitted_to_catches(
+    catch: Ints, efficiency: Floats, columns: Floats, draws: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draws of the coefficients of log mean N, shaped (draws, columns), and of the size.
+
+    Each `catch` is a known share of N. The columns are standardised, and can make a constant.
+    """
+    level = (catch.sum() + 0.5) / efficiency.sum()
+    log_size = LOG_SIZE[0] + LOG_SIZE[1] * np.array([-1.0, 1.0])
+    scales = np.full(columns.shape[1], _VAGUE_SCALE)
+    regression = _Regression(catch, level * efficiency, 0 * efficiency, columns, scales, log_size)
+    drawn = rng.multivariate_normal(*regression.solve()[:2], draws, method="cholesky")
+    constant = np.linalg.lstsq(columns, np.ones(len(columns)))[0]
+    return drawn[:, :-1] + np.log(level) * constant, np.exp(drawn[:, -1].clip(-8, 12))
 
 
 def _predictors(seen: Floats, log_mean: Floats, size: float) -> tuple[Floats, Floats]:

@@ -1,0 +1,1 @@
+"""Snorkel efficiency from counts against catches, by estimating equations."""
