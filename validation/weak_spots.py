@@ -120,7 +120,9 @@ def _held(study: str) -> Iterator[tuple[str, str, str]]:
     """The cells, estimators and headline quantities in which the assumptions hold."""
     for pairing in load_study(study).pairings:
         scenario, estimator = pairing.cell.scenario, pairing.estimator
-        settings, options = scenario.plugin.model_dump(), estimator.plugin.model_dump()
+        settings, options = (
+            each.plugin.model_dump(by_alias=True) for each in (scenario, estimator)
+        )
         if RULES[scenario.name](settings, estimator.name, options):
             for quantity in scenario.plugin.headline:
                 yield pairing.cell.label, pairing.label, quantity
