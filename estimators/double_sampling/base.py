@@ -59,8 +59,9 @@ class CalibratedCounts(Estimator):
     ) -> Fit:
         """Add `N_pred_total`, `N_total` and `N_group`, each summed within a draw.
 
-        `others` holds what each unit with only a count adds to a total, shaped (draws, units).
-        Without it, those units are predicted from the fit's forecast.
+        `others` holds what each unit with only a count adds to a total, shaped (draws, units); with
+        no `totals_by`, it may be summed already. Without it, they are predicted from
+        the fit's forecast.
         """
         is_new = ~train & survey.table["count"].is_not_null().to_numpy()
         if others is None and is_new.any():

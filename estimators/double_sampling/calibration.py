@@ -146,7 +146,10 @@ class Calibration(CalibratedCounts):
             counted = rng.binomial(size.astype(np.int64), psi)
             return checked(fit, curves.count_check(data, counted.T), curves.UNEVEN, _CURE)
 
-        others = quantities.parts_of_total(data, posterior.logit, rng)
+        others = None
+        if "psi_pred" in estimates:
+            psi, new = np.asarray(estimates["psi_pred"].draws), data.count[~data.train]
+            others = quantities.parts_of_total(new, psi, rng, each_unit=bool(self.totals_by))
         if not field:
             fit = with_check(fit) if self.check_fit else fit
             return self.with_totals(fit, survey, data.train, rng, others=others)

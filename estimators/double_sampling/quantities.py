@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from simbench import DoubleSample, Estimate, Floats, Singles, inference
+from simbench import DoubleSample, Estimate, Floats, Ints, Singles, inference
 
 _MOST_MODELS = 1000
 
@@ -45,18 +45,23 @@ def by_unit(data: DoubleSample, logit: Singles, size: Floats) -> dict[str, Estim
     return estimates
 
 
-def parts_of_total(data: DoubleSample, logit: Singles, rng: np.random.Generator) -> Floats:
-    """What each unit with only a count adds to a total, shaped (draws, units).
+def parts_of_total(
+    count: Ints, psi: Singles, rng: np.random.Generator, *, each_unit: bool
+) -> Floats:
+    """What units with only a count add to a total: a column for `each_unit`, or one for them all.
 
-    The mean of 1 / psi is above 1 over the mean of psi, which would make a sum too high. So each
-    unit's missed animals are scaled down by as much. Their binomial noise is normal in a sum.
+    `psi` is shaped (draws, units). The mean of 1 / psi is above 1 over the mean of psi, which would
+    make a sum too high. So each unit's missed animals are scaled down by as much. Their binomial
+    noise is normal in a sum.
     """
-    count = data.count[~data.train, None].astype(np.float32)
-    expansion = _one_over_psi(logit[~data.train].clip(min=-20))
-    odds = expansion - 1
-    kept = (1 / (1 / expansion).mean(axis=1) - 1).clip(min=0) / odds.mean(axis=1).clip(min=1e-12)
-    noise = rng.standard_normal(odds.shape, dtype=np.float32) * np.sqrt(count * odds * expansion)
-    return np.asarray(count + kept[:, None] * (count * odds + noise)).T
+    odds = 1 / psi.clip(min=1e-9) - 1
+    kept = (1 / psi.mean(axis=0).clip(min=1e-9) - 1) / odds.mean(axis=0).clip(min=1e-12)
+    missed, spread = ((count * kept**power).astype(np.float32) for power in (1, 2))
+    if each_unit:
+        mean, variance = count + odds * missed, odds * (1 + odds) * spread
+    else:
+        mean, variance = count.sum() + odds @ missed[:, None], odds * (1 + odds) @ spread[:, None]
+    return np.asarray(mean + np.sqrt(variance) * rng.standard_normal(mean.shape))
 
 
 def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[str, Estimate]:

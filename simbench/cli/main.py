@@ -33,3 +33,5 @@ def main() -> None:
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # or Python would spend a while on collecting what the exit frees anyway

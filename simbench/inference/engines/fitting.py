@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import constraints
 
-from simbench.inference.diagnostics import TARGET_ESS
+from simbench.arrays import Floats
+from simbench.inference.diagnostics import TARGET_ESS, Diagnostics
 from simbench.inference.engines.arguments import Model
 from simbench.inference.engines.binding import bound
 from simbench.inference.engines.mle import mle
@@ -18,11 +19,20 @@ from simbench.inference.engines.nuts import CHAINS, nuts
 from simbench.inference.engines.program import Target
 from simbench.inference.engines.runtime import jax_settings, nothing_kept
 from simbench.inference.engines.single_program import SingleProgram
-from simbench.inference.engines.smc import smc
 from simbench.inference.intervals import Link
 
 _MOST_FOR_SMC = 12  # parameters
-_SAMPLERS = {"smc": smc, "nuts": nuts}
+
+
+def _smc(
+    target: Target, rng: np.random.Generator, *, ess: int, sturdy: bool
+) -> tuple[Floats, Diagnostics]:
+    from simbench.inference.engines.smc import smc  # Numba is slow to import
+
+    return smc(target, rng, ess=ess, sturdy=sturdy)
+
+
+_SAMPLERS = {"smc": _smc, "nuts": nuts}
 
 
 def fit_model(

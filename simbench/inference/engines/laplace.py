@@ -22,6 +22,8 @@ from simbench.inference.engines.runtime import jit
 
 FAILED = 1e300
 _MOST_EFFECTS, _MOST_STEPS = 3000, 100
+_LONGEST_GUESS = 0.5  # in sds of the effects
+_LAST_STEP = 1e-5  # Newton's method squares the error, so none is needed after it
 _DAMPING = (0.0, 1.0, 10.0, 100.0, 1e4)
 
 
@@ -73,7 +75,9 @@ class Marginal:
                 f"There are {len(self._effects):,} random effects, and mle takes up to "
                 f'{_MOST_EFFECTS:,}. Use engine = "auto".'
             )
-        self._mode = np.zeros(len(self._effects))
+        # The last parameters that were tried, the effects' mode there, and how it moves with them.
+        self._last, self._mode = np.zeros(len(self.fixed)), np.zeros(len(self._effects))
+        self._drift = np.zeros((len(self._effects), len(self.fixed)))
 
     def loss(self, parameters: Floats) -> tuple[float, Floats]:
         """With its exact gradient, which allows for how the effects' mode moves."""
@@ -82,10 +86,9 @@ class Marginal:
             value, slopes = self._functions[1](parameters, mode, self._target.arrays)
             direct, by_effects = map(np.asarray, slopes)
             if np.isfinite(value) and np.isfinite(direct).all() and np.isfinite(by_effects).all():
-                self._mode = mode
-                return float(value), direct - curvature.with_parameters @ curvature.solve(
-                    by_effects
-                )
+                self._last, self._mode = parameters.copy(), mode
+                self._drift = -curvature.solve(curvature.with_parameters.T)
+                return float(value), direct + by_effects @ self._drift
         return FAILED, np.zeros(len(parameters))
 
     def joint(self, parameters: Floats, root: Floats) -> tuple[Floats, Floats]:
@@ -123,14 +126,15 @@ class Marginal:
         return _Curvature(float(value), *map(np.asarray, parts))
 
     def _at_mode(self, parameters: Floats) -> tuple[Floats, _Curvature] | None:
-        """Newton's method from the last mode, with shorter steps where a whole one is worse."""
-        effects = self._mode
+        """Newton's method from near the last mode, with shorter steps if a whole one is worse."""
+        shift = self._drift @ (parameters - self._last)
+        effects = self._mode + shift if abs(shift).max() < _LONGEST_GUESS else self._mode
         here = self._curvature(parameters, effects)
         for _ in range(_MOST_STEPS):
             if not np.isfinite(here.value) or (step := here.step()) is None:
                 return None
-            if abs(step).max() < 1e-9:
-                return effects, here
+            if abs(step).max() < _LAST_STEP:
+                return effects - step, here
             for halvings in range(30):
                 there = self._curvature(parameters, tried := effects - step / 2**halvings)
                 if there.value <= here.value + 1e-10 * (1 + abs(here.value)):

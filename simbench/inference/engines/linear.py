@@ -130,7 +130,8 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
         prior = dist.Normal(centre, predictor.prior_sd).to_event(1)
     else:
         prior = dist.MultivariateNormal(centre, scale_tril=predictor.prior_root)
-    beta = numpyro.deterministic(name, numpyro.sample(f"{name}_shifted", prior) - moved)
+    shifted = numpyro.sample(f"{name}_shifted", prior, infer={"standardised": True})
+    beta = numpyro.deterministic(name, shifted - moved)
     return jnp.asarray(total + (predictor.matrix * beta).sum(axis=1))
 
 

@@ -4,6 +4,7 @@ The random effects of `linear_predictor` are integrated out, if its `Predictor` 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -20,12 +21,12 @@ from simbench.inference.engines.runtime import jit
 
 Loss = Callable[[Floats], tuple[float, Floats]]
 
-_CANDIDATES, _FEW_CANDIDATES, _STARTS = 500, 100, 4
+_CANDIDATES, _FEW_CANDIDATES, _NEAR_ZERO, _STARTS = 500, 100, 30, 4
 _LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola falls by 2
 _LEAST_CURVATURE = 1e-5  # below it, a parameter has drifted off toward infinity
 _FIRST_SCALES = (-1.0, -3.0)  # unconstrained, of the sds of random effects
 _NO_SCALE = -30.0
-_LEAST_GAIN = 1e-8
+_LEAST_GAIN, _SAME_HEIGHT = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,14 @@ def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False)
     scales = program.places(program.sites.may_be_zero)
     if program.sites.random_effects:
         size -= len(program.places(program.sites.random_effects))
-        starts = _starts(target, rng, _CANDIDATES)
+        starts = _starts_near_zero(loss, program.size, rng)[:2]
         point, least, root, is_peak = _with_random_effects(Marginal(target), program, loss, starts)
     else:
         is_peak = False
-        if has_one_peak:
+        if program.sites.has_formula:
+            with suppress(NoDensity):
+                point, least, root, is_peak = _from_near_zero(loss, size, scales, rng, has_one_peak)
+        elif has_one_peak:
             likeliest = _starts(target, rng, _FEW_CANDIDATES)[1:2]
             point, least, root, is_peak = _best_of(loss, likeliest, scales, is_hasty=True)
         if not is_peak:
@@ -70,6 +74,30 @@ def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False)
         size,
         is_peak,
     )
+
+
+def _from_near_zero(
+    loss: Loss, size: int, scales: Ints, rng: np.random.Generator, has_one_peak: bool
+) -> tuple[Floats, float, Floats, bool]:
+    """A search that needs no draws from the prior, which take seconds to compile.
+
+    Starts that end at different heights show several peaks, so its answer is then not a clear one.
+    """
+    if has_one_peak:
+        return _best_of(loss, np.zeros((1, size)), scales, is_hasty=True)
+    starts = _starts_near_zero(loss, size, rng)
+    ends, losses = zip(
+        *(_minimise(loss, start[None], is_hasty=True) for start in starts), strict=True
+    )
+    point, least, root, is_peak = _best_of(loss, ends[np.argmin(losses)][None], scales)
+    return point, least, root, is_peak and max(losses) < least + _SAME_HEIGHT
+
+
+def _starts_near_zero(loss: Loss, size: int, rng: np.random.Generator) -> Floats:
+    """Zero, and the likeliest of some points around it."""
+    candidates = rng.normal(0, 1.5, (_NEAR_ZERO, size))
+    order = np.argsort([loss(point)[0] for point in candidates])
+    return np.vstack([np.zeros(size), candidates[order[:_STARTS]]])
 
 
 def _minimise(loss: Loss, starts: Floats, *, is_hasty: bool = False) -> tuple[Floats, float]:
@@ -120,12 +148,16 @@ def _with_random_effects(
     """It starts from the maximum with no effects."""
     fixed = marginal.fixed
     scales = np.flatnonzero(np.isin(fixed, program.places(program.sites.effect_scales)))
-    start, _ = _minimise(_of_some(joint_loss, np.zeros(program.size), fixed), starts[:, fixed])
+    start, _ = _minimise(
+        _of_some(joint_loss, np.zeros(program.size), fixed), starts[:, fixed], is_hasty=True
+    )
     starts = np.tile(start.clip(-8, 8), (len(_FIRST_SCALES), 1))
     starts[:, scales] = np.array(_FIRST_SCALES)[:, None]
     may_be_zero = np.flatnonzero(np.isin(fixed, program.places(program.sites.may_be_zero)))
     starts[:, np.setdiff1d(may_be_zero, scales)] = np.array(_FIRST_SCALES)[:, None]
-    best, least, root, is_peak = _best_of(marginal.loss, starts, may_be_zero)
+    best, least, root, is_peak = _best_of(marginal.loss, starts[:1], may_be_zero, is_hasty=True)
+    if not is_peak or (best[may_be_zero] < _FIRST_SCALES[-1]).any():
+        best, least, root, is_peak = _best_of(marginal.loss, starts, may_be_zero)
     point, joint_root = marginal.joint(best, root)
     return point, least, joint_root, is_peak
 
@@ -190,4 +222,4 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
     def sensitivities(point: jax.Array, arrays: Arrays) -> Any:
         return program.values(point, arrays), jax.jacfwd(program.values)(point, arrays)
 
-    return jit(jax.value_and_grad(loss)), jit(sensitivities)
+    return jit(jax.value_and_grad(loss)), jit(sensitivities, is_seldom_run=True)

@@ -10,6 +10,10 @@ import jax
 
 from simbench.cache import cache_folder
 
+# XLA's library kernels are several times slower than its own loops on arrays this small.
+_OWN_LOOPS: tuple[tuple[str, Any], ...] = (("xla_cpu_experimental_ynn_fusion_type", ""),)
+_QUICK_COMPILING = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
@@ -29,19 +33,20 @@ def nothing_kept() -> Iterator[None]:
         jax.config.update(setting, before)
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_compiler_options())
+def jit(function: Callable[..., Any], *, is_seldom_run: bool = False) -> Callable[..., Any]:
+    """A function that `is_seldom_run` is compiled in about half the time, to slower code."""
+    wanted = _OWN_LOOPS + (_QUICK_COMPILING if is_seldom_run else ())
+    return jax.jit(function, compiler_options=dict(filter(_is_known, wanted)))
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA's library kernels are several times slower than its own loops on arrays this small."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go between its versions."""
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:  # a version without the option
-        return {}
-    return options
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @cache

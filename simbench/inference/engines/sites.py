@@ -39,6 +39,7 @@ class Sites:
     factors: int = 0  # how many of the observed sites are from `numpyro.factor`
     plate_nesting: int = 0
     has_loops: bool = False
+    has_formula: bool = False  # whose coefficients are standardised, and so lie near zero
     is_plain: bool = True
     warnings: list["warnings.WarningMessage"] = field(default_factory=list)
 
@@ -103,6 +104,8 @@ def _note(site: Site, sites: Sites) -> None:
         sites.observed.append(name)
         sites.factors += bool(site["infer"].get("is_auxiliary"))
         return
+    if site["infer"].get("standardised"):
+        sites.has_formula = True
     if site["infer"].get("random_effect"):
         sites.random_effects.append(name)
     if site["infer"].get("effect_scale"):

@@ -9,9 +9,10 @@ import polars as pl
 
 from simbench.arrays import Bools, Floats
 from simbench.inference.formula.design import build_design, is_factor
-from simbench.inference.formula.parser import parse_formula
+from simbench.inference.formula.parser import formula_columns, parse_formula
 from simbench.surveys.survey import Survey
 
+_ROWS_AT_ONCE = 50_000
 _MOST_LEVELS = 12
 _PROFILE_POINTS = 25
 
@@ -48,7 +49,10 @@ def column_profile(
         known = np.sort(list(examples))
         spaced = np.linspace(known[0], known[-1], _PROFILE_POINTS)
         values = np.unique(known[np.searchsorted(known, spaced)]).tolist()
-    means = [_mean_row(formula, survey, fitted, column, examples[value]) for value in values]
+    means, step = list[Floats](), max(_ROWS_AT_ONCE // len(rows), 1)
+    for start in range(0, len(values), step):
+        some = [examples[value] for value in values[start : start + step]]
+        means += list(_mean_rows(formula, survey, fitted, column, some))
     return values, np.array(means)
 
 
@@ -57,13 +61,19 @@ def _factors(formula: str, survey: Survey) -> list[str]:
     return list(dict.fromkeys(v.columns[0] for v in variables if is_factor(v, survey)))
 
 
-def _mean_row(formula: str, survey: Survey, fitted: Bools, column: str, example: int) -> Floats:
-    """The mean design row, were every fitted row to have the `example` row's level."""
+def _mean_rows(
+    formula: str, survey: Survey, fitted: Bools, column: str, examples: list[int]
+) -> Floats:
+    """For each of the `examples`, the mean design row were every fitted row to have its level."""
+    rows = np.flatnonzero(fitted)
+    copied = np.append(np.arange(len(survey)), np.tile(rows, len(examples)))
+    changed = np.append(np.arange(len(survey)), np.repeat(examples, len(rows)))
 
-    def with_copy(table: pl.DataFrame) -> pl.DataFrame:
-        return pl.concat([table, table.with_columns(table[column].gather([example] * len(table)))])
+    def with_copies(table: pl.DataFrame) -> pl.DataFrame:
+        used = table.select(name for name in formula_columns(formula) if name in table)
+        return used[copied].with_columns(table[column].gather(changed))
 
-    text = None if survey.text is None else with_copy(survey.text)
-    doubled = replace(survey, table=with_copy(survey.table), text=text, origin=None)
-    design = build_design(formula, doubled, np.append(fitted, np.zeros_like(fitted)))
-    return np.asarray(design.matrix[len(survey) :][fitted].mean(axis=0))
+    text = None if survey.text is None else with_copies(survey.text)
+    longer = replace(survey, table=with_copies(survey.table), text=text, origin=None)
+    design = build_design(formula, longer, np.pad(fitted, (0, len(copied) - len(survey))))
+    return np.asarray(design.matrix[len(survey) :].reshape(len(examples), len(rows), -1).mean(1))
