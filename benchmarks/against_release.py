@@ -24,8 +24,7 @@ _CHECKOUT = Path(__file__).resolve().parents[1]
 
 def main(study: str = "blockG", commit: str = RELEASE) -> None:
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target=release"]
-        subprocess.run([*install, f"git+{_CHECKOUT.as_uri()}@{commit}"], check=True)
+        install_release(commit)
         runs: dict[str, list[Usage]] = {name: [] for name in _ORDER}
         for name in _ORDER:
             runs[name].append(usage := _run(study, name, Path(f"{name}_{len(runs[name])}")))
@@ -38,6 +37,13 @@ def main(study: str = "blockG", commit: str = RELEASE) -> None:
         if differing := differences(simbench.load("release_0"), simbench.load("checkout_0")):
             sys.exit(f"These tables differ: {', '.join(differing)}.")
         print("Every row of the release's tables is in the checkout's, with the same values.")
+
+
+def install_release(commit: str = RELEASE) -> Path:
+    """Into the folder `release` here, for PYTHONPATH."""
+    install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target=release"]
+    subprocess.run([*install, f"git+{_CHECKOUT.as_uri()}@{commit}"], check=True)
+    return Path.cwd() / "release"
 
 
 def _run(study: str, name: str, out: Path) -> Usage:

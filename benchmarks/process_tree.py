@@ -50,7 +50,8 @@ def measure(*arguments: str, out: Path, environment: Mapping[str, str] | None = 
                 first_words = time.monotonic() - start
             if first_fit == math.inf and any(out.glob("parts/*/*.parquet")):
                 first_fit = time.monotonic() - start
-            time.sleep(0.5)  # polling takes CPU time from the workers
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(0.5)  # polling more often takes CPU time from the workers
         if process.returncode:
             log.seek(0)
             sys.stderr.buffer.write(log.read())

@@ -83,7 +83,8 @@ def by_estimator(labels: Sequence[str]) -> dict[str, Any]:
 
 def reference_line(axis: str, value: float) -> Any:
     line = alt.Chart({"values": [{}]}).mark_rule(color=GREY, strokeDash=[4, 3])
-    return line.encode(**{axis: alt.datum(value)})
+    # A plain `alt.datum` would have Altair search its whole schema for the class.
+    return line.encode(alt.XDatum(value) if axis == "x" else alt.YDatum(value))
 
 
 def scale_for(values: pl.Series) -> alt.Scale:
