@@ -108,6 +108,7 @@ class Curve:
     """A figure for a fit's report: `fitted` has one unit for each `x`, a number or a label.
 
     With `observed` values it is a model check, and `fitted` is what the model predicts for them.
+    With `groups`, a label for each number `x`, it is a curve for each group, or a map if many.
     """
 
     title: str
@@ -116,6 +117,7 @@ class Curve:
     x: ArrayLike
     fitted: Estimate
     observed: ArrayLike | None = None
+    groups: ArrayLike | None = None
 
 
 @dataclass(frozen=True)

@@ -226,7 +226,7 @@ class Augmented(CalibratedCounts):
             notes=[*fit.notes, _COMPARE_ALIKE] if field else fit.notes,
             warnings=list(self._warnings(units, size, pressed)),
             flags=list(self._flags(survey, units, pressed)) if field else (),
-            curves=curves,
+            curves=[*curves, *habitats.by_year(survey, size, units.fast)] if field else curves,
         )
         if field or self.check_fit:
             fault = "The recaptures differ between units more than the model allows"

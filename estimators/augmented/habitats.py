@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
 
-from simbench import Bools, Estimate, Floats, Survey, inference, interval_levels
+from simbench import Bools, Curve, Estimate, Floats, Survey, inference, interval_levels
 
 
 def compare(
@@ -111,3 +111,18 @@ def _t(level: float, points: int) -> float:
 def _p_value(effect: Estimate, points: int) -> float:
     t = np.abs(effect.estimate) / np.maximum(np.asarray(effect.sd), 1e-300)
     return float(2 * special.stdtr(points - 2, -t))
+
+
+def by_year(survey: Survey, size: Floats, fast: Bools) -> Iterator[Curve]:
+    """The calibration units' mean abundance in each year and habitat, if there are years."""
+    if "year" not in survey.table or not survey.table["year"].dtype.is_numeric():
+        return
+    year, years, habitats, means = survey["year"], [], [], []
+    for name, members in (("Pools", ~fast), ("Fast water", fast)):
+        for each in np.unique(year[members & ~np.isnan(year)]):
+            years.append(float(each))
+            habitats.append(name)
+            means.append(size[members & (year == each)].mean(axis=0))
+    if len(set(years)) > 1:
+        labels = "Abundance by year and habitat", "Year", "Mean animals in a calibration unit"
+        yield Curve(*labels, years, Estimate.from_draws(np.transpose(means)), groups=habitats)

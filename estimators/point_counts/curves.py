@@ -15,6 +15,7 @@ TIMES, DISTANCES = "Times of detection", "Distances of detection"
 _POINTS = 41
 _BINS = 10
 _DRAWS = 2000
+_FEWEST_IN_A_BAND = 5
 
 
 def view(data: PointCount) -> tuple[Floats, Floats]:
@@ -47,6 +48,7 @@ def figures(
         inside = data.distance[:, 1] <= data.w
         within = data.distance[inside], data.count[inside]
         yield _check(DISTANCES, metres, *within, data.w * radii, reached, rng)
+        yield from _time_by_distance(data.time[inside], *within, data.w)
 
     totals = data.totals.astype(np.int64)
     predicted = animals.new_totals(_DRAWS // 2)
@@ -58,6 +60,26 @@ def figures(
     labels[-1] = f"{edges[-2]}+"
     expected = Estimate.from_draws(tallies[1:])
     yield Curve("Counts", "Animals detected at a survey", "Surveys", labels, expected, tallies[0])
+
+
+def _time_by_distance(time: Floats, distance: Floats, count: Floats, w: float) -> Iterator[Curve]:
+    """The data alone. Far animals are detected later if each cue must be perceived afresh."""
+    edges = _edges(distance, w)
+    band = np.searchsorted(edges, distance[:, 1]).clip(1, len(edges) - 1) - 1
+    animals, sums, squares = (
+        np.bincount(band, count * time.mean(axis=1) ** power, len(edges) - 1) for power in range(3)
+    )
+    if (shown := animals >= _FEWEST_IN_A_BAND).sum() > 1:
+        mean = sums[shown] / animals[shown]
+        variance = (squares[shown] / animals[shown] - mean**2).clip(min=0) / (animals[shown] - 1)
+        names = np.array([f"{low:.3g}-{high:.3g}" for low, high in itertools.pairwise(edges)])
+        yield Curve(
+            "Time against distance, in the data",
+            "Distance (metres)",
+            "Mean time of first detection (minutes)",
+            names[shown],
+            inference.wald(mean, np.sqrt(variance)),
+        )
 
 
 def _edges(ends: Floats, limit: float) -> Floats:

@@ -110,5 +110,7 @@ def curve_table(curve: Curve) -> pl.DataFrame:
     }
     columns: dict[str, Any] = {n: [getattr(curve, n)] * len(x) for n in CURVES.names()[:3]}
     columns["level"] = x.tolist() if is_text else [None] * len(x)
+    if curve.groups is not None:
+        columns["level"] = np.asarray(curve.groups, dtype=str).tolist()
     columns |= {n: np.broadcast_to(np.array(v, dtype=float), x.shape) for n, v in numbers.items()}
     return pl.DataFrame(columns, CURVES).fill_nan(None)

@@ -19,6 +19,7 @@ from simbench.inference.lack_of_fit import CHECK_DRAWS, FAULTS, STUDY_CHECK_DRAW
 from simbench.kit import cautions, sites, trends
 from simbench.kit.solution import Solution, forecast_of, with_plain_size
 from simbench.kit.submodels import Regression, Submodel
+from simbench.kit.suitability import suitability_surface
 from simbench.kit.totals import group_totals, joined
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.truth import Truth
@@ -252,6 +253,7 @@ class FormulaModel(Estimator, RepeatedCountLayout):
             estimates |= dict(regression.contrasts(solution.fitted))
             curves += regression.curves(every.formulas[name])
             notes += cautions.how_dates_were_read(regression)
+        curves += suitability_surface([regressions[name] for name in expected], every, fit)
         fit = replace(fit, estimates=estimates, notes=notes, curves=[*curves, *fit.curves])
         fit = replace(fit, fitted_model=every)
         if not expected:

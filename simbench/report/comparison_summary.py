@@ -1,5 +1,7 @@
 """What `simbench compare` prints."""
 
+from collections import Counter
+
 import polars as pl
 from rich.console import Console
 
@@ -25,10 +27,24 @@ def print_comparison(out: Console, table: pl.DataFrame) -> None:
         ]
         for row in table.iter_rows(named=True)
     ]
+    out.print(f"{_conclusion(table)}\n")
+    for row in table.drop_nulls("caution").iter_rows(named=True):
+        place = ", ".join(row[name] for name in names[:-1])
+        out.print(f"{place}: {row['caution']}.\n", style="yellow")
     print_table(
         out, [*names, _NAMES[criterion], "difference", "weight"], rows, text_columns=len(names)
     )
     out.print(f"\n{_LOO if criterion == 'elpd_loo' else _AIC}")
-    for row in table.drop_nulls("caution").iter_rows(named=True):
-        place = ", ".join(row[name] for name in names[:-1])
-        out.print(f"{place}: {row['caution']}.", style="yellow")
+
+
+def _conclusion(table: pl.DataFrame) -> str:
+    ranked = table.sort("weight", descending=True, maintain_order=True)
+    if "group" in table.columns:
+        best = ranked.unique("group", keep="first", maintain_order=True)
+        name, times = Counter(best["fit"]).most_common(1)[0]
+        return f"{name} predicts best in {times} of the {len(best)} groups."
+    margin = 2 * pl.col("difference_se") if table["criterion"][0] == "elpd_loo" else pl.lit(2)
+    close = ranked[1:].filter(pl.col("difference").abs() <= margin)["fit"].to_list()
+    if close:
+        return f"{ranked['fit'][0]} predicts best, but {' and '.join(close)} may do as well."
+    return f"{ranked['fit'][0]} predicts best, and no other fit comes close."

@@ -18,7 +18,7 @@ from simbench.report.design_summary import (
     warnings_of,
 )
 from simbench.report.page import Facts, Page, Table, numbered
-from simbench.report.run_page import settings_text, versions_text
+from simbench.report.run_page import every_trouble, settings_text, versions_text
 from simbench.report.style import Figure
 from simbench.report.terminal import decimals_for, with_error
 from simbench.report.troubles import fit_troubles
@@ -35,7 +35,8 @@ _METHOD = (
 
 def design_page(design: DesignTables) -> Page:
     answer, file = design.answer, design.manifest["design"]
-    parts: list[Figure | Table | Facts] = [Facts("The answer", {"": list(sentences(answer))})]
+    first, *details = sentences(answer)
+    parts: list[Figure | Table | Facts] = [Facts("In detail", {"": details})] if details else []
     if len(answer["estimators"]) > 1:
         parts.append(Table("What each estimator would cost", *cost_table(answer), text_columns=2))
     if answer.get("next_best"):
@@ -61,7 +62,9 @@ def design_page(design: DesignTables) -> Page:
     }
     parts += [_achieved(answer), Facts("Methods", {k: v for k, v in methods.items() if v})]
     troubles = [*warnings_of(answer), *fit_troubles(design.fits)]
-    return Page(file["name"], file["description"], troubles, parts)
+    return Page(
+        file["name"], file["description"], troubles, [*parts, *every_trouble(design.fits)], [first]
+    )
 
 
 def _searched(design: DesignTables) -> list[str]:

@@ -19,9 +19,11 @@ NEXT_BEST_CAPTION = (
 
 def print_design(out: Console, design: DesignTables) -> None:
     answer = design.answer
+    first, *details = sentences(answer)
+    out.print(f"{first}\n", style="bold")
     for line in warnings_of(answer):
         out.print(f"Warning: {line}\n", style="yellow")
-    for line in sentences(answer):
+    for line in details:
         out.print(f"{line}\n")
     if len(answer["estimators"]) > 1:
         print_table(out, *cost_table(answer), text_columns=2)

@@ -31,6 +31,7 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
     table = _sample(estimates.filter(pl.col("cell").is_in(cells)), "cell", "estimator")
     if not len(table):
         return
+    table, cells = run.titled(table), [run.cell_titles[cell] for cell in cells]
     shown = f"Up to {_MOST_POINTS} estimates a panel, drawn at random"
     some = (
         f", from {len(cells)} of the {len(run.cells)} cells" if len(cells) < len(run.cells) else ""
@@ -89,15 +90,20 @@ def _scatter(table: pl.DataFrame, words: str) -> Any:
         else {"tickCount": 4}
     )
     unit = words[words.rfind(" (") :] if words.endswith(")") else ""
+    unit += ", log scale" if wide else ""
     x, y = (
-        channel(f"{name}:Q", scale=scale, axis=alt.Axis(title=f"{name.title()}{unit}", **ticks))
+        channel(
+            f"{name}:Q",
+            scale=scale,
+            axis=alt.Axis(title=style.lines(f"{name.title()}{unit}", 24), **ticks),
+        )
         for channel, name in ((alt.X, "truth"), (alt.Y, "estimate"))
     )
     base = alt.Chart(width=_SIDE, height=_SIDE)
     line = base.transform_aggregate(n="count()").mark_rule(color=style.GREY)
     return style.layer(
         base.mark_circle(size=16, opacity=0.45, color=style.BLUE).encode(x, y),
-        line.encode(x=alt.value(0), y=alt.value(_SIDE), x2=alt.value(_SIDE), y2=alt.value(0)),
+        line.encode(alt.XValue(0), alt.YValue(_SIDE), alt.X2Value(_SIDE), alt.Y2Value(0)),
         data=data(table.select("cell", "estimator", "truth", "estimate")),
     )
 
@@ -135,7 +141,7 @@ def _zipper(table: pl.DataFrame) -> Any:
             .axis(values=[0, 50, 95], grid=False),
             alt.Color("result:N", title=None, scale=colours),
         ),
-        once.mark_rule(color="black").encode(x=alt.datum(0)),
-        once.mark_rule(color="black", strokeDash=[4, 3]).encode(y=alt.datum(95)),
+        once.mark_rule(color="black").encode(alt.XDatum(0)),
+        once.mark_rule(color="black", strokeDash=[4, 3]).encode(alt.YDatum(95)),
         data=data(table),
     )

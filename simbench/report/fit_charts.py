@@ -27,12 +27,18 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
             )
         elif rows["lower_95"].null_count() < len(rows):
             named.append(_forest(rows.head(_MOST_UNITS), quantity, style.in_words(quantity, words)))
-    curves, checks = list[Any](), list[Any]()
+    curves, grouped, checks = list[Any](), list[Any](), list[Any]()
     for _, rows in fit.curves.group_by("title", maintain_order=True):
-        (curves if rows["observed"].null_count() == len(rows) else checks).append(_curve(rows))
+        if rows["observed"].null_count() < len(rows):
+            checks.append(_curve(rows))
+        elif rows["x"].has_nulls() or rows["level"].has_nulls():
+            curves.append(_curve(rows))
+        else:
+            grouped.append(_grouped(rows))
     for name, heading, caption, charts, columns in (
         ("coefficients", "Coefficients", "With 50% (thick) and 95% (thin) intervals.", named, 2),
         ("curves", "Fitted curves", "With 95% intervals.", curves, 3),
+        ("groups", "Two things at once", "Bands are 95% intervals.", grouped, 2),
         ("units", "By unit", "With 95% intervals. Rows to check are orange crosses.", by_row, 1),
         (
             "checks",
@@ -44,7 +50,9 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
         ),
     ):
         if charts:
-            yield figure(name, heading, caption, style.concat(*charts, columns=columns, spacing=28))
+            whole = style.concat(*charts, columns=columns, spacing=28)
+            whole.resolve = {"scale": {"color": "independent"}}
+            yield figure(name, heading, caption, whole)
 
 
 def _forest(rows: pl.DataFrame, quantity: str, words: str) -> Any:
@@ -130,11 +138,11 @@ def _curve(rows: pl.DataFrame) -> Any:
     base = alt.Chart(data(rows.drop("title", "x_label", "y_label"))).encode(
         x.title(style.lines(first["x_label"], 42))
     )
-    y, low = (
-        alt.Y(f"{name}:Q", title=style.lines(first["y_label"])) for name in ("estimate", "lower_95")
-    )
+    title = style.lines(first["y_label"])
+    y, low = (alt.Y(f"{name}:Q", title=title) for name in ("estimate", "lower_95"))
     if is_long:
-        y, low = y.scale(type="sqrt"), low.scale(type="sqrt")
+        title = style.lines(f"{first['y_label']}, square-root scale")
+        y, low = (each.scale(type="sqrt").title(title) for each in (y, low))
     if is_check or first["level"] is not None:
         layers = [
             base.mark_rule(color=style.BLUE, opacity=0.6, strokeWidth=2).encode(
@@ -148,10 +156,41 @@ def _curve(rows: pl.DataFrame) -> Any:
             base.mark_line(color=style.BLUE).encode(y),
         ]
     if is_check:
-        layers.append(
-            _crosses(base).encode(alt.Y("observed:Q", title=style.lines(first["y_label"])))
-        )
+        layers.append(_crosses(base).encode(alt.Y("observed:Q", title=title)))
     return style.layer(*layers, width=880 if is_long else 270, height=180, title=first["title"])
+
+
+def _grouped(rows: pl.DataFrame) -> Any:
+    """A curve for each group, or a map if there are more groups than colours."""
+    first, groups = rows.row(0, named=True), rows["level"].unique(maintain_order=True).to_list()
+    base = alt.Chart(data(rows.drop("title", "x_label", "y_label").head(_MOST_ROWS)))
+    words, size = style.lines(first["y_label"]), {"width": 300, "height": 220}
+    if len(groups) > len(style.COLOURS):
+        return (
+            base.mark_rect()
+            .encode(
+                alt.X("x:O", title=first["x_label"]).axis(
+                    format=".3~r", labelOverlap=True, labelAngle=0
+                ),
+                alt.Y("level:N", title=None).scale(domain=groups[::-1]),
+                alt.Color("estimate:Q", title=words).scale(scheme="viridis").legend(orient="right"),
+                tooltip=["x:Q", "level:N", *_TIP],
+            )
+            .properties(title=first["title"], **size)
+        )
+    ticks = {"format": "d", "tickMinStep": 1} if first["x_label"].lower() == "year" else {}
+    base = base.encode(
+        alt.X("x:Q", title=first["x_label"]).scale(zero=False, nice=False).axis(**ticks),
+        alt.Color("level:N", title=None)
+        .scale(domain=groups, range=list(style.COLOURS))
+        .legend(columns=3, symbolOpacity=1),
+    )
+    return style.layer(
+        base.mark_area(opacity=0.15).encode(alt.Y("lower_95:Q", title=words), y2="upper_95:Q"),
+        base.mark_line().encode(alt.Y("estimate:Q", title=words), tooltip=["level:N", *_TIP]),
+        title=first["title"],
+        **size,
+    )
 
 
 def _crosses(chart: Any) -> Any:

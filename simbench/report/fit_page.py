@@ -6,7 +6,9 @@ from altair.utils.schemapi import debug_mode
 
 from simbench.field.tables import FitTables
 from simbench.report.fit_charts import fit_figures
+from simbench.report.fit_conclusion import fit_conclusion
 from simbench.report.fit_summary import (
+    SINGLE_NUMBERS,
     diagnostics,
     estimate_tables,
     group_table,
@@ -17,7 +19,7 @@ from simbench.report.page import Facts, Page, Table, numbered
 from simbench.report.run_page import settings_text, versions_text
 from simbench.report.style import Figure
 
-_MOST_FLAGS = 200
+_MOST_FLAGS = 2000
 _MOST_GROUPS = 30  # that are shown in full
 
 
@@ -50,25 +52,19 @@ def fit_page(fit: FitTables) -> Page:
         f"{fit.reading} {about['summary']}",
         problems,
         [*parts, Facts("Methods", entries)],
+        fit_conclusion(fit),
     )
 
 
 def _parts(fit: FitTables) -> list[Figure | Table]:
-    parts: list[Figure | Table] = []
     tables = [
-        Table(headers[0], headers, rows, folded="2.5%" in headers)
-        for headers, rows in estimate_tables(fit)
+        Table(*each, folded="2.5%" in each.headers and each.heading != SINGLE_NUMBERS)
+        for each in estimate_tables(fit)
     ]
-    for table in tables:
-        if table.heading == "quantity":
-            parts.append(Table("Estimates", table.headers, table.rows))
+    leading = [table for table in tables if table.heading == SINGLE_NUMBERS]
     with debug_mode(False):
         figures = list(fit_figures(fit))
-    parts += [
-        *figures[:1],
-        *(table for table in tables if table.heading != "quantity"),
-        *figures[1:],
-    ]
+    parts: list[Figure | Table] = [*leading, *figures[:1], *tables[len(leading) :], *figures[1:]]
     if len(fit.flags):
         rows = [[str(row), why] for row, why in fit.flags.head(_MOST_FLAGS).iter_rows()]
         parts.append(Table("Rows to check", ["row", "why"], rows, text_columns=2))

@@ -1,14 +1,18 @@
 """What `simbench fit` prints."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import polars as pl
 from rich.console import Console
 
 from simbench.field.tables import FitTables
+from simbench.report import words
+from simbench.report.fit_conclusion import fit_conclusion
 from simbench.report.terminal import decimals_for, print_table, with_error
 from simbench.store.folder import REPORT
 
+SINGLE_NUMBERS = "Estimates"
 _MOST_UNITS = 12
 _MOST_FLAGS = 20
 _MOST_QUANTITIES = 4
@@ -23,15 +27,15 @@ _COLUMNS = {
 
 def print_fit(out: Console, fit: FitTables) -> None:
     out.print(title_of(fit), style="bold")
-    out.print(fit.reading)
+    out.print(f"\n{' '.join(fit_conclusion(fit))}")
     if not fit.groups:
         _print_one(out, fit)
     for label, group in fit.groups.items():
         out.print(f"\n{fit.manifest['fit']['by']} {label}", style="bold")
-        out.print(group.reading)
+        out.print(" ".join(fit_conclusion(group)))
         _print_one(out, group)
     if fit.groups:
-        out.print()
+        out.print(f"\n{fit.reading}")
         print_table(out, *group_table(fit), text_columns=2)
     if fit.path:
         out.print(f"\nReport: {fit.path / REPORT}\nResults: {fit.path}")
@@ -43,12 +47,13 @@ def title_of(fit: FitTables) -> str:
 
 
 def _print_one(out: Console, fit: FitTables) -> None:
-    for headers, rows in estimate_tables(fit):
-        out.print()
-        print_table(out, headers, rows, text_columns=1)
-    out.print(f"\nDiagnostics: {diagnostics(fit)}")
     for line in troubles(fit):
         out.print(line, style="bold red")
+    out.print(f"\n{fit.reading}")
+    for table in estimate_tables(fit):
+        out.print(f"\n{table.heading}")
+        print_table(out, table.headers, table.rows, text_columns=table.text_columns)
+    out.print(f"\nDiagnostics: {diagnostics(fit)}")
     for note in fit.notes:
         out.print(note)
     for line in _flags(fit.flags):
@@ -74,23 +79,41 @@ def group_table(fit: FitTables) -> tuple[list[str], list[list[str]]]:
     return [fit.manifest["fit"]["by"], "status", *quantities], rows
 
 
-def estimate_tables(fit: FitTables) -> Iterator[tuple[list[str], list[list[str]]]]:
-    """Headers and rows: a table for each quantity with named units, the scalars, and the rest."""
-    by_row = []
-    for (quantity,), rows in fit.estimates.drop_nulls("unit").group_by(
-        "quantity", maintain_order=True
-    ):
-        if quantity in fit.by_row and len(rows) <= _MOST_UNITS:
-            name = pl.coalesce(pl.col("^label$"), "row " + pl.col("unit"))
-            yield _estimates(str(quantity), rows.with_columns(unit=name))
-        elif quantity in fit.by_row:
-            by_row.append(_over_rows(str(quantity), rows))
-        else:
-            yield _estimates(str(quantity), rows)
+class EstimateTable(NamedTuple):
+    heading: str
+    headers: list[str]
+    rows: list[list[str]]
+    text_columns: int
+
+
+def estimate_tables(fit: FitTables) -> Iterator[EstimateTable]:
+    """The single numbers, a table for each quantity with named units, and a summary of the rest."""
+
+    def meaning(quantity: str) -> str:
+        return words.meaning(quantity, fit.manifest["fit"]["quantities"])
+
+    def explained(heading: str, headers: list[str], rows: list[list[str]]) -> EstimateTable:
+        rows = [[name, meaning(name), *figures] for name, *figures in rows]
+        return EstimateTable(heading, [headers[0], "meaning", *headers[1:]], rows, 2)
+
     if len(scalars := fit.estimates.filter(pl.col("unit").is_null())):
-        yield _estimates("quantity", scalars.with_columns(unit="quantity"))
+        yield explained(
+            SINGLE_NUMBERS, *_estimates("quantity", scalars.with_columns(unit="quantity"))
+        )
+    by_row, with_units = [], fit.estimates.drop_nulls("unit")
+    for (key,), rows in with_units.group_by("quantity", maintain_order=True):
+        quantity = str(key)
+        if quantity in fit.by_row and len(rows) > _MOST_UNITS:
+            by_row.append(_over_rows(quantity, rows))
+            continue
+        if quantity in fit.by_row:
+            rows = rows.with_columns(unit=pl.coalesce(pl.col("^label$"), "row " + pl.col("unit")))
+        heading = meaning(quantity)
+        heading = heading[0].upper() + heading[1:] if heading else quantity
+        yield EstimateTable(heading, *_estimates(quantity, rows), 1)
     if by_row:
-        yield ["by row", "rows", "mean", "lowest", "highest"], by_row
+        headers = ["by row", "rows", "mean", "lowest", "highest"]
+        yield explained("Summaries of the estimates for each row", headers, by_row)
 
 
 def diagnostics(fit: FitTables) -> str:
@@ -138,4 +161,4 @@ def _flags(flags: pl.DataFrame) -> Iterator[str]:
     for row, message in flags.head(_MOST_FLAGS).iter_rows():
         yield f"  row {row}: {message}"
     if len(flags) > _MOST_FLAGS:
-        yield f"  ... and {len(flags) - _MOST_FLAGS} more, in flags.parquet."
+        yield f"  ... and {len(flags) - _MOST_FLAGS} more, in the report."

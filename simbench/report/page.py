@@ -40,6 +40,7 @@ class Page:
     subtitle: str
     troubles: Sequence[str]
     parts: Sequence[Figure | Table | Facts]
+    conclusion: Sequence[str] = ()
 
     @property
     def figures(self) -> list[Figure]:

@@ -4,15 +4,17 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import polars as pl
 from altair.utils.schemapi import debug_mode
 
-from simbench.report import paired, summary_charts
+from simbench.report import paired, simulation_charts, summary_charts
 from simbench.report.estimate_charts import estimate_figures
 from simbench.report.page import Facts, Page, Table, numbered
+from simbench.report.run_conclusion import run_conclusion
 from simbench.report.run_summary import explanations, headline_table
 from simbench.report.run_view import RunView
 from simbench.report.style import Figure
-from simbench.report.troubles import omissions, troubles
+from simbench.report.troubles import omissions, trouble_rows, troubles
 
 _MOST_ROWS = 1000
 _MEASURES = (
@@ -44,12 +46,21 @@ def run_page(run: RunView) -> Page:
             parts.append(summary_charts.distribution(run, quantity))
             parts += estimate_figures(run, quantity)
             parts += summary_charts.heat_maps(run, quantity)
+            parts += simulation_charts.nested_loops(run, quantity)
+            parts += simulation_charts.standard_errors(run, quantity)
             parts += summary_charts.cost(run, quantity)
+    parts += every_trouble(run.fits)
     parts += _methods(run)
     failed = len(run.fits.filter(status="failed"))
     size = f"{len(run.fits):,} fits, of which {failed or 'none'} failed."
     subtitle = ". ".join(filter(None, [run.study["description"].rstrip("."), size]))
-    return Page(run.study["name"], subtitle, problems, parts)
+    return Page(run.study["name"], subtitle, problems, parts, run_conclusion(run))
+
+
+def every_trouble(fits: pl.DataFrame) -> Iterator[Table]:
+    if rows := trouble_rows(fits)[:_MOST_ROWS]:
+        headers = ["estimator", "what happened", "message", "first in", "fits"]
+        yield Table("Every kind of failure and warning", headers, rows, 4, folded=True)
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:

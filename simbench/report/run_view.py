@@ -1,5 +1,6 @@
 """A run's tables, arranged for showing: which quantities lead, and their headline measures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from simbench.estimates import LEVELS
-from simbench.report import measures
+from simbench.report import measures, words
 from simbench.report.measures import ELPD, Measure
 from simbench.scoring.pooling import MODEL, QUANTILES
 from simbench.store.results import RunTables
@@ -45,6 +46,41 @@ class RunView:
         """The baseline first."""
         labels = (pairing["estimator"] for pairing in self.study["pairings"])
         return list(dict.fromkeys([self.study["baseline"], *labels]))
+
+    @property
+    def only_to_reproduce(self) -> list[str]:
+        """The estimators that the study keeps only to reproduce a paper."""
+        return list(self.study.get("only_to_reproduce", ()))
+
+    def cell_words(self, cell: str) -> str:
+        """From the study's labels for a named cell and for the keys of its grid."""
+        labels = self.study.get("labels", {})
+        place = self.study.get("grid", {}).get(cell)
+        if not labels or cell in labels or not place:
+            return str(labels.get(cell, cell))
+        parts = [labels.get(place["cell"], place["cell"])]
+        for key, value in place["point"].items():
+            label = labels.get(key, f"{key} =")
+            parts.append(label.replace("{}", str(value)) if "{}" in label else f"{label} {value}")
+        return ", ".join(filter(None, parts))
+
+    @cached_property
+    def cell_titles(self) -> dict[str, str]:
+        """Each cell in words, with its short name beside them unless that is long."""
+        said = {cell: self.cell_words(cell) for cell in self.cells}
+        is_clear = len(set(said.values())) == len(said)
+        return {
+            cell: text if text == cell or (is_clear and "=" in cell) else f"{text} ({cell})"
+            for cell, text in said.items()
+        }
+
+    def titled(self, table: pl.DataFrame) -> pl.DataFrame:
+        """The table with its cells' titles in place of their names."""
+        return table.with_columns(pl.col("cell").replace(self.cell_titles))
+
+    def quantity_title(self, quantity: str) -> str:
+        said = words.meaning(quantity, self.study.get("quantities", {}))
+        return f"{said[0].upper()}{said[1:]}: {quantity}" if said else quantity
 
     @cached_property
     def _whole_quantities(self) -> pl.DataFrame:
@@ -121,6 +157,11 @@ class RunView:
         is_one_number = counts.get("empirical_se") == counts["bias"]
         percents = measures.MEANS if is_one_number else measures.OVER_UNITS
         return [*percents, *(measures.ABSOLUTE if lacks_percents else ())]
+
+    def complete_accuracy(self, quantity: str) -> Sequence[Measure]:
+        """Measures of bias and of error that every cell has: not percentages, if a truth is 0."""
+        accuracy = self.accuracy(quantity)
+        return measures.ABSOLUTE if measures.ABSOLUTE[0] in accuracy else accuracy
 
     def coverages(self, quantity: str) -> list[Measure]:
         """95%, the levels that were asked for, and one for any estimator that has none of those."""

@@ -6,7 +6,9 @@ from altair.utils.schemapi import debug_mode
 
 from simbench.report import stress_words, style
 from simbench.report.page import Facts, Page, Table
+from simbench.report.run_page import every_trouble
 from simbench.report.run_view import RunView
+from simbench.report.troubles import fit_troubles
 from simbench.stress.harm import TOLERATED_ERROR, harms
 from simbench.stress.plan import UNBROKEN, StressPlan
 
@@ -30,9 +32,13 @@ def stress_page(plan: StressPlan, table: pl.DataFrame, run: RunView) -> Page:
         f"{stress_words.WHAT_IFS}"
     )
     troubles = stress_words.warnings(plan, table)
-    if failed := len(run.fits.filter(status="failed")):
-        troubles.append(f"{failed} of the fits failed; fits.parquet has each one's message.")
-    return Page(f"How far can you trust {plan.quantity}?", subtitle, troubles, parts)
+    troubles += fit_troubles(run.fits.filter(pl.col("status").is_in(["failed", "skipped"])))
+    parts += every_trouble(run.fits)
+    title, conclusion = (
+        f"How far can you trust {plan.quantity}?",
+        stress_words.conclusion(plan, table),
+    )
+    return Page(title, subtitle, troubles, parts, conclusion)
 
 
 def _figure(plan: StressPlan, table: pl.DataFrame) -> style.Figure:

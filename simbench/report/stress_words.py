@@ -48,6 +48,24 @@ def findings(plan: StressPlan, table: pl.DataFrame) -> dict[str, list[str]]:
     return found
 
 
+def conclusion(plan: StressPlan, table: pl.DataFrame) -> list[str]:
+    """How the estimate does at best, what would harm it most, and how much else would."""
+    ranked = harms(plan, table, plan.estimators[0])
+    unbroken = next(_unbroken(plan.quantity, ranked[0].unbroken))
+    sentences = [f"With every assumption true, {unbroken[0].lower()}{unbroken[1:]}"]
+    harmful = [
+        each for each in ranked if any(s.is_biased or s.is_overconfident for s in each.steps)
+    ]
+    if not harmful:
+        return [*sentences, "No assumption that was broken did clear harm at the amounts tried."]
+    worst = next(_broken(harmful[0], _telling_step(harmful[0])), "")
+    risk = f"The greatest risk is {harmful[0].ladder.assumption.name}"
+    sentences.append(f"{risk}: {worst[0].lower()}{worst[1:]}" if worst else f"{risk}.")
+    if others := [each.ladder.assumption.name for each in harmful[1:]]:
+        sentences.append(f"These can mislead you too: {', '.join(others)}.")
+    return sentences
+
+
 def rows(plan: StressPlan, table: pl.DataFrame) -> list[list[str]]:
     ladders = [harm.ladder for harm in harms(plan, table, plan.estimators[0])]
     amounts = {each.parameter: each.assumption.amount for each in ladders}
@@ -66,7 +84,8 @@ def rows(plan: StressPlan, table: pl.DataFrame) -> list[list[str]]:
 
 
 def print_stress(out: Console, plan: StressPlan, table: pl.DataFrame) -> None:
-    out.print(f"{plan.description}: {plan.quantity}.\n")
+    out.print(f"{plan.description}: {plan.quantity}.\n", style="bold")
+    out.print(f"{' '.join(conclusion(plan, table))}\n")
     for line in warnings(plan, table):
         out.print(f"{line}\n", style="yellow")
     for heading, sentences in findings(plan, table).items():
@@ -78,7 +97,7 @@ def print_stress(out: Console, plan: StressPlan, table: pl.DataFrame) -> None:
 
 def _unbroken(quantity: str, step: Step) -> Iterator[str]:
     if step.error is None and step.coverage is None:
-        yield f"No simulated survey gave an estimate of {quantity}; fits.parquet says why."
+        yield f"No simulated survey gave an estimate of {quantity}."
         return
     yield f"The estimate of {quantity} is {_error(step)}{_coverage(step)}."
     if step.is_biased or step.is_overconfident:

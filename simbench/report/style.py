@@ -9,6 +9,8 @@ from typing import Any
 import altair as alt
 import polars as pl
 
+from simbench.report.words import meaning
+
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
@@ -117,8 +119,8 @@ def _typical(values: pl.Series) -> float:
 
 
 def in_words(quantity: str, descriptions: Mapping[str, str]) -> str:
-    words = descriptions.get(quantity, quantity)
-    return words[0].upper() + words[1:] if quantity in descriptions else words
+    words = meaning(quantity, descriptions)
+    return words[0].upper() + words[1:] if words else quantity
 
 
 def lines(text: str, width: int = 30) -> list[str]:

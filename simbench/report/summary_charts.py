@@ -7,7 +7,7 @@ import altair as alt
 import polars as pl
 
 from simbench.report import style
-from simbench.report.measures import ABSOLUTE, Measure
+from simbench.report.measures import Measure
 from simbench.report.run_view import RunView, Z
 from simbench.report.style import Figure, data, figure
 
@@ -50,8 +50,10 @@ def comparison(run: RunView, quantity: str) -> Figure:
         subtitle += f" Hollow: the difference from {run.study['baseline']} is within noise."
     if run.fits["replicate"].n_unique() == 1:
         subtitle = "One replicate: no Monte Carlo errors, so any difference may be noise."
-    title = alt.Title(_words(run, quantity), subtitle=subtitle)
+    title = alt.Title(run.quantity_title(quantity), subtitle=subtitle)
     caption = "Dashed lines are the ideal. Differences are judged in pairs, on the same data sets."
+    if run.only_to_reproduce:
+        caption += f" Kept only to reproduce a paper: {', '.join(run.only_to_reproduce)}."
     if len(run.cells) > MOST_CELLS:
         caption += f" The first {MOST_CELLS} of {len(run.cells):,} cells are shown."
     return figure(
@@ -64,8 +66,10 @@ def _beside_rows(run: RunView, texts: pl.Series) -> Iterator[Any]:
     table = run.pairings.select("cell", "estimator", text=texts)
     table = table.filter(pl.col("text") != "", pl.col("cell").is_in(run.cells[:MOST_CELLS]))
     if len(table):
-        text = alt.Chart(data(table), width=70).mark_text(align="left", color=style.ORANGE)
-        yield text.encode(x=alt.value(2), text="text:N", **_rows(run, first=False)).properties(
+        text = alt.Chart(data(run.titled(table)), width=70).mark_text(
+            align="left", color=style.ORANGE
+        )
+        yield text.encode(alt.XValue(2), text="text:N", **_rows(run, first=False)).properties(
             height=_height(run), view={"stroke": None}
         )
 
@@ -96,7 +100,7 @@ def distribution(run: RunView, quantity: str) -> Figure:
         "Distribution over replicates",
         "The median over replicates, with the central 50% (thick) and 95% (thin): what a single "
         "survey might give. The layout follows figure 4 of Staton et al. (2022).",
-        style.concat(*panels, spacing=14, title=_words(run, quantity)),
+        style.concat(*panels, spacing=14, title=run.quantity_title(quantity)),
     )
 
 
@@ -119,7 +123,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
     across, down = (
         layout[name].unique(maintain_order=True).to_list() for name in ("across", "down")
     )
-    for measure in [*_complete(run, quantity)[:1], *run.coverages(quantity)]:
+    for measure in [*run.complete_accuracy(quantity)[:1], *run.coverages(quantity)]:
         table = layout.join(run.measured(quantity, measure).drop_nulls("value"), "cell")
         table = table.filter(pl.col("value").is_finite())
         if not len(table):
@@ -147,7 +151,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
         ).facet(
             column=alt.Column("estimator:N", title=None, sort=run.estimators),
             row=alt.Row("panel:N", title=None, sort=panels).header(labelAngle=0, labelAlign="left"),
-            title=alt.Title(measure.words, subtitle=_words(run, quantity)),
+            title=alt.Title(measure.words, subtitle=run.quantity_title(quantity)),
         )
         caption = f"Orange is below {ideal:g}, and blue above."
         if len(layout) < len(places):
@@ -156,7 +160,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
 
 
 def cost(run: RunView, quantity: str) -> Iterator[Figure]:
-    measure = _complete(run, quantity)[1]
+    measure = run.complete_accuracy(quantity)[1]
     table = _measured(run, quantity, measure).join(run.pairings, ["cell", "estimator"])
     table = table.filter(pl.col("seconds") > 0).select(
         "cell", "estimator", "value", "mcse", "n", "seconds"
@@ -164,9 +168,11 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
     if len(table):
         scale = style.scale_for(table["value"])
         axis = style.axis_for(scale, table["value"], measure.words, 40)
-        chart = alt.Chart(data(table), width=460, height=260, title=_words(run, quantity))
+        chart = alt.Chart(
+            data(run.titled(table)), width=460, height=260, title=run.quantity_title(quantity)
+        )
         chart = chart.mark_point(size=60, filled=True).encode(
-            alt.X("seconds:Q", title="Median time a fit (CPU seconds)").scale(
+            alt.X("seconds:Q", title="Median time a fit (CPU seconds), log scale").scale(
                 type="log", padding=15
             ),
             alt.Y("value:Q", scale=scale).axis(**axis),
@@ -177,17 +183,6 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
             "One point for each cell. Lower left is better. Times include simulating and scoring."
         )
         yield figure("cost", "Cost against accuracy", caption, chart)
-
-
-def _complete(run: RunView, quantity: str) -> Sequence[Measure]:
-    """Measures of bias and of error that every cell has: not percentages, if a truth is 0."""
-    accuracy = run.accuracy(quantity)
-    return ABSOLUTE if ABSOLUTE[0] in accuracy else accuracy
-
-
-def _words(run: RunView, quantity: str) -> str:
-    words = style.in_words(quantity, run.study.get("quantities", {}))
-    return words if words == quantity else f"{words}: {quantity}"
 
 
 def _measured(run: RunView, quantity: str, measure: Measure) -> pl.DataFrame:
@@ -210,7 +205,9 @@ def _rows(run: RunView, *, first: bool) -> dict[str, Any]:
         labelLimit=380,
         labelPadding=6,
     )
-    cells = alt.Scale(domain=run.cells[:MOST_CELLS], paddingInner=0, paddingOuter=0)
+    cells = alt.Scale(
+        domain=[*run.cell_titles.values()][:MOST_CELLS], paddingInner=0, paddingOuter=0
+    )
     return {
         "y": alt.Y("cell:N", title=None, axis=axis, scale=cells),
         "yOffset": alt.YOffset("estimator:N").scale(domain=run.estimators, paddingOuter=0.5),
@@ -237,7 +234,7 @@ def _dots(
     first: bool,
 ) -> Any:
     """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
-    looks = style.by_estimator(run.estimators)
+    looks, table = style.by_estimator(run.estimators), run.titled(table)
     is_wild = ~pl.col("value").is_finite() | (pl.col("value").abs() > style.reach(table["value"]))
     wild, table = table.filter(is_wild), table.filter(~is_wild)
     scale = alt.Scale(zero=False, padding=8)
@@ -258,7 +255,7 @@ def _dots(
     layers.append(points.mark_point(size=size * 1.6, filled=True, opacity=1))
     if "noise" in table and table["noise"].any():
         hole = points.mark_point(size=size * 0.6, filled=True, opacity=1).encode(
-            color=alt.value("white")
+            alt.ColorValue("white")
         )
         layers.append(hole.transform_filter("datum.noise"))
     if len(wild):
@@ -268,10 +265,12 @@ def _dots(
         label = alt.Chart(data(words)).mark_text(align="right", fontSize=10, dx=-3)
         rows = _rows(run, first=first)
         layers.append(
-            label.encode(x=alt.value("width"), text="text:N", color=looks["color"], **rows)
+            label.encode(alt.XValue("width"), text="text:N", color=looks["color"], **rows)
         )
     if measure.ideal is not None:
         layers.insert(0, style.reference_line("x", measure.ideal))
     return style.layer(
-        *layers, width=_PANEL if max(map(len, run.cells)) > 20 else _PANEL + 60, height=_height(run)
+        *layers,
+        width=_PANEL if max(map(len, run.cell_titles.values())) > 20 else _PANEL + 60,
+        height=_height(run),
     )

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -13,7 +14,7 @@ from simbench.report.run_view import RunView
 _MOST_REASONS = 5
 _MOST_NAMES = 8
 _LONGEST_REASON = 1000
-_LONGEST_WARNING = 300
+_LONGEST_WARNING = 500
 
 
 def troubles(run: RunView) -> Iterator[str]:
@@ -35,28 +36,20 @@ def troubles(run: RunView) -> Iterator[str]:
 
 
 def fit_troubles(fits: pl.DataFrame) -> Iterator[str]:
+    kinds = _kinds(fits)
+    shown = _commonest(kinds)
     for status in ("failed", "skipped"):
-        rows = fits.filter(status=status).select("estimator", "message").fill_null("").rows()
-        reasons = _tally((label, text.strip().rpartition("\n")[2]) for label, text in rows)
-        for label, reason, times in reasons:
-            yield f"{times} {status} for {label}: {reason[:_LONGEST_REASON]}"
-        if rows:
-            yield f"{len(rows)} {status} in all; fits.parquet has each one's message."
+        for kind in (kind for kind in shown if kind.what == status):
+            yield f"{kind.times} {status} for {kind.estimator}: {kind.text[:_LONGEST_REASON]}"
     if len(unconverged := fits.filter(status="unconverged")):
         counts = (f"{n} for {label}" for label, n in Counter(unconverged["estimator"]).items())
         listed = _short_list(counts)
         yield f"{len(unconverged)} of the fits did not converge ({listed}). All are scored."
-    flagged = fits.filter("flagged").select("estimator", "message").fill_null("").rows()
-    warnings = _tally(
-        (label, warning)
-        for label, text in flagged
-        for warning in dict.fromkeys(re.split(r"(?:^| )Warning: ", text)[1:])
-    )
-    for label, warning, times in warnings:
-        rest = "..." if len(warning) > _LONGEST_WARNING else ""
-        yield f"{times} warned for {label}: {warning[:_LONGEST_WARNING]}{rest}"
-    if flagged:
-        yield f"{len(flagged)} of the fits gave a warning; fits.parquet has each one's message."
+    for kind in (kind for kind in shown if kind.what == "warned"):
+        rest = "..." if len(kind.text) > _LONGEST_WARNING else ""
+        yield f"{kind.times} warned for {kind.estimator}: {kind.text[:_LONGEST_WARNING]}{rest}"
+    if rarer := sum(kind.what != "unconverged" for kind in kinds) - len(shown):
+        yield f"The report's table of failures and warnings has {rarer} rarer kinds as well."
     recompiled = fits.filter(pl.col("message").str.contains(RECOMPILED, literal=True))
     for (label,), rows_of in recompiled.group_by("estimator", maintain_order=True):
         note = re.search(f"{RECOMPILED}.*?(?:\\.(?= [A-Z])|$)", rows_of["message"][0])
@@ -76,18 +69,50 @@ def omissions(run: RunView) -> Iterator[str]:
     yield from run.study.get("notes", ())
 
 
-def _tally(texts: Iterable[tuple[str, str]]) -> list[tuple[str, str, int]]:
-    """The commonest reasons, and each estimator's. Those that differ only in numbers are one."""
-    counts, examples = Counter[tuple[str, str]](), dict[tuple[str, str], str]()
-    for (label, text), times in Counter(texts).items():
-        kind = label, re.sub(r"[\d.]+", "", text)[:80]
-        counts[kind] += times
-        examples.setdefault(kind, text)
-    shown, labels = list[tuple[str, str, int]](), set[str]()
-    for kind, times in counts.most_common():
-        if len(shown) < _MOST_REASONS or (kind[0] not in labels and len(labels) < 20):
-            labels.add(kind[0])
-            shown.append((kind[0], examples[kind], times))
+def trouble_rows(fits: pl.DataFrame) -> list[list[str]]:
+    return [
+        [kind.estimator, kind.what, kind.text[:_LONGEST_REASON], kind.place, f"{kind.times:,}"]
+        for kind in _kinds(fits)
+    ]
+
+
+@dataclass
+class _Kind:
+    """Messages that differ only in their numbers, with the first of them and where it arose."""
+
+    estimator: str
+    what: str
+    text: str
+    place: str
+    times: int = 0
+
+
+def _kinds(fits: pl.DataFrame) -> list[_Kind]:
+    """The commonest first."""
+    kinds: dict[tuple[str, str, str], _Kind] = {}
+    troubled = fits.filter((pl.col("status") != "ok") | pl.col("flagged"))
+    for row in troubled.iter_rows(named=True):
+        status, message = row["status"], (row["message"] or "").strip()
+        notes, *warnings = re.split(r"(?:^| )Warning: ", message)
+        said = [("warned", text) for text in dict.fromkeys(warnings) if row["flagged"]]
+        if status != "ok":
+            said.append((status, notes if status == "unconverged" else message.rpartition("\n")[2]))
+        place = ", ".join(f"{key} {row[key]}" for key in ("cell", "replicate") if key in row)
+        for what, text in said:
+            key = row["estimator"], what, re.sub(r"[\d.]+", "", text)[:80]
+            kinds.setdefault(key, _Kind(row["estimator"], what, text, place)).times += 1
+    return sorted(kinds.values(), key=lambda kind: -kind.times)
+
+
+def _commonest(kinds: Sequence[_Kind]) -> list[_Kind]:
+    """A few of each sort, and each estimator's commonest."""
+    shown = []
+    for what in ("failed", "skipped", "warned"):
+        labels = set[str]()
+        for rank, kind in enumerate(kind for kind in kinds if kind.what == what):
+            if rank < _MOST_REASONS or (kind.estimator not in labels and len(labels) < 20):
+                labels.add(kind.estimator)
+                shown.append(kind)
     return shown
 
 

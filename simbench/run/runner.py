@@ -79,6 +79,8 @@ def _describe(
         "study": {
             "name": study.name,
             "description": study.description,
+            "labels": dict(study.labels),
+            "only_to_reproduce": study.only_to_reproduce,
             "folder": str(study.folder),
             "plugins": [str(path) for path in study.plugin_files],
             "replicates": max(replicates.values()),

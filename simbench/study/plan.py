@@ -1,7 +1,7 @@
 """A validated study: which estimator, with which options, meets which cell."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,8 @@ class Study:
     plugin_files: tuple[Path, ...]
     time_limit: float
     memory_limit: float | None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    only_to_reproduce: tuple[str, ...] = ()
 
     @property
     def baseline(self) -> str:
@@ -100,6 +102,9 @@ def load_study(
     all_cells = list(expand_cells(file, registry.scenarios, source, path.parent))
     grids = expand_estimator_grids(file, registry.estimators, source, path.parent)
     pairings = pair(file, all_cells, registry.estimators, source, path.parent)
+    _check_cell_labels(file, all_cells, source)
+    for_papers = [label for name in file.only_to_reproduce for label in grids.get(name, [name])]
+    _check_labels(for_papers, file, f"{source}, only_to_reproduce")
     if precision:
         _check_goal(precision, measures, all_cells[0], f"{source}, replicates")
     if cells is not None:
@@ -138,6 +143,8 @@ def load_study(
         tuple(plugin_file for plugin_file in files if plugin_file.suffix == ".py"),
         file.time_limit,
         file.memory_limit,
+        file.labels,
+        tuple(label for label in dict.fromkeys(labels) if label in for_papers),
     )
 
 
@@ -148,6 +155,16 @@ def _check_goal(goal: Precision, metrics: Sequence[UserMetric], cell: Cell, plac
     known, quantity = [*cell.specimen_truth(), MODEL], goal.quantity
     if not (quantity in known or quantity.partition("[")[0] in known or is_p_value(quantity)):
         raise InputError(f'{place}: unknown quantity "{quantity}". {suggest(quantity, known)}')
+
+
+def _check_cell_labels(file: StudyFile, cells: Sequence[Cell], source: str) -> None:
+    known = [*file.cells, *file.grid, *(cell.label for cell in cells)]
+    for name in file.labels:
+        if name not in known:
+            raise InputError(
+                f'{source}, [labels]: "{name}" is neither a cell nor a key of the grid. '
+                f"{suggest(name, known)}"
+            )
 
 
 def _check_labels(labels: Sequence[str], file: Setup, place: str) -> None:

@@ -46,6 +46,8 @@ class StudyFile(Setup):
     replicates: int = Field(100, ge=1, le=MOST_REPLICATES)
     alpha: float | list[float] | None = None
     levels: float | list[float] | None = None
+    labels: dict[str, str] = {}  # in words, for named cells and for the keys of the grid
+    only_to_reproduce: list[str] = []  # estimators
     metrics: Any = None  # these may be functions, and are read before the rest
 
 

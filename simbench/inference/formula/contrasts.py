@@ -1,15 +1,17 @@
 """What a formula predicts as one column changes: its profile, and contrasts between levels."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from simbench.arrays import Bools, Floats
+from simbench.arrays import Bools, Floats, Ints
 from simbench.inference.formula.design import build_design, is_factor
 from simbench.inference.formula.parser import formula_columns, parse_formula
+from simbench.inference.rows import thin
 from simbench.surveys.survey import Survey
 
 _ROWS_AT_ONCE = 50_000
@@ -24,7 +26,7 @@ def level_contrasts(formula: str, survey: Survey, fitted: Bools) -> dict[str, Fl
     them move from one level to the other. So it averages over any interactions.
     """
     contrasts = {}
-    for column in _factors(formula, survey):
+    for column in factors_of(formula, survey):
         levels, means = column_profile(formula, survey, fitted, column)
         for low, high in itertools.combinations(range(len(levels)), 2):
             contrasts[f"{column}[{levels[high]} - {levels[low]}]"] = means[high] - means[low]
@@ -38,42 +40,64 @@ def column_profile(
 
     There are none for a factor with very many levels, or for a column that is in no fixed term.
     """
+    examples = profile_examples(formula, survey, fitted, column)
+    return list(examples), mean_rows(formula, survey, fitted, {column: list(examples.values())})
+
+
+def profile_examples(
+    formula: str, survey: Survey, fitted: Bools, column: str, points: int = _PROFILE_POINTS
+) -> dict[Any, int]:
+    """Values of a column across its range, in order, each with a fitted row that has it."""
     rows = np.flatnonzero(fitted).tolist()
-    values: list[Any] = []
-    if column in _factors(formula, survey):
+    if column in factors_of(formula, survey):
         labels = survey.labels(column)
         examples: dict[Any, int] = {labels[row]: row for row in rows}
         values = sorted(examples, key=str.casefold) if len(examples) <= _MOST_LEVELS else []
     elif any(column in v.columns for term in parse_formula(formula).terms for v in term):
         examples = dict(zip(survey.covariate(column)[fitted].tolist(), rows, strict=True))
         known = np.sort(list(examples))
-        spaced = np.linspace(known[0], known[-1], _PROFILE_POINTS)
+        spaced = np.linspace(known[0], known[-1], points)
         values = np.unique(known[np.searchsorted(known, spaced)]).tolist()
-    means, step = list[Floats](), max(_ROWS_AT_ONCE // len(rows), 1)
-    for start in range(0, len(values), step):
-        some = [examples[value] for value in values[start : start + step]]
-        means += list(_mean_rows(formula, survey, fitted, column, some))
-    return values, np.array(means)
+    else:
+        return {}
+    return {value: examples[value] for value in values}
 
 
-def _factors(formula: str, survey: Survey) -> list[str]:
+def factors_of(formula: str, survey: Survey) -> list[str]:
     variables = dict.fromkeys(itertools.chain(*parse_formula(formula).terms))
     return list(dict.fromkeys(v.columns[0] for v in variables if is_factor(v, survey)))
 
 
-def _mean_rows(
-    formula: str, survey: Survey, fitted: Bools, column: str, examples: list[int]
+def mean_rows(
+    formula: str,
+    survey: Survey,
+    fitted: Bools,
+    examples: Mapping[str, list[int]],
+    most_rows: int | None = None,
 ) -> Floats:
-    """For each of the `examples`, the mean design row were every fitted row to have its level."""
+    """The mean design row were the fitted rows to take some columns from other rows.
+
+    `examples` has a list of such rows for each column, and the result has a row for each place in
+    those lists. With `most_rows`, the mean is over that many of the fitted rows.
+    """
     rows = np.flatnonzero(fitted)
-    copied = np.append(np.arange(len(survey)), np.tile(rows, len(examples)))
-    changed = np.append(np.arange(len(survey)), np.repeat(examples, len(rows)))
+    rows = rows if most_rows is None else thin(rows, most_rows)
+    whole, step = np.arange(len(survey)), max(_ROWS_AT_ONCE // len(rows), 1)
+    used = list(dict.fromkeys([*examples, *formula_columns(formula)]))
+    means: list[Floats] = []
+    for start in range(0, len(next(iter(examples.values()))), step):
+        sources = {
+            name: np.repeat(each[start:][:step], len(rows)) for name, each in examples.items()
+        }
+        added = len(next(iter(sources.values())))
+        unchanged = np.resize(rows, added)
+        taken = {name: np.append(whole, sources.get(name, unchanged)) for name in used}
+        text = None if survey.text is None else _gathered(survey.text, taken)
+        longer = replace(survey, table=_gathered(survey.table, taken), text=text, origin=None)
+        matrix = build_design(formula, longer, np.pad(fitted, (0, added))).matrix[len(survey) :]
+        means += list(matrix.reshape(added // len(rows), len(rows), -1).mean(axis=1))
+    return np.array(means)
 
-    def with_copies(table: pl.DataFrame) -> pl.DataFrame:
-        used = table.select(name for name in formula_columns(formula) if name in table)
-        return used[copied].with_columns(table[column].gather(changed))
 
-    text = None if survey.text is None else with_copies(survey.text)
-    longer = replace(survey, table=with_copies(survey.table), text=text, origin=None)
-    design = build_design(formula, longer, np.pad(fitted, (0, len(copied) - len(survey))))
-    return np.asarray(design.matrix[len(survey) :].reshape(len(examples), len(rows), -1).mean(1))
+def _gathered(table: pl.DataFrame, rows: Mapping[str, Ints]) -> pl.DataFrame:
+    return pl.DataFrame([table[name].gather(each) for name, each in rows.items() if name in table])

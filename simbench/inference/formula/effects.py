@@ -9,6 +9,7 @@ from simbench.estimates import Curve, Estimate
 from simbench.inference.formula.contrasts import column_profile
 from simbench.inference.formula.design import Design
 from simbench.inference.formula.parser import formula_columns
+from simbench.inference.formula.surfaces import by_groups
 from simbench.surveys import dates
 from simbench.surveys.survey import Survey
 
@@ -36,3 +37,6 @@ def effect_curves(
                     x = [value - int(values[0]) for value in values]
             labels = f"{name} ({scale})", f"{words}, at average other terms"
             yield Curve(f"{words}, by {name}", *labels, x, Estimate.from_draws(fitted))
+    for grid in by_groups(formula, formula_columns(formula), survey, design.fitted):
+        linear = beta @ grid.rows(formula, survey, design.fitted).T
+        yield grid.curve(survey, words, inverse_link(linear + design.offset[design.fitted].mean()))

@@ -1,0 +1,68 @@
+"""What a fit or a prediction found, in two or three sentences."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from simbench.field.tables import FitTables
+from simbench.report import words
+
+# What a manager most likely came for, and then what says how many animals were missed.
+_MAIN = (
+    *("annual_change", "density", "N_total", "N_pred_total", "expected_total", "N", "psi"),
+    *("N_mean", "lambda", "efficiency"),
+)
+_DETECTION = ("efficiency", "count_rate", "p_det", "p_capture")
+_PERCENTAGES = ("annual_change", "psi", *_DETECTION)
+_NOT_FINDINGS = ("aic", "aicc", "qaic", "waic", "dic", "elpd_loo", "bayes_p", "c_hat")
+
+
+def fit_conclusion(fit: FitTables) -> list[str]:
+    if fit.groups:
+        troubled = sum(each.status != "ok" or bool(each.warnings) for each in fit.groups.values())
+        about = (
+            f"A fit was made for each of {len(fit.groups)} values of {fit.manifest['fit']['by']}."
+        )
+        if troubled:
+            return [about, f"{troubled} of them failed, did not converge or gave a warning."]
+        return [about, "All of them converged, and none gave a warning."]
+    if fit.status not in ("ok", "unconverged"):
+        return ["The fit gave no estimates."]
+    rows = fit.estimates.filter(pl.col("unit").is_null()).drop_nulls("estimate")
+    scalars = {row["quantity"]: row for row in rows.iter_rows(named=True)}
+    if fit.status == "unconverged":
+        return ["The fit did not converge, so it has no estimate that can be relied on."]
+    others = [name for name in scalars if name not in _NOT_FINDINGS]
+    chosen = dict.fromkeys([*_first([*_MAIN, *others], scalars), *_first(_DETECTION, scalars)])
+    sentences = [_finding(scalars[name], fit.manifest["fit"]["quantities"]) for name in chosen]
+    if not sentences:
+        sentences = [
+            f"The tables below give {', '.join(fit.estimates['quantity'].unique().sort())}."
+        ]
+    if fit.warnings:
+        warnings = words.counted(len(fit.warnings), "warning")
+        return [*sentences, f"Read the {warnings} below before you use these figures."]
+    if len(fit.flags):
+        flagged = words.counted(fit.flags["row"].n_unique(), "row")
+        return [*sentences, f"There is no warning, but {flagged} should be checked."]
+    return [*sentences, "There is no warning, though not every broken assumption shows in data."]
+
+
+def _first(names: Sequence[str], scalars: dict[str, Any]) -> list[str]:
+    return [name for name in names if name in scalars][:1]
+
+
+def _finding(row: dict[str, Any], descriptions: dict[str, str]) -> str:
+    quantity = row["quantity"]
+    name, unit = words.without_unit(words.meaning(quantity, descriptions))
+    is_percent = quantity in _PERCENTAGES and bool(name) and not unit
+
+    def show(value: float) -> str:
+        return words.percent(100 * value) if is_percent else words.number(value)
+
+    subject = f"The {name}" if name else f"The quantity {quantity}"
+    sentence = f"{subject} is estimated at {show(row['estimate'])} {unit}".rstrip()
+    if row["lower_95"] is None or row["upper_95"] is None:
+        return f"{sentence}."
+    return f"{sentence} (95% interval {show(row['lower_95'])} to {show(row['upper_95'])})."
