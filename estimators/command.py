@@ -4,10 +4,8 @@ import io
 import os
 import re
 import shutil
-import signal
 import subprocess
 import tempfile
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,17 @@ import numpy as np
 import polars as pl
 from pydantic import Field, PrivateAttr
 
-from simbench import ANY_SURVEY, Estimate, Estimator, Fit, Floats, NotApplicable, Survey, inference
+from simbench import (
+    ANY_SURVEY,
+    Estimate,
+    Estimator,
+    Fit,
+    Floats,
+    NotApplicable,
+    Survey,
+    inference,
+    run_program,
+)
 
 _DOES_NOT_APPLY = 3
 _MOST_CHARACTERS = 4000
@@ -99,24 +107,13 @@ class Command(Estimator):
         """Return the file that holds its standard output, and its standard error."""
         out, log = scratch / "out", scratch / "log"
         with survey.open("rb") as stdin, out.open("wb") as stdout, log.open("wb") as stderr:
-            process = subprocess.Popen(
-                arguments,
-                stdin=stdin,
-                stdout=stdout,
-                stderr=stderr,
-                cwd=self._home(scratch),
-                process_group=0,
-            )
+            streams = {"stdin": stdin, "stdout": stdout, "stderr": stderr}
             try:
-                status = process.wait(self.timeout)
+                status = run_program(arguments, self.timeout, cwd=self._home(scratch), **streams)
             except subprocess.TimeoutExpired:
                 raise TimeoutError(
                     f"{self.command[0]} was stopped after {self.timeout:g} seconds. Raise timeout."
                 ) from None
-            finally:
-                with suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, signal.SIGKILL)  # and whatever it started
-                process.wait()
         whole = log.read_text(errors="replace")
         said = whole[-_MOST_CHARACTERS:].strip()
         if status == _DOES_NOT_APPLY:

@@ -2,6 +2,7 @@ from . import inference as inference
 from .api.checking import Checked as Checked
 from .api.checking import check as check
 from .api.designing import design as design
+from .api.examples import example as example
 from .api.fitting import compare as compare
 from .api.fitting import fit as fit
 from .api.fitting import predict as predict
@@ -80,6 +81,7 @@ from .surveys.survey import Survey as Survey
 from .surveys.survey import SurveyKind as SurveyKind
 from .surveys.yearly_count import YEARLY_COUNT as YEARLY_COUNT
 from .surveys.yearly_count import YearlyCountLayout as YearlyCountLayout
+from .system import run_program as run_program
 from .twins import places as places
 from .twins.pilot import Pilot as Pilot
 from .twins.twin import Twin as Twin

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Collection, Iterable
 
+_LONGEST_LIST, _NEAREST = 300, 5  # characters, and names
+
 
 class InputError(ValueError):
     """Bad input. The message names the place, the cause and the fix."""
@@ -13,13 +15,17 @@ class NotApplicable(Exception):
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest valid name, or failing that all of them."""
+    """A sentence that offers the nearest valid name; or else all, or the nearest few of many."""
     by_case = {choice.lower(): choice for choice in choices}
     if near := difflib.get_close_matches(name.lower(), by_case, n=1, cutoff=0.7):
         return f'Did you mean "{by_case[near[0]]}"?'
-    return (
-        f"Choose from: {', '.join(by_case.values())}." if by_case else "There are none; remove it."
-    )
+    if not by_case:
+        return "There are none; remove it."
+    every = ", ".join(by_case.values())
+    if not name or len(every) <= _LONGEST_LIST or len(by_case) <= _NEAREST:
+        return f"Choose from: {every}."
+    near = difflib.get_close_matches(name.lower(), by_case, n=_NEAREST, cutoff=0)
+    return f"The nearest of the {len(by_case):,} are: {', '.join(by_case[n] for n in near)}."
 
 
 def suggest_and_list(name: str, choices: Collection[str]) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sysconfig
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -33,7 +34,17 @@ def located(error: BaseException) -> str:
 def failure_message(error: BaseException, advice: str = "") -> str:
     """The traceback, ending in a line that can stand for it."""
     whole = "".join(traceback.format_exception(error))
-    return f"{whole}{cause_of(error)} {advice}".strip()
+    return _without_folders(f"{whole}{cause_of(error)} {advice}".strip())
+
+
+def _without_folders(text: str) -> str:
+    """The message is stored, and results are shared, so it should not show where things live."""
+    libraries = (sysconfig.get_path(name) for name in ("purelib", "stdlib"))
+    folders = [*libraries, str(Path(_HARNESS).parent), str(Path.cwd()), os.path.expanduser("~")]  # noqa: PTH111
+    for folder in sorted(folders, key=len, reverse=True):
+        if len(Path(folder).parts) > 1:
+            text = text.replace(folder + os.sep, "")
+    return text
 
 
 @contextmanager

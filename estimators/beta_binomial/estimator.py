@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -86,6 +86,9 @@ class BetaBinomial(CalibratedCounts):
                 "the dispersion stands in for random effects. Take them out of detection"
             )
         return self
+
+    def real_defaults(self) -> Mapping[str, Any]:
+        return {"detection": self.formula}
 
     def own_scenario(self) -> str:
         return "double_sampling" if self.baseline == "mark_recapture" else "dual_gear"

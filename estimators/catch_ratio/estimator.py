@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -65,6 +65,9 @@ class CatchRatio(CalibratedCounts):
         if "|" in self.formula + (self.abundance or ""):
             raise ValueError("errors are clustered by site already. Take the random effects out")
         return self
+
+    def real_defaults(self) -> Mapping[str, Any]:
+        return {"detection": self.formula}
 
     def own_scenario(self) -> str:
         return "dual_gear"

@@ -76,6 +76,9 @@ class Distance(Scenario):
         )
         return self
 
+    def real_defaults(self) -> Mapping[str, Any]:
+        return {"effort": _USUAL_EFFORT[self.transect]}
+
     @classmethod
     def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
         """The pilot's density and detection curve, and the kind of survey that it was fitted as."""

@@ -21,6 +21,8 @@ _SQUARE_METRES_A_HECTARE = 10_000
 _RADII = np.linspace(0, 1, 1001)
 _AREAS = 2 * _RADII * np.array([1, *[4, 2] * 499, 4, 1]) / 3000
 
+_AVAILABILITY, _PERCEPTIBILITY = 0.83, 0.65  # unless a setting decides them
+
 
 class DistanceRemoval(PointCountScenario):
     """Point counts with distances, in which distance hides animals, or cues, or both.
@@ -92,6 +94,9 @@ class DistanceRemoval(PointCountScenario):
         self.refuse_crowds(self.n_surveys * self._lambda)
         return self
 
+    def real_defaults(self) -> Mapping[str, Any]:
+        return {"availability": _AVAILABILITY, "perceptibility": _PERCEPTIBILITY}
+
     @classmethod
     def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
         """The rate and not availability, so that the length of a survey can be searched."""
@@ -124,7 +129,7 @@ class DistanceRemoval(PointCountScenario):
         """phi when every covariate is zero."""
         if self.phi is not None:
             return self.phi
-        wanted = self.availability or 0.83
+        wanted = self.availability or _AVAILABILITY
         return math.exp(
             optimize.brentq(lambda x: self._cued(np.exp(x), 1.0) - wanted, -600, 30, xtol=1e-13)
         )
@@ -134,7 +139,7 @@ class DistanceRemoval(PointCountScenario):
         """sigma when every covariate is zero; under combined perception, the state's."""
         if self.sigma or self.sigma_metres:
             return self.sigma or (self.sigma_metres or 0) / self.w
-        wanted, available = self.perceptibility or 0.65, self._cued(self.rate, 1.0)
+        wanted, available = self.perceptibility or _PERCEPTIBILITY, self._cued(self.rate, 1.0)
 
         def reached(log_sigma: float) -> float:
             return float(self._p_det(self.rate, *self._scales(math.exp(log_sigma))) / available)

@@ -107,6 +107,9 @@ class DualGearSites(Scenario):
     def twin_class(cls, estimator: str) -> type[Scenario]:
         return DualGearTwin
 
+    def real_defaults(self) -> Mapping[str, Any]:
+        return {"dispersion": _SNORKEL[self.taxon, self.period][2]}
+
     def columns(self) -> list[str]:
         recorded = [] if self.capture_efficiency is None else ["capture_efficiency"]
         return ["site", *electrofishing.SIZES, *HABITAT, *_SHARES, *recorded, *DUAL_GEAR.columns]

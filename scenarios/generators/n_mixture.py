@@ -159,6 +159,13 @@ class NMixture(MultiYearScenario):
     def twin_class(cls, estimator: str) -> type[Scenario]:
         return NMixtureTwin
 
+    def real_defaults(self) -> Mapping[str, Any]:
+        switches = "covariates", "zero_inflation", "random_effects", "observer_effects", "area"
+        return {name: self._has(name) for name in switches} | {
+            "lambda_": round(math.exp(self.effects("abundance")["Intercept"]), 3),
+            "p_det": round(float(special.expit(self.effects("detection")["Intercept"])), 3),
+        }
+
     def columns(self) -> list[str]:
         numbered = (f"{stem}{k + 1}" for stem in ("y", "observer") for k in range(self.n_visits))
         year = ["year"] if self.n_years > 1 else []

@@ -104,6 +104,10 @@ class PoolRiffle(Scenario):
     def twin_class(cls, estimator: str) -> type[Scenario]:
         return DoubleSamplingTwin
 
+    def real_defaults(self) -> Mapping[str, Any]:
+        names = "seen_mean", "fast_pool_ratio", "pool_abundance"
+        return dict(zip(names, _SPECIES[self.species], strict=True))
+
     def columns(self) -> list[str]:
         return ["reach", "year", "habitat", "clarity", "cover", *DOUBLE_SAMPLING.columns]
 

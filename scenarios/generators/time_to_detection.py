@@ -17,6 +17,8 @@ from .twins.point_counts import TimeToDetectionTwin
 _OVENBIRDS_A_SURVEY = 947 / 381
 _EASY_SHARE = {0.0: 0.0, 0.5: 1 / 6, 0.65: 0.25, 0.8: 0.35, 0.95: 0.5}  # by p_det
 
+_P_DET = 0.8  # unless a setting decides it
+
 
 class Curve(NamedTuple):
     """F(t) = 1 - gamma + gamma F_family(phi t), and its value at the end of the survey."""
@@ -76,6 +78,9 @@ class TimeToDetection(PointCountScenario):
         self.refuse_crowds(self.n_surveys * self._lambda(self.curve()))
         return self
 
+    def real_defaults(self) -> Mapping[str, Any]:
+        return {"p_det": _P_DET}
+
     @classmethod
     def from_pilot(cls, draw: Mapping[str, float], options: Mapping[str, Any]) -> dict[str, Any]:
         """The rate and not p_det, so that the length of a survey can be searched."""
@@ -92,7 +97,7 @@ class TimeToDetection(PointCountScenario):
 
     def curve(self) -> Curve:
         """The parameters when every covariate is zero."""
-        p_det = self.p_det or 0.8
+        p_det = self.p_det or _P_DET
         easy = float(np.interp(p_det, [*_EASY_SHARE], [*_EASY_SHARE.values()])) * self.mixture
         gamma = self.gamma or 1 - easy
         if self.phi is not None:

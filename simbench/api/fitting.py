@@ -1,5 +1,6 @@
 """Fitting a user's own data, predicting from a fit, and comparing fits."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import polars as pl
 
 from simbench.api.results import FieldFit, load
 from simbench.errors import InputError
+from simbench.field import other_estimators
 from simbench.field.fit_folder import DRAWS, save_fit
 from simbench.field.fitting import fit_field
 from simbench.field.groups import fit_groups, rows_where
@@ -54,15 +56,23 @@ def fit(
     unchecked = replace(
         built.survey_kind(), check=None
     )  # only the rows that are fitted are checked
-    survey = read_survey(data, unchecked, needs=built.needs(), columns=columns or {}, sheet=sheet)
     if out is not None:
         check_ours(Path(out), "fit")
     label = Path(data).stem if isinstance(data, str | Path) else "data"
-    survey, notes = rows_where(survey, built, where or {})
-    if by is None:
-        tables = fit_field(survey, Configured(name, built), seed, label, notes)
-    else:
-        tables = fit_groups(survey, Configured(name, built), by, seed, label, notes, workers)
+    try:
+        survey = read_survey(
+            data, unchecked, needs=built.needs(), columns=columns or {}, sheet=sheet
+        )
+        survey, notes = rows_where(survey, built, where or {})
+        if by is None:
+            tables = fit_field(survey, Configured(name, built), seed, label, notes)
+        else:
+            tables = fit_groups(survey, Configured(name, built), by, seed, label, notes, workers)
+    except InputError as error:
+        if re.search(r", rows? \d", str(error)):  # the layout was understood
+            raise
+        advice = other_estimators.advice(data, built.survey_kind(), columns or {}, sheet)
+        raise InputError(f"{error}{advice}") from None
     if out is None:
         return FieldFit.of(tables)
     if draws and not any(map(_has_draws, [tables, *tables.groups.values()])):

@@ -10,34 +10,51 @@ from simbench.errors import InputError
 
 Out = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="Folder for the results; results/NAME if omitted."),
+    typer.Option(metavar="DIR", help="Put the results in this folder, and not in results/NAME."),
 ]
-Seed = Annotated[int | None, typer.Option(help="In place of the study's seed.")]
+Seed = Annotated[int | None, typer.Option(help="Use this seed, and not the study's.")]
 Workers = Annotated[
-    int | None, typer.Option(help="One for each core if omitted; 1 runs without Ray.")
+    int | None,
+    typer.Option(help="Use this many cores, and not all of them. With 1, Ray is not used."),
 ]
-Address = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Of a Ray cluster to use.")]
+Address = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Run on the Ray cluster at this address.")
+]
 Force = Annotated[bool, typer.Option("--force", help="Make every fit again, and reuse none.")]
 Alphas = Annotated[
     list[float] | None,
-    typer.Option("--alpha", help="A significance level for p-values; 0.05 if omitted. Repeatable."),
+    typer.Option("--alpha", help="Test p-values at this level, and not 0.05. You can repeat this."),
 ]
 Levels = Annotated[
     list[float] | None,
-    typer.Option("--level", help="A further level of interval, such as 99. Repeatable."),
+    typer.Option(
+        "--level", help="Give intervals at this level too, such as 99. You can repeat this."
+    ),
 ]
 Metrics = Annotated[
     list[str] | None,
-    typer.Option("--metric", metavar="FILE[:NAME]", help="Your own metric functions. Repeatable."),
+    typer.Option(
+        "--metric",
+        metavar="FILE[:NAME]",
+        help="Score with your own functions too. You can repeat this.",
+    ),
 ]
-Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold such data.")]
+Sheet = Annotated[str | None, typer.Option(help="Read this sheet of the workbook.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="OPTION=VALUE", help="A TOML value or bare text. Repeatable."),
+    typer.Option(
+        "--set",
+        metavar="OPTION=VALUE",
+        help="Set an option; `simbench list NAME` shows them. You can repeat this.",
+    ),
 ]
 Columns = Annotated[
     list[str] | None,
-    typer.Option("--column", metavar="ROLE=HEADER", help="The column for a role. Repeatable."),
+    typer.Option(
+        "--column",
+        metavar="ROLE=HEADER",
+        help="Say which of your columns plays a role. You can repeat this.",
+    ),
 ]
 
 

@@ -22,18 +22,34 @@ from simbench.cli.arguments import (
 )
 
 
+def example(
+    name: Annotated[str, typer.Argument(help="The method that the data are for.")] = "n_mixture",
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write this file, and not NAME.csv.")
+    ] = None,
+) -> None:
+    """Write a made-up survey, to try a method on or to copy the layout of."""
+    path = out or Path(f"{name}.csv")
+    print(f"Wrote {len(simbench.example(name, out=path)):,} rows of made-up data to {path}.")
+
+
 def fit(
-    data: Annotated[Path, typer.Argument(help="A CSV, TSV, Excel or Parquet file.")],
-    estimator: Annotated[str, typer.Option(metavar="NAME", help="See `simbench list`; or a file.")],
+    data: Annotated[Path, typer.Argument(help="Your data, as a CSV, TSV, Excel or Parquet file.")],
+    estimator: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="Fit this estimator: a name from `simbench list`, or a file."
+        ),
+    ],
     options: Settings = None,
     columns: Columns = None,
     sheet: Sheet = None,
-    seed: Annotated[int, typer.Option(help="Seed of the sampler.")] = 1,
+    seed: Annotated[int, typer.Option(help="Start the sampler from this seed.")] = 1,
     draws: Annotated[bool, typer.Option("--draws", help="Save posterior.nc, for ArviZ.")] = False,
     out: Out = None,
     where: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN=VALUE", help="Use only those rows. Repeatable."),
+        typer.Option(metavar="COLUMN=VALUE", help="Use only those rows. You can repeat this."),
     ] = None,
     by: Annotated[
         str | None,
@@ -70,7 +86,7 @@ def predict(
     ] = None,
     columns: Columns = None,
     sheet: Sheet = None,
-    seed: Annotated[int, typer.Option(help="Seed of the draws.")] = 1,
+    seed: Annotated[int, typer.Option(help="Start the draws from this seed.")] = 1,
     out: Out = None,
 ) -> None:
     """Predict new sites from a fit, and their total."""
@@ -97,11 +113,14 @@ def compare(
 def score(
     data: Annotated[Path, typer.Argument(help="A file with a row for each estimate.")],
     truth: Annotated[
-        float | None, typer.Option(help="The true value, if it has no column.")
+        float | None, typer.Option(help="Take this as the true value, if it has no column.")
     ] = None,
     columns: Columns = None,
     sheet: Sheet = None,
-    baseline: Annotated[str | None, typer.Option(help="The first estimator if omitted.")] = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(help="Compare the others with this estimator, and not with the first."),
+    ] = None,
     out: Out = None,
     alpha: Alphas = None,
     levels: Levels = None,
@@ -135,7 +154,7 @@ def score(
 def report(
     folder: Annotated[Path, typer.Argument(help="The results of a run, a fit or a score.")],
     formats: Annotated[
-        str, typer.Option("--format", metavar="A,B", help="What to write.")
+        str, typer.Option("--format", metavar="A,B", help="Write these formats.")
     ] = "html,svg,png,pdf,csv",
 ) -> None:
     """Rebuild report.html, and export its figures and tables."""

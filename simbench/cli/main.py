@@ -3,6 +3,7 @@
 import gc
 import io
 import sys
+from typing import Annotated
 
 import typer
 
@@ -10,18 +11,54 @@ from simbench.cli import data, plugins, studies
 from simbench.errors import InputError
 
 app = typer.Typer(
-    help="Simulate surveys with a known truth, fit rival estimators, and compare them.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"simbench {version('simbench-ecology')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Fit wildlife surveys, and find out by simulation how far the estimates can be trusted.
+
+    \b
+    To start, write a made-up survey and fit it:
+      simbench example --out counts.csv
+      simbench fit counts.csv --estimator n_mixture
+
+    `simbench list` shows every method, and `simbench COMMAND --help` explains a command.
+    """
+
+
 for command in (
-    *(studies.run, data.fit, data.predict, data.compare, studies.stress, studies.design),
+    *(
+        data.example,
+        studies.run,
+        data.fit,
+        data.predict,
+        data.compare,
+        studies.stress,
+        studies.design,
+    ),
     *(data.report, data.score),
     *(studies.simulate, studies.replay, plugins.list_, plugins.new, plugins.check),
 ):
-    app.command(command.__name__.rstrip("_"))(command)
+    summary = (command.__doc__ or "").partition("\n")[0]  # in full, and not cut to fit a line
+    app.command(command.__name__.rstrip("_"), short_help=summary)(command)
 
 
 def main() -> None:

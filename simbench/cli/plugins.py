@@ -23,11 +23,11 @@ def list_(
 
 
 def new(
-    kind: Annotated[str, typer.Argument(help="estimator or scenario.")],
+    kind: Annotated[str, typer.Argument(help="Write an estimator or a scenario.")],
     name: Annotated[str, typer.Argument(help="The name of the plugin, and of its file.")],
     style: Annotated[
         str,
-        typer.Option(help="function; plain, with no ecology in it; or formula, numpyro or r."),
+        typer.Option(help="Choose function, formula, numpyro, r, or plain for no ecology."),
     ] = "function",
 ) -> None:
     """Write a working plugin under this folder, and a study that runs it."""
@@ -45,11 +45,13 @@ def check(
     plugin: Annotated[str, typer.Argument(help="A plugin's name, or its file.")],
     options: Settings = None,
     scenario: Annotated[
-        str | None, typer.Option(help="The scenario to try an estimator on.")
+        str | None, typer.Option(help="Try the estimator on this scenario.")
     ] = None,
-    trials: Annotated[int, typer.Option(help="The size of a Bayesian model's calibration.")] = 200,
+    trials: Annotated[
+        int, typer.Option(help="Calibrate a Bayesian model on this many data sets.")
+    ] = 200,
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Folder for the calibration plot.")
+        Path, typer.Option(metavar="DIR", help="Put the calibration plot in this folder.")
     ] = Path("results/checks"),
 ) -> None:
     """Test a plugin's output, seeding, edge cases and calibration."""

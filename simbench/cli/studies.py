@@ -26,24 +26,31 @@ from simbench.cli.arguments import (
 from simbench.errors import InputError, NotApplicable
 
 Source = Annotated[str, typer.Argument(help="A study, or the results folder of a run.")]
-Cell = Annotated[str | None, typer.Option(help="The cell's label, if there are several.")]
-Replicate = Annotated[int, typer.Option(help="Counting from 1.")]
+Cell = Annotated[
+    str | None, typer.Option(help="Use the cell with this name, if there are several.")
+]
+Replicate = Annotated[int, typer.Option(help="Use this replicate, counting from 1.")]
 
 
 def run(
     study: Annotated[str, typer.Argument(help="A study file, or a bundled study's name.")],
     out: Out = None,
-    replicates: Annotated[int | None, typer.Option(help="In place of the study's number.")] = None,
+    replicates: Annotated[
+        int | None, typer.Option(help="Use this many replicates, and not the study's number.")
+    ] = None,
     seed: Seed = None,
-    cells: Annotated[str | None, typer.Option(metavar="A,B", help="Only these cells.")] = None,
-    estimators: Annotated[str | None, typer.Option(metavar="A,B", help="Only these.")] = None,
+    cells: Annotated[str | None, typer.Option(metavar="A,B", help="Run only these cells.")] = None,
+    estimators: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Run only these estimators.")
+    ] = None,
     add: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Further estimators, by name or file.")
+        str | None, typer.Option(metavar="A,B", help="Add these estimators, by name or by file.")
     ] = None,
     workers: Workers = None,
     address: Address = None,
     time_limit: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="For each fit.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="Stop any fit that takes longer than this."),
     ] = None,
     force: Force = False,
     alpha: Alphas = None,
@@ -82,22 +89,34 @@ def stress(
     fit: Annotated[Path, typer.Argument(help="The folder that `simbench fit` wrote.")],
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="PARAMETER=a,b,c", help="In place of the usual assumptions."),
+        typer.Option(
+            metavar="PARAMETER=a,b,c",
+            help="Break this assumption by these amounts, and not the usual ones.",
+        ),
     ] = None,
-    quantity: Annotated[str | None, typer.Option(help="The one to judge.")] = None,
+    quantity: Annotated[
+        str | None, typer.Option(help="Judge the estimate of this quantity.")
+    ] = None,
     add: Annotated[
         list[str] | None,
-        typer.Option(metavar="ESTIMATOR", help="A rival: a name, a file, or another fit's folder."),
+        typer.Option(
+            metavar="ESTIMATOR", help="Try a rival too: a name, a file, or another fit's folder."
+        ),
     ] = None,
-    replicates: Annotated[int | None, typer.Option(help="Surveys at each amount.")] = None,
+    replicates: Annotated[
+        int | None, typer.Option(help="Simulate this many surveys at each amount.")
+    ] = None,
     seed: Seed = None,
     workers: Workers = None,
     out: Out = None,
     scenario: Annotated[
-        str | None, typer.Option(metavar="NAME", help="For an estimator with none of its own.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Use this scenario, if the estimator has none of its own."
+        ),
     ] = None,
     plugin: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="A file of your own plugins.")
+        list[Path] | None, typer.Option(metavar="FILE", help="Load this file of your own plugins.")
     ] = None,
 ) -> None:
     """Show how far a fit can be trusted if each of its assumptions fails."""
@@ -182,7 +201,9 @@ def simulate(
 def replay(
     study: Source,
     cell: Cell = None,
-    estimator: Annotated[str | None, typer.Option(help="Its label, if there are several.")] = None,
+    estimator: Annotated[
+        str | None, typer.Option(help="Use the estimator with this label, if there are several.")
+    ] = None,
     replicate: Replicate = 1,
     seed: Seed = None,
     pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where it fails.")] = False,

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -104,7 +105,7 @@ def _pilot(
 def description_of(survey: Survey, layout: SheetLayout | None, seed: int) -> dict[str, Any]:
     table = flattened(survey.table.select(survey.file_columns or pl.all()))
     return {
-        "data": survey.source,
+        "data": Path(survey.source).name if Path(survey.source).is_absolute() else survey.source,
         "data_sha256": hashlib.sha256(table.write_csv().encode()).hexdigest(),
         "rows": len(survey),
         "reading": layout.in_words(survey) if layout else f"{len(survey):,} rows.",

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from filelock import FileLock
+from numba.core.errors import NumbaError
 
 from simbench.cache import cache_folder, can_write_to
 from simbench.dependencies.values import contents_of, is_users
@@ -71,7 +72,14 @@ def _take_turns(dispatcher: Any) -> None:
             with suppress(OSError):  # which includes running out of patience
                 path = Path(dispatcher.stats.cache_path, f"{dispatcher.__name__}.lock")
                 stack.enter_context(FileLock(path, timeout=_PATIENCE_SECONDS))
-            return compile_or_load(signature)
+            try:
+                return compile_or_load(signature)
+            except NumbaError:
+                raise
+            except Exception:  # a damaged file can raise almost anything, so try without it
+                for kept in Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__name__}-*"):
+                    kept.unlink(missing_ok=True)
+                return compile_or_load(signature)
 
     dispatcher.compile = in_turn
 

@@ -34,6 +34,10 @@ class Plugin(BaseModel, ABC):
     locations: ClassVar[tuple[str, ...]] = ()
     """Fields that only say where something lies. They affect no seed, and make no fit stale."""
 
+    def real_defaults(self) -> Mapping[str, Any]:
+        """For `simbench list`: the values in use of settings that are None unless they are set."""
+        return {}
+
     def files(self) -> Collection[Path]:
         """Files besides its own source, such as a script, whose edits make stored fits stale.
 

@@ -2,8 +2,11 @@
 
 import inspect
 import json
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+from pydantic import ValidationError
 from rich.console import Console
 
 from simbench.errors import InputError, suggest
@@ -12,6 +15,7 @@ from simbench.plugins.protocols import Plugin
 from simbench.plugins.registry import Catalogue, NotAPlugin, Registry
 from simbench.report.terminal import print_table
 from simbench.study.files import bundled, read
+from simbench.surveys.survey import SurveyKind
 
 
 def print_catalogue(out: Console) -> None:
@@ -40,14 +44,42 @@ def print_entry(out: Console, name: str) -> None:
             plugin = catalogue.get(name, "list")
             out.print(f"{catalogue.noun} {name}", style="bold")
             out.print(f"{inspect.cleandoc(plugin.__doc__ or '')}\n")
-            for key, field in plugin.model_fields.items():
-                default = field.get_default(call_default_factory=True)
-                shown = "(required)" if field.is_required() else f"= {_as_toml(default)}"
-                out.print(f"{field.alias or key} {shown}", style="bold")
-                if field.description:
-                    out.print(f"    {' '.join(field.description.split())}")
+            _print_settings(out, plugin)
+            _print_survey(out, getattr(plugin, catalogue.survey_attribute))
     if name in studies:
         out.print(studies[name].read_text(encoding="utf-8"), end="")
+
+
+def _print_settings(out: Console, plugin: type[Plugin]) -> None:
+    """A default that depends on other settings is shown as it is when none of them is changed."""
+    real: Mapping[str, Any] = {}
+    with suppress(ValidationError):
+        real = plugin().real_defaults()
+    for key, field in plugin.model_fields.items():
+        default = real.get(key, field.get_default(call_default_factory=True))
+        if field.is_required():
+            shown = "(required)"
+        else:
+            shown = (
+                "(not set)" if default is None else f"= {json.dumps(default, default=written_form)}"
+            )
+        out.print(f"{field.alias or key} {shown}", style="bold")
+        if field.description:
+            out.print(f"    {' '.join(field.description.split())}")
+
+
+def _print_survey(out: Console, kind: SurveyKind) -> None:
+    optional = {name: f"{said} (optional)" for name, said in kind.optional.items()}
+    for heading, meanings in (
+        ("column", {**optional, **kind.columns}),
+        ("quantity", kind.quantities),
+    ):
+        if meanings:
+            out.print()
+            print_table(
+                out, [heading, "meaning"], [[*each] for each in meanings.items()], text_columns=2
+            )
+    out.print()
 
 
 def _row(catalogue: Catalogue[Any], name: str) -> list[str]:
@@ -59,7 +91,3 @@ def _row(catalogue: Catalogue[Any], name: str) -> list[str]:
         return [name, "", str(error)]
     survey = getattr(plugin, catalogue.survey_attribute)
     return [name, survey.name, inspect.cleandoc(plugin.__doc__ or "").partition("\n")[0]]
-
-
-def _as_toml(value: Any) -> str:
-    return json.dumps("none" if value is None else value, default=written_form)

@@ -1,5 +1,6 @@
 """One HTML file that needs no network."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -68,8 +69,9 @@ def _vega() -> str:
     """Vega, Vega-Lite and Vega-Embed as one script. Bundling them takes seconds, so it is kept."""
     folder = cache_folder("vega")
     path = folder and folder / f"{version('vl-convert-python')}-{VEGA_LITE}.js"
-    if path and path.exists():
-        return path.read_text(encoding="utf-8")
+    with suppress(OSError, ValueError):
+        if path and _is_whole(kept := path.read_bytes()):
+            return kept.partition(b"\n")[2].decode()
     import vl_convert
 
     script: str = (
@@ -79,5 +81,14 @@ def _vega() -> str:
     )
     if path:
         with suppress(OSError), atomic(path) as scratch:
-            scratch.write_text(script, encoding="utf-8")
+            scratch.write_bytes(_stamp(script.encode()) + b"\n" + script.encode())
     return script
+
+
+def _stamp(script: bytes) -> bytes:
+    return f"// {zlib.crc32(script)}".encode()
+
+
+def _is_whole(kept: bytes) -> bool:
+    stamp, _, script = kept.partition(b"\n")
+    return bool(script) and stamp == _stamp(script)

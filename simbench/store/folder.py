@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from simbench.errors import InputError
 from simbench.store.identity import package_versions
+from simbench.store.places import with_absolute_paths, without_absolute_paths
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
@@ -91,8 +92,9 @@ def manifest_of(kind: str, content: dict[str, Any]) -> dict[str, Any]:
 
 
 def save_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    shared = without_absolute_paths(manifest, folder)
     with atomic(folder / MANIFEST) as path:
-        path.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+        path.write_text(json.dumps(shared, indent=2) + "\n", encoding="utf-8")
 
 
 def write_manifest(folder: Path, kind: str, content: dict[str, Any]) -> None:
@@ -113,4 +115,4 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder}: these results have format {manifest['format_version']}, and this simbench "
             f"reads up to {FORMAT_VERSION}. Upgrade simbench."
         )
-    return manifest
+    return dict(with_absolute_paths(manifest, folder))

@@ -1,14 +1,12 @@
 """Limits on the time and memory of one fit, so that a plugin gone wrong costs only that fit."""
 
 import faulthandler
-import os
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+
+from simbench import system
 
 _GRACE_SECONDS = 3
 _SHARE_OF_MEMORY = 0.8
@@ -35,49 +33,21 @@ class Limits:
     def enforced(self) -> Iterator[Callable[[bool], None]]:
         """Yield a switch that starts or stops the clock of a fit."""
 
-        def ring(*_: object) -> None:
-            raise OutOfTime(
-                f"The fit was stopped after {self.seconds:g} seconds. Raise time_limit."
-            )
-
-        can_ring = (
-            hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
-        )
-        can_ring &= self.expendable or not ("pdb" in sys.modules and sys.gettrace())
-
-        def clock(on: bool) -> None:
-            if can_ring:
-                signal.setitimer(signal.ITIMER_REAL, self.seconds if on else 0)
-            if self.expendable and on:  # it needs no Python, so it works inside compiled code too
-                faulthandler.dump_traceback_later(self.seconds + _GRACE_SECONDS, file=2, exit=True)
-
-        with ExitStack() as stack:
-            if can_ring:
-                stack.callback(signal.signal, signal.SIGALRM, signal.signal(signal.SIGALRM, ring))
-            if self.expendable:
-                stack.callback(faulthandler.cancel_dump_traceback_later)
-            stack.callback(clock, False)
-            if sys.platform == "linux":
-                self._limit_memory(stack)
-            yield clock
-
-    def _limit_memory(self, stack: ExitStack) -> None:
-        """An allocation past the limit fails, which Python sees as a `MemoryError`."""
-        import resource
-
-        before = resource.getrlimit(resource.RLIMIT_DATA)
-        pages = int(Path("/proc/self/statm").read_text().split()[5])
-        share = _SHARE_OF_MEMORY * _machine_bytes() / (self.sharing or os.cpu_count() or 1)
+        message = f"The fit was stopped after {self.seconds:g} seconds. Raise time_limit."
+        out_of_time = type("OutOfTime", (OutOfTime,), {"__str__": lambda _: message})
+        is_debugged = not self.expendable and "pdb" in sys.modules and sys.gettrace()
+        share = _SHARE_OF_MEMORY * system.usable_bytes() / (self.sharing or system.usable_cores())
         allowed = int(1e9 * self.gigabytes if self.gigabytes else max(share, 2e9))
-        wanted = pages * resource.getpagesize() + allowed
-        if before[0] == resource.RLIM_INFINITY or wanted < before[0]:
-            stack.callback(resource.setrlimit, resource.RLIMIT_DATA, before)
-            resource.setrlimit(resource.RLIMIT_DATA, (wanted, before[1]))
+        with system.memory_capped(allowed), system.alarm(out_of_time) as set_alarm:
 
+            def clock(on: bool) -> None:
+                set_alarm(self.seconds if on and not is_debugged else 0)
+                if self.expendable and on:  # this works inside compiled code too
+                    patience = self.seconds + _GRACE_SECONDS
+                    faulthandler.dump_traceback_later(patience, file=2, exit=True)
 
-def _machine_bytes() -> int:
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for container in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path("/sys/fs/cgroup", container).read_text()))
-    return min(sizes)
+            try:
+                yield clock
+            finally:
+                if self.expendable:
+                    faulthandler.cancel_dump_traceback_later()

@@ -15,6 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
+from simbench import system
 from simbench.dependencies.origins import is_library_file
 from simbench.errors import InputError
 from simbench.workers.cluster import check_address, cluster
@@ -25,6 +26,7 @@ from simbench.workers.shipping import pack, unpack
 
 J = TypeVar("J", bound=Job[Any])
 
+_BYTES_FOR_A_WORKER = 10**9
 _LONE_ATTEMPTS = 2  # since a process can also die of something else, such as a lost node
 _RECOUNT_SECONDS = 5
 
@@ -43,8 +45,8 @@ class Machines:
         if address is not None:
             check_address(address)
             return cls(workers, address)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return cls(workers or cores or 1, None)
+        room = max(system.usable_bytes() // _BYTES_FOR_A_WORKER, 1)
+        return cls(workers or min(system.usable_cores(), room), None)
 
 
 class Workers:

@@ -17,8 +17,10 @@ import psutil
 @contextmanager
 def reaping(scratch: str) -> Iterator[None]:
     """On leaving, or on the death of this process, end the Ray that lives in a folder."""
+    from simbench.system import apart  # the reaper itself should not wait for simbench
+
     command = [sys.executable, "-P", __file__, scratch, str(os.getpid())]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as reaper:
+    with subprocess.Popen(command, stdin=subprocess.PIPE, **apart()) as reaper:
         try:
             yield
         finally:

@@ -37,7 +37,8 @@ def in_browser(tmp_path):
         ]
         command = [chromium, *flags, page.resolve().as_uri()]
         done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
-        assert not re.findall(r".*:CONSOLE.*", done.stderr)
+        said = re.findall(r".*:CONSOLE.*", done.stderr)
+        assert not [line for line in said if "Slow network" not in line]  # Chromium's, when offline
         dom = re.sub(r"(?s)<script\b.*?</script>", "", done.stdout)
         charts = re.split(r'class="wide chart', dom)[1:]
         assert charts

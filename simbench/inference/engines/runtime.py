@@ -1,15 +1,21 @@
 """The settings under which JAX runs: 64-bit, on one CPU thread, with compiled code kept on disk."""
 
+import glob
 import os
+import re
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from simbench.cache import cache_folder
 
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
 # XLA's library kernels are several times slower than its own loops on arrays this small.
 _OWN_LOOPS: tuple[tuple[str, Any], ...] = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 _QUICK_COMPILING = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
@@ -17,20 +23,60 @@ _QUICK_COMPILING = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
-    with jax.enable_x64(), jax.default_device(_device()):
+    """The user's own settings are back in force afterwards."""
+    with jax.enable_x64(), jax.default_device(_device()), _kept_on_disk():
         yield
+
+
+def nothing_kept() -> AbstractContextManager[None]:
+    """A program that has its data compiled in would only fill the disk."""
+    return _configured(jax_persistent_cache_min_compile_time_secs=float("inf"))
 
 
 @contextmanager
-def nothing_kept() -> Iterator[None]:
-    """A program that has its data compiled in would only fill the disk."""
-    setting = "jax_persistent_cache_min_compile_time_secs"
-    before = jax.config.values[setting]
-    jax.config.update(setting, float("inf"))
+def _configured(**settings: Any) -> Iterator[None]:
+    before = {name: jax.config.values[name] for name in settings}
     try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
         yield
     finally:
-        jax.config.update(setting, before)
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+@contextmanager
+def _kept_on_disk() -> Iterator[None]:
+    """In simbench's folder, unless the user has chosen one."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None or not (folder := _folder()):
+        yield
+        return
+    show = warnings.showwarning
+
+    def repair_or_show(message: Any, *rest: Any) -> None:
+        """JAX compiles again when it cannot read an entry, but never replaces that entry."""
+        if not (damaged := _UNREADABLE.match(str(message))):
+            return show(message, *rest)
+        for path in folder.glob(f"{glob.escape(damaged[1])}-*"):
+            with suppress(OSError):
+                path.unlink()
+        return None
+
+    with _configured(
+        jax_compilation_cache_dir=str(folder), jax_persistent_cache_min_compile_time_secs=0.1
+    ):
+        compilation_cache.reset_cache()  # JAX reads those settings only once
+        warnings.showwarning = cast(Any, repair_or_show)
+        try:
+            yield
+        finally:
+            warnings.showwarning = show
+            compilation_cache.reset_cache()
+
+
+@cache
+def _folder() -> Path | None:
+    return cache_folder("jax")
 
 
 def jit(function: Callable[..., Any], *, is_seldom_run: bool = False) -> Callable[..., Any]:
@@ -52,9 +98,11 @@ def _is_known(option: tuple[str, Any]) -> bool:
 @cache
 def _device() -> Any:
     """Start JAX. In a process that has already used it, its threads stay as they are."""
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder("jax")):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    is_chosen = "PJRT_NPROC" in os.environ
     os.environ.setdefault("PJRT_NPROC", "1")
-    return jax.devices("cpu")[0]
+    try:
+        with _configured(jax_cpu_enable_async_dispatch=False):
+            return jax.devices("cpu")[0]
+    finally:
+        if not is_chosen:
+            del os.environ["PJRT_NPROC"]
