@@ -59,3 +59,10 @@ def test_links_lead_somewhere(page):
             titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             words = [re.sub(r"[^\w -]", "", title.lower()) for title in titles]  # as GitHub does
             assert heading in [each.replace(" ", "-") for each in words]
+
+
+@pytest.mark.parametrize("package", ["simbench", "simbench/inference"])
+def test_every_exported_name_is_in_the_reference(package):
+    listed = re.findall(r"^::: \S*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    exported = re.findall(r" as (\w+)$", (ROOT / package / "__init__.pyi").read_text("utf-8"), re.M)
+    assert set(exported) - {"inference"} <= set(listed)

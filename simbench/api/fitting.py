@@ -71,7 +71,7 @@ def fit(
     except InputError as error:
         if re.search(r", rows? \d", str(error)):  # the layout was understood
             raise
-        advice = other_estimators.advice(data, built.survey_kind(), columns or {}, sheet)
+        advice = other_estimators.advice(data, built, columns or {}, sheet)
         raise InputError(f"{error}{advice}") from None
     if out is None:
         return FieldFit.of(tables)

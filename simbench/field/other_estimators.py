@@ -3,39 +3,48 @@
 from collections.abc import Mapping
 from contextlib import suppress
 
-from simbench.errors import InputError
+from pydantic import ValidationError
+
+from simbench.errors import InputError, NotApplicable
+from simbench.plugins.protocols import Estimator
 from simbench.plugins.registry import NotAPlugin, Registry
 from simbench.surveys.field_data import read_survey
 from simbench.surveys.files import Data
-from simbench.surveys.survey import SurveyKind
 
-_MOST_KINDS = 2
-_RECOMMENDED = ("pooled", "catch_ratio", "n_mixture", "time_to_detection")
+_MOST_NAMES = 3
+_RECOMMENDED = ("pooled", "catch_ratio", "n_mixture", "distance_removal")
 
 
-def advice(data: Data, chosen: SurveyKind, columns: Mapping[str, str], sheet: str | None) -> str:
-    """A sentence that starts with a space, or nothing if the file may be of the chosen kind."""
+def advice(data: Data, chosen: Estimator, columns: Mapping[str, str], sheet: str | None) -> str:
+    """A sentence that starts with a space, or nothing if the chosen one can read the file."""
     if _can_read(data, chosen, columns, sheet):
         return ""
-    registry, readers = Registry(), dict[str, tuple[SurveyKind, str]]()
+    registry, readers = Registry(), dict[str, tuple[int, str]]()
     for name in sorted(registry.estimators.names, key=lambda name: name not in _RECOMMENDED):
-        with suppress(InputError, NotAPlugin):
-            kind = registry.estimators.get(name, "").reads
-            if kind.check and kind.name != chosen.name:
-                readers.setdefault(kind.name, (kind, name))
-    fitting = [each for each in readers.values() if _can_read(data, each[0], {}, sheet)]
-    most = max((len(kind.columns) for kind, _ in fitting), default=0)
-    offers = [
-        f"{kind.name.replace('_', ' ')} data, for --estimator {name}"
-        for kind, name in fitting
-        if len(kind.columns) == most
-    ]
-    return f" The file could be read as {', or as '.join(offers[:_MOST_KINDS])}." if offers else ""
+        with suppress(InputError, NotAPlugin, ValidationError):
+            other = registry.estimators.get(name, "")()
+            kind = other.survey_kind()
+            is_new = kind.name not in (*readers, chosen.survey_kind().name)
+            if (
+                is_new
+                and (kind.check or hasattr(other, "read"))
+                and _can_read(data, other, {}, sheet)
+            ):
+                readers[kind.name] = len(kind.columns), name
+    most = max((needed for needed, _ in readers.values()), default=0)
+    names = [name for needed, name in readers.values() if needed == most][:_MOST_NAMES]
+    if not names:
+        return ""
+    return f" Or this may be the wrong estimator: the file has the layout for {' or '.join(names)}."
 
 
-def _can_read(data: Data, kind: SurveyKind, columns: Mapping[str, str], sheet: str | None) -> bool:
+def _can_read(
+    data: Data, estimator: Estimator, columns: Mapping[str, str], sheet: str | None
+) -> bool:
     try:
-        read_survey(data, kind, needs={}, columns=columns, sheet=sheet)
-    except InputError:
+        survey = read_survey(data, estimator.survey_kind(), needs={}, columns=columns, sheet=sheet)
+        if read := getattr(estimator, "read", None):
+            read(survey)
+    except (InputError, NotApplicable):
         return False
     return True

@@ -48,6 +48,7 @@ def thinned(forecast: Forecast, rows: int) -> Forecast:
 
 
 def expected_at(forecast: Forecast, rows: Survey, rng: np.random.Generator) -> Estimate:
+    """The expected value at each of some sites, from a fitted model's formulas."""
     rates = rates_at(thinned(forecast, len(rows)), rows, rng)
     draws = np.asarray(math.prod(rates[name] for name in forecast.expected))
     estimate = replace(Estimate.from_draws(draws, rows.rows), draws=None)

@@ -61,8 +61,8 @@ def _finding(row: dict[str, Any], descriptions: dict[str, str]) -> str:
     def show(value: float) -> str:
         return words.percent(100 * value) if is_percent else words.number(value)
 
-    subject = f"The {name}" if name else f"The quantity {quantity}"
-    sentence = f"{subject} is estimated at {show(row['estimate'])} {unit}".rstrip()
+    subject = f"the {name}" if name else quantity
+    sentence = f"The estimate of {subject} is {show(row['estimate'])} {unit}".rstrip()
     if row["lower_95"] is None or row["upper_95"] is None:
         return f"{sentence}."
     return f"{sentence} (95% interval {show(row['lower_95'])} to {show(row['upper_95'])})."

@@ -40,7 +40,8 @@ def with_error(value: float | None, error: float | None, decimals: int, *, sign:
 
 
 def decimals_for(scale: float | None) -> int:
-    """Enough decimals for two significant digits of `scale`, and at least three."""
+    """Enough decimals for two significant digits of `scale`, and three if that is below 1."""
     if not scale or not math.isfinite(scale):
         return 3
-    return min(max(3, 1 - math.floor(math.log10(abs(scale)))), 12)
+    fewest = 3 if abs(scale) < 1 else 0
+    return min(max(fewest, 1 - math.floor(math.log10(abs(scale)))), 12)

@@ -19,6 +19,10 @@ _COMMON = {
     "size": "negative binomial size; smaller is more clumped",
     "log_size": "log of the negative binomial size",
     "dispersion": "variation in the share counted; 0 is none",
+    "abundance": "effect on log abundance",
+    "detection": "effect on the chance of detection (logits)",
+    "occupancy": "effect on the chance of being occupied (logits)",
+    "occupied_total": "number of the surveyed sites that are occupied",
     "model_probability": "probability of each set of terms",
     "model_weight": "Akaike weight of each set of terms",
 }

@@ -136,6 +136,7 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
 
 
 def group_sd_prior(predictor: Predictor) -> Any:
+    """The prior of the sd of one of a predictor's random effects."""
     scale = predictor.prior_group_scale
     return dist.Uniform(0, scale) if predictor.is_group_uniform else dist.HalfCauchy(scale)
 

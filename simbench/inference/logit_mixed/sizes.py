@@ -9,6 +9,7 @@ from simbench.arrays import Floats, Ints
 
 
 def log_choose(size: Floats | Ints, count: Floats | Ints | int) -> Floats:
+    """The log of the binomial coefficient."""
     return np.asarray(-np.log1p(size) - special.betaln(count + 1, size - count + 1))
 
 

@@ -1,0 +1,72 @@
+site_name: simbench
+site_description: Fit wildlife surveys, and find out by simulation how far the estimates can be trusted.
+use_directory_urls: false
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false # or every page would fetch one from elsewhere
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_if_no_docstring: true
+            heading_level: 3
+            filters: ["!^_", "!^model_"]
+nav:
+  - Start: index.md
+  - Installing: install.md
+  - Which estimator should I use?: which-estimator.md
+  - Coming from R: coming-from-r.md
+  - Tutorials:
+      - tutorials/fit-field-data.md
+      - tutorials/design-a-survey.md
+      - tutorials/compare-methods.md
+      - tutorials/add-an-estimator.md
+      - tutorials/write-a-formula-model.md
+  - Methods:
+      - n-mixture.md
+      - occupancy.md
+      - removal.md
+      - capture-recapture.md
+      - distance.md
+      - point-counts.md
+      - trend.md
+      - pooled.md
+      - double-sampling.md
+      - pools.md
+      - dual-gear.md
+  - Your own survey:
+      - field-data.md
+      - prediction.md
+      - stress.md
+      - design.md
+  - Simulation studies:
+      - studies.md
+      - results.md
+      - reports.md
+      - long-runs.md
+      - plugins.md
+      - engines.md
+  - Reference:
+      - commands.md
+      - api.md
+      - glossary.md
+      - bibliography.md
+  - About:
+      - validation.md
+      - reproduction.md
+      - architecture.md
+      - contributing.md
