@@ -31,4 +31,4 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 def suggest_and_list(name: str, choices: Collection[str]) -> str:
     """`suggest`, with all the valid names even when one is near."""
     nearest, every = suggest(name, choices), suggest("", choices)
-    return every if nearest == every else f"{nearest} {every}"
+    return f"{nearest} {every}" if nearest.endswith("?") else every

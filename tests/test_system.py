@@ -96,7 +96,7 @@ before = dict(jax.config.values), dict(os.environ)
 fit = simbench.fit(simbench.example("occupancy"), "occupancy", options={"engine": "mle"}, out="fit")
 assert fit.status == "ok" and not fit.warnings, fit.warnings
 assert dict(jax.config.values) == before[0]
-assert not [name for name in os.environ.keys() - before[1].keys() if "PJRT" in name or "JAX" in name]
+assert dict(os.environ) == before[1], os.environ.keys() - before[1].keys()
 assert "vegaEmbed" in open("fit/report.html", encoding="utf-8").read().split("<script>")[1]
 from simbench_estimators.double_sampling.counted_units import abundance_draws
 import numpy as np

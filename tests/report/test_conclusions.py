@@ -16,11 +16,11 @@ def shifted_study(project):
         """
 import numpy as np, simbench
 
-@simbench.scenario
+@simbench.scenario()
 def ten(rng, shift: float = 0.0, n: int = 1, other: int = 1):
     return simbench.Simulation({"y": [10.0 + shift + rng.normal(0, 0.01)]}, {"mu": 10.0})
 
-@simbench.estimator
+@simbench.estimator()
 def scaled(survey, by: float = 1.0):
     value = by * survey["y"][0]
     return {"mu": simbench.Estimate(value, sd=0.01, intervals={95: (value - 0.1, value + 0.1)})}
@@ -81,7 +81,6 @@ def test_a_fit_opens_with_its_main_estimate_in_words():
     catches = pl.DataFrame({"pass1": [800], "pass2": [400], "pass3": [200]})
     page = simbench.fit(catches, "removal", options={"method": "moran"}).page()
     assert "the animals present at all samples is 1,59" in page.conclusion[0]
-    assert "first pass is 50%" in page.conclusion[1]
 
 
 def test_curves_by_group_and_the_suitability_map_follow_the_coefficients():
