@@ -239,7 +239,11 @@ class BetaBinomial(CalibratedCounts):
                 fault,
                 "Check the flagged rows, and the baseline.",
             )
-        return self.with_totals(fit, survey, rows.train, rng, field=field)
+        new = ~rows.train
+        logits = design.matrix[new] @ forecast.formulas["detection"].coefficients.T
+        logits += design.offset[new, None]
+        others = prediction.shares_of_total(rows.count[new], logits, best.dispersion, rng).T
+        return self.with_totals(fit, survey, rows.train, rng, field=field, others=others)
 
     def _select(
         self, data: Counts, design: inference.Design, full: Maximum

@@ -1,9 +1,11 @@
 """Whether the captures look as the model says that they should."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
-from simbench import Captures, Floats, inference
+from simbench import Captures, Curve, Estimate, Floats, inference
 
 _FAULTS = {
     "between animals": "The numbers of captures differ between animals more than the model allows",
@@ -24,11 +26,7 @@ def misfits(
     """p-values and warnings. `chances` is shaped (classes, 4, occasions), as in the likelihood."""
     found = {}
     if data.frequencies is not None and name != "chao":
-        times = np.eye(data.occasions + 1)[0] * shares[:, None]  # by class and captures so far
-        for p, c in zip(chances[:, 0].T, chances[:, 2].T, strict=True):
-            moved = times * np.column_stack([p, *[c] * data.occasions])
-            times += np.roll(moved, 1, axis=1) - moved
-        expected = data.animals * times[:, 1:].sum(axis=0) / times[:, 1:].sum()
+        expected = data.animals * _shares_by_captures(data, chances, shares)
         fitted = {"Mh": 3, "Mb": 1}.get(name, 1)
         found["between animals"] = inference.pearson_p(data.frequencies, expected, fitted)
     if data.caught is not None and name in ("M0", "Mh"):
@@ -42,6 +40,27 @@ def misfits(
             squares = ((data.recaptured - expected) ** 2 / variance.clip(min=1)).sum()
             found["recaptures"] = float(special.chdtrc(data.occasions - 2, squares))
     return found, inference.misfit_warnings(found, _CURES, _FAULTS)
+
+
+def frequency_check(data: Captures, chances: Floats, shares: Floats) -> Iterator[Curve]:
+    """How many animals were caught once, twice and so on, beside what the model predicts."""
+    if data.frequencies is not None:
+        share = _shares_by_captures(data, chances, shares).clip(0, 1)
+        low, high = np.ceil(np.nan_to_num(special.bdtrik([[0.025], [0.975]], data.animals, share)))
+        fitted = Estimate(data.animals * share, intervals={95: (low, high)})
+        times = [str(n) for n in range(1, data.occasions + 1)]
+        yield Curve(
+            "Captures of each animal", "Times caught", "Animals", times, fitted, data.frequencies
+        )
+
+
+def _shares_by_captures(data: Captures, chances: Floats, shares: Floats) -> Floats:
+    """Of the animals that are caught at all, the shares caught once, twice and so on."""
+    times = np.eye(data.occasions + 1)[0] * shares[:, None]  # by class and captures so far
+    for p, c in zip(chances[:, 0].T, chances[:, 2].T, strict=True):
+        moved = times * np.column_stack([p, *[c] * data.occasions])
+        times += np.roll(moved, 1, axis=1) - moved
+    return np.asarray(times[:, 1:].sum(axis=0) / times[:, 1:].sum())
 
 
 def _alike_p(caught: Floats, at_risk: Floats, chances: Floats, shares: Floats) -> float:

@@ -76,6 +76,8 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
         estimates = dict(fit.estimates)
         if field and p_values:
             estimates["fit_p"] = Estimate(list(p_values.values()), list(p_values))
+        if field and "between animals" in p_values:
+            fit = replace(fit, curves=list(checks.frequency_check(data, chances, shares)))
         if field and fit.fitted_model is None:
             best = {"N": np.array([n]), "chances": chances[None], "shares": shares[None]}
             fit = replace(fit, fitted_model=Forecast({}, best, first_is_best=True))

@@ -173,7 +173,9 @@ def _grouped(rows: pl.DataFrame) -> Any:
                     format=".3~r", labelOverlap=True, labelAngle=0
                 ),
                 alt.Y("level:N", title=None).scale(domain=groups[::-1]),
-                alt.Color("estimate:Q", title=style.lines(first["y_label"], 16)).scale(scheme="viridis").legend(orient="right"),
+                alt.Color("estimate:Q", title=style.lines(first["y_label"], 16))
+                .scale(scheme="viridis")
+                .legend(orient="right"),
                 tooltip=["x:Q", "level:N", *_TIP],
             )
             .properties(title=first["title"], **size)

@@ -18,7 +18,10 @@ def test_run_ends_with_a_table_and_the_path(cli, tmp_path):
     assert done.stdout.strip().endswith("results/blockG")
     summary = simbench.load(tmp_path / "results/blockG").summary
     bias = summary.filter(estimator="external", quantity="N_pred", metric="mpe").row(0, named=True)
-    assert re.search(rf"half as catchable \(s21\) +external \*[ ~]+\{bias['value']:+.1f} ±{bias['mcse']:.1f}", done.stdout)
+    assert re.search(
+        rf"half as catchable \(s21\) +external \*[ ~]+\{bias['value']:+.1f} ±{bias['mcse']:.1f}",
+        done.stdout,
+    )
 
 
 def test_failed_fits_give_status_1_and_their_reason(cli, study_file):
