@@ -110,7 +110,7 @@ def _reaches(
     assert calibration.ratio
     seen, ratio = calibration.seen, calibration.ratio
     reaches, notes = counted_reaches(new)
-    rows, counts, totals = [], list[float](), {}
+    rows, counts, totals = list[int](), list[float](), {}
     for reach in reaches:
         count = new.count[~new.fast][reach.pools]
         rows += reach.fast or new.rows[~new.fast][reach.pools].tolist()

@@ -113,7 +113,7 @@ def expand(
     reaches, notes = counted_reaches(new)
     totals = _pools_of_reaches(count, reaches, sums, rng)
     mean_pool = totals / np.array([len(reach.pools) for reach in reaches])[:, None]
-    fast_rows, beside = [], []
+    fast_rows, beside = list[int](), list[Floats]()
     for reach, mean in zip(reaches, mean_pool, strict=True):
         fast_rows += reach.fast or rows[reach.pools].tolist()
         beside += [mean] * len(reach.fast) or list(pools[reach.pools])

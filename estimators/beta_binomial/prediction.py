@@ -46,7 +46,7 @@ def abundance_draws(
 
 
 def shares_of_total(
-    count: Floats, logits: Floats, dispersion: float, rng: np.random.Generator
+    count: Ints | Floats, logits: Floats, dispersion: float, rng: np.random.Generator
 ) -> Floats:
     """count / pi with an error of its own variance, shaped (rows, draws), like the logits."""
     odds, shared = np.exp(-logits.clip(-25, 25)), dispersion / (1 + dispersion)

@@ -31,8 +31,10 @@ def abundance_draws(
     psi = rng.beta(typical / dispersion, (1 - typical) / dispersion).clip(_NEVER, 1 - _NEVER)
     if first_guess is None:
         level = (count.sum() + 0.5) / typical.mean(axis=1).sum()
-        first_guess = np.full(psi.shape, level), rng.lognormal(*LOG_SIZE, psi.shape[1])
-    mean, size = corrected(count, psi, *first_guess, rng, typical)
+        mean, size = np.full(psi.shape, level), rng.lognormal(*LOG_SIZE, psi.shape[1:])
+    else:
+        mean, size = first_guess
+    mean, size = corrected(count, psi, mean, size, rng, typical)
     order = np.argsort((count + 0.5) @ (1 / typical))
     return given_counts(count, psi, mean, size, np.zeros(len(size)), order, rng)[0].astype(float)
 

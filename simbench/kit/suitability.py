@@ -37,8 +37,8 @@ def suitability_surface(
         linear = thin(forecast.formulas[each.name].coefficients, _DRAWS) @ rows.T
         rate = inverse_link(each.submodel.link, linear + each.design.offset.mean())
         if has_suitability and each.submodel.link == "log":
-            size = fit.estimates["size"].estimate if "size" in fit.estimates else 1e9
-            rate = -np.expm1(-np.asarray(size) * np.log1p(rate / size))
+            size = np.asarray(fit.estimates["size"].estimate if "size" in fit.estimates else 1e9)
+            rate = -np.expm1(-size * np.log1p(rate / size))
         height = height * rate
     words = "Chance of one animal or more" if has_suitability else regressions[0].submodel.label
     yield grid.curve(regressions[0].rows, words, height)

@@ -180,7 +180,7 @@ def _grouped(rows: pl.DataFrame) -> Any:
             )
             .properties(title=first["title"], **size)
         )
-    ticks = {"format": "d", "tickMinStep": 1} if first["x_label"].lower() == "year" else {}
+    ticks: Any = {"format": "d", "tickMinStep": 1} if first["x_label"].lower() == "year" else {}
     base = base.encode(
         alt.X("x:Q", title=first["x_label"]).scale(zero=False, nice=False).axis(**ticks),
         alt.Color("level:N", title=None)
