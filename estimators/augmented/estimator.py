@@ -145,8 +145,8 @@ class Augmented(CalibratedCounts):
         )
         seen = rng.standard_gamma(shape, (len(rows), len(forecast))) / rate
         mean = forecast.parameters["mean_seen"]
-        error = rng.standard_normal(seen.shape) / np.sqrt(shape + 1)
-        return {"N_pred": count / seen, "N_pred_total": count / mean * (1 + error)}
+        error = rng.standard_gamma(shape + 1, seen.shape) / (shape + 1)
+        return {"N_pred": count / seen, "N_pred_total": count / mean * error}
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=False)

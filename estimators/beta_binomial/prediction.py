@@ -10,6 +10,8 @@ from scipy import special
 
 from simbench import Estimate, Floats, Ints
 
+from ..double_sampling.base import skewed_draws
+
 _DRAWS = 1000
 
 
@@ -52,7 +54,7 @@ def shares_of_total(
     odds, shared = np.exp(-logits.clip(-25, 25)), dispersion / (1 + dispersion)
     size = count[:, None] * (1 + odds)
     variance = size * odds * (1 - shared + size * shared) / (1 + shared * odds)
-    return np.asarray(size + np.sqrt(variance) * rng.standard_normal(size.shape))
+    return np.asarray(count[:, None] + skewed_draws(count[:, None] * odds, variance, rng))
 
 
 def log_predictive(logit: Floats, dispersion: float, rows: Ints, held_out: pl.DataFrame) -> Floats:

@@ -30,6 +30,7 @@ from . import density
 from .model import HAZARD_SHAPE, Records, distance_model
 
 _FEW_DETECTIONS = 20
+_CHECK_DRAWS = 500
 
 
 class Distance(simbench.DistanceLayout, simbench.FormulaModel):
@@ -148,21 +149,13 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
             observed.astype(float), expected, 1 + (self.key == "hazard_rate")
         )
         middles = data.w * (records.edges[1:] + records.edges[:-1]) / 2
-        in_bands = fitted.derived("bands", lambda draws: detections @ draws["shares"], "log")
-        curves = (
-            [
-                simbench.Curve(
-                    "Distances of detection",
-                    "Distance (m)",
-                    "Detections",
-                    middles,
-                    in_bands.estimate("bands"),
-                    observed,
-                )
-            ]
-            if field
-            else []
-        )
+        curves = []
+        if field:
+            shares = fitted.sample(["shares"], _CHECK_DRAWS, rng)["shares"].clip(min=0)
+            in_bands = detections @ shares + 1e-300
+            new = rng.multinomial(round(observed.sum()), in_bands / in_bands.sum(axis=1)[:, None])
+            labels = "Distances of detection", "Distance (m)", "Detections"
+            curves = [simbench.Curve(*labels, middles, simbench.Estimate.from_draws(new), observed)]
         fit = replace(
             fitted.to_fit(estimates), curves=curves, observations=f"{data.identity()} {is_joint}"
         )

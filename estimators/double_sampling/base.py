@@ -104,6 +104,12 @@ def _total(draws: Floats) -> Estimate:
     return Estimate.from_draws(draws.clip(min=0)) if np.ptp(draws) > 0 else Estimate(draws[0])
 
 
+def skewed_draws(mean: Floats, variance: Floats, rng: np.random.Generator) -> Floats:
+    """Gamma draws, for a number of missed animals: a normal error could make it negative."""
+    scale = variance / mean.clip(min=1e-12)
+    return np.asarray(rng.standard_gamma(mean / scale.clip(min=1e-12)) * scale)
+
+
 def taken_as_known(caught: float, baseline: float) -> list[str]:
     """The caution for a total, if the calibration units' abundance is taken as exact."""
     if caught >= _NEARLY_ALL * baseline:

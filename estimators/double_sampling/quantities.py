@@ -9,6 +9,8 @@ import polars as pl
 
 from simbench import DoubleSample, Estimate, Floats, Ints, Singles, inference
 
+from .base import skewed_draws
+
 _MOST_MODELS = 1000
 
 
@@ -51,17 +53,21 @@ def parts_of_total(
     """What units with only a count add to a total: a column for `each_unit`, or one for them all.
 
     `psi` is shaped (draws, units). The mean of 1 / psi is above 1 over the mean of psi, which would
-    make a sum too high. So each unit's missed animals are scaled down by as much. Their binomial
-    noise is normal in a sum.
+    make a sum too high. So each unit's missed animals are scaled down by as much. They have the
+    variance of binomial noise.
     """
     odds = 1 / psi.clip(min=1e-9) - 1
     kept = (1 / psi.mean(axis=0).clip(min=1e-9) - 1) / odds.mean(axis=0).clip(min=1e-12)
     missed, spread = ((count * kept**power).astype(np.float32) for power in (1, 2))
     if each_unit:
-        mean, variance = count + odds * missed, odds * (1 + odds) * spread
+        seen, mean, variance = count, odds * missed, odds * (1 + odds) * spread
     else:
-        mean, variance = count.sum() + odds @ missed[:, None], odds * (1 + odds) @ spread[:, None]
-    return np.asarray(mean + np.sqrt(variance) * rng.standard_normal(mean.shape))
+        seen, mean, variance = (
+            count.sum(),
+            odds @ missed[:, None],
+            odds * (1 + odds) @ spread[:, None],
+        )
+    return np.asarray(seen + skewed_draws(mean.clip(min=0), variance, rng))
 
 
 def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[str, Estimate]:

@@ -129,6 +129,8 @@ def _curve(rows: pl.DataFrame) -> Any:
     x: Any = (
         alt.X("x:Q").scale(zero=False, nice=False, padding=8 if is_check else 0).axis(tickCount=6)
     )
+    if first["x_label"].lower().startswith("year"):
+        x = x.axis(format="d", tickMinStep=1, tickCount=6)
     if first["level"] is not None:
         x = (
             alt.X("level:N")

@@ -9,6 +9,7 @@ import polars as pl
 
 from simbench.inference.diagnostics import MAX_PARETO_K
 from simbench.inference.engines.names import RECOMPILED
+from simbench.report import words
 from simbench.report.run_view import RunView
 
 _MOST_REASONS = 5
@@ -47,7 +48,9 @@ def fit_troubles(fits: pl.DataFrame) -> Iterator[str]:
         yield f"{len(unconverged)} of the fits did not converge ({listed}). All are scored."
     for kind in (kind for kind in shown if kind.what == "warned"):
         rest = "..." if len(kind.text) > _LONGEST_WARNING else ""
-        yield f"{kind.times} warned for {kind.estimator}: {kind.text[:_LONGEST_WARNING]}{rest}"
+        made = words.counted(len(fits.filter(estimator=kind.estimator)), "fit")
+        said = f"{kind.text[:_LONGEST_WARNING]}{rest}"
+        yield f"Of {made}, {kind.times} warned for {kind.estimator}: {said}"
     if rarer := sum(kind.what != "unconverged" for kind in kinds) - len(shown):
         yield f"The report's table of failures and warnings has {rarer} rarer kinds as well."
     recompiled = fits.filter(pl.col("message").str.contains(RECOMPILED, literal=True))

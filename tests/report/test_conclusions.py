@@ -89,10 +89,10 @@ def test_curves_by_group_and_the_suitability_map_follow_the_coefficients():
     fit = simbench.fit(table, "n_mixture", options=options)
     beta = dict(fit.estimates.filter(quantity="abundance").select("unit", "estimate").rows())
     by_bank = fit.curves.filter(pl.col("title").str.ends_with("by depth and bank"))
-    left, right = (by_bank.filter(level=f"bank {side}")["estimate"] for side in ("left", "right"))
+    left, right = (by_bank.filter(level=f"bank = {side}")["estimate"] for side in ("left", "right"))
     assert (right / left).log().mean() == pytest.approx([*beta.values()][-1], abs=0.02)
     surface = fit.curves.filter(pl.col("title").str.starts_with("Chance of one animal"))
-    cover = surface["level"].str.strip_prefix("cover ").cast(pl.Float64)
+    cover = surface["level"].str.strip_prefix("cover = ").cast(pl.Float64)
     log_mean = beta["Intercept"] + beta["depth"] * surface["x"] + beta["cover"] * cover
     expected = 1 - (-(log_mean + [*beta.values()][-1] / 2).exp()).exp()
     assert surface["estimate"].to_list() == pytest.approx(expected.to_list(), abs=0.02)

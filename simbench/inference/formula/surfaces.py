@@ -72,7 +72,7 @@ def _grid(
         return None
     name = survey.header(down)
     groups = {
-        f"{name} {value if isinstance(value, str) else format(value, '.3g')}": row
+        f"{name} = {value if isinstance(value, str) else format(value, '.3g')}": row
         for value, row in second.items()
     }
     pairs = list(product(groups, np.sort(list(x)).tolist()))

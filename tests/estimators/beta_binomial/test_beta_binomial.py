@@ -170,3 +170,11 @@ def test_the_published_night_curves_peak_where_the_papers_text_says(taxon, peak)
 
     assert peak[0] <= best() <= peak[1]
     assert not peak[0] <= best(as_printed=True) <= peak[1]
+
+
+def test_a_count_of_20_among_many_pools_is_about_61_fish_and_never_fewer_than_were_seen():
+    row = {"count": 20, "temperature": 9.9, "pools": 50, "rubble": 31, "small": 0, "large": 0}
+    options = {"published": True, "period": "night"}
+    found = simbench.fit(pl.DataFrame(row), "beta_binomial", options=options).raw.estimates
+    assert found["N_pred"].estimate == pytest.approx(61, abs=1)
+    assert found["N_total"].draws.min() >= 20
