@@ -92,7 +92,7 @@ def test_a_programs_children_end_with_it_without_process_groups(like_windows, tm
 def test_a_fit_repairs_damaged_caches_and_leaves_the_users_settings_alone(tmp_path):
     script = """
 import os, jax, simbench
-import threadpoolctl  # which sets a variable of its own on import
+import polars, threadpoolctl  # each sets a variable of its own on import
 before = dict(jax.config.values), dict(os.environ)
 fit = simbench.fit(simbench.example("occupancy"), "occupancy", options={"engine": "mle"}, out="fit")
 assert fit.status == "ok" and not fit.warnings, fit.warnings

@@ -17,6 +17,7 @@ _VAGUE_SCALE = 2.5
 _DF = 3.0  # of the Student t priors on the corrections
 _LEVEL_SCALE = 0.3  # the prior's scale is this, widened by the spread between units
 _SLOPE_SCALE, _CURVE_SCALE, _LOG_SIZE_SCALE = 0.3, 0.05, 0.7
+_MOST_DEPARTURE = 1.5  # in logs. A draw in which next to nothing is seen must not imply billions
 _FLAT = 0.01  # of a predictor's sd
 
 
@@ -34,7 +35,8 @@ def corrected(
     If `seen` varies much by chance, give it without that chance too, as `typical`.
     """
     typical = seen if typical is None else typical
-    expected, usual_seen = mean * typical, typical.mean(axis=1)
+    usual_seen = typical.mean(axis=1)
+    # Only the centre of the first guess is kept. With few calibration units its draws can be wild.
     log_mean = np.log(mean).mean(axis=1)
     columns, scales = _predictors(usual_seen, log_mean, float(np.median(size)))
     noise = seen.var(axis=1) / usual_seen**2
@@ -46,10 +48,12 @@ def corrected(
         (len(best), len(size))
     )
     # The counts fix N times detection. So in a draw with higher detection, the mean N is lower.
-    departure = np.log(expected)
+    departure = np.log(typical / usual_seen[:, None]).clip(-_MOST_DEPARTURE, _MOST_DEPARTURE)
     departure -= departure.mean(axis=1, keepdims=True)
     slopes = drawn[:-1] - covariance[:-1, :-1] @ ((columns.T * weights) @ departure)
-    return mean * np.exp((columns @ slopes).clip(-30, 30)), np.exp(drawn[-1].clip(-8, 12))
+    return np.exp((log_mean[:, None] + columns @ slopes).clip(-30, 30)), np.exp(
+        drawn[-1].clip(-8, 12)
+    )
 
 
 def fitted_to_catches(

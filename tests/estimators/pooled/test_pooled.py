@@ -224,3 +224,18 @@ def test_the_posterior_is_calibrated_on_data_from_its_prior(options, rng):
     survey = Survey(DoubleSampling().simulate(rng).survey)
     table = calibrate(Pooled(detection="x1 + x4 + (1 | site)", **options), survey, 200)
     assert table.filter(~pl.col("excess").is_between("low", "high")).is_empty()
+
+
+def test_wild_draws_of_the_first_guess_do_not_reach_the_new_units(rng):
+    count, covariates = rng.poisson(30, 200), rng.normal(size=(200, 7))
+    wild = 60 * np.exp(covariates @ rng.normal(0, 3, (7, 1000)))
+    known = Prospects(np.full(wild.shape, 0.5), wild, np.full(1000, 2.0), np.zeros(1000))
+    totals = known.informed_by(count, rng).given(count, rng)[0].sum(axis=0)
+    assert np.quantile(totals, [0.01, 0.99]) == pytest.approx(2 * count.sum(), rel=0.1)
+
+
+def test_draws_in_which_nothing_is_seen_do_not_imply_billions(rng):
+    count = rng.poisson(30, 200)
+    psi = np.tile(np.where(np.arange(1000) % 2, 0.5, 1e-10), (200, 1))
+    known = Prospects(psi, np.full(psi.shape, 60.0), np.full(1000, 2.0), np.zeros(1000))
+    assert known.informed_by(count, rng).given(count, rng)[0].max() < 1000
