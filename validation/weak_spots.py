@@ -1,6 +1,6 @@
 """List each published cell in which an estimator's assumptions hold, and yet it does badly.
 
-Badly is a median error beyond 10%, or 95% intervals that cover less than 0.85, in one of the
+Badly is an error (`mpe`) beyond 10%, or 95% intervals that cover less than 0.85, in one of the
 scenario's headline quantities. docs/which-estimator.md explains every study that is listed.
 """
 

@@ -150,6 +150,7 @@ class Calibration(CalibratedCounts):
         if "psi_pred" in estimates:
             psi, new = np.asarray(estimates["psi_pred"].draws), data.count[~data.train]
             others = quantities.parts_of_total(new, psi, rng, each_unit=bool(self.totals_by))
+            fit = replace(fit, warnings=[*fit.warnings, *quantities.total_warnings(new, psi)])
         if not field:
             fit = with_check(fit) if self.check_fit else fit
             return self.with_totals(fit, survey, data.train, rng, others=others)

@@ -12,6 +12,7 @@ from simbench import DoubleSample, Estimate, Floats, Ints, Singles, inference
 from .base import skewed_draws
 
 _MOST_MODELS = 1000
+_FAINT, _MOST_FROM_FAINT = 0.01, 0.2  # a chance of being counted, and a share of the total
 
 
 def coefficients(
@@ -68,6 +69,19 @@ def parts_of_total(
             odds * (1 + odds) @ spread[:, None],
         )
     return np.asarray(seen + skewed_draws(mean.clip(min=0), variance, rng))
+
+
+def total_warnings(count: Ints, psi: Singles) -> list[str]:
+    """A total can rest on a few units in which next to nothing could have been seen."""
+    usual = psi.mean(axis=0, dtype=float).clip(min=1e-12)
+    expanded, is_faint = count / usual, usual < _FAINT
+    if expanded[is_faint].sum() <= _MOST_FROM_FAINT * expanded.sum():
+        return []
+    return [
+        f"Much of the total comes from units whose chance of being counted is put below "
+        f"{_FAINT:.0%}, so it may be far too high. Check their covariates, or use the estimator "
+        "pooled."
+    ]
 
 
 def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[str, Estimate]:

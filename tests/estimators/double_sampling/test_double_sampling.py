@@ -127,3 +127,18 @@ def test_every_estimator_totals_a_survey_in_which_nearly_all_are_caught(name, op
     found = simbench.fit(made.survey, name, options=options).raw.estimates
     for total in ("N_pred_total", "N_total"):
         assert found[total].estimate == pytest.approx(made.truth[total], rel=0.05)
+
+
+def test_a_total_that_rests_on_a_unit_far_outside_the_calibration_is_warned_of():
+    table = simbench.example("double_sampling")
+    far = (
+        table.filter(pl.col("marked").is_null())
+        .head(1)
+        .with_columns(x1=pl.lit(-12.0), count=pl.lit(5, pl.Int64))
+    )
+    options = {"detection": "x1", "selection": False}
+    said = [
+        " ".join(simbench.fit(each, "integrated", options=options).warnings)
+        for each in (table, pl.concat([table, far]))
+    ]
+    assert ["Much of the total" in text for text in said] == [False, True]
