@@ -134,7 +134,7 @@ def test_a_total_that_rests_on_a_unit_far_outside_the_calibration_is_warned_of()
     far = (
         table.filter(pl.col("marked").is_null())
         .head(1)
-        .with_columns(x1=pl.lit(-12.0), count=pl.lit(5, pl.Int64))
+        .with_columns(x1=pl.lit(-12.0), count=pl.lit(50, pl.Int64))
     )
     options = {"detection": "x1", "selection": False}
     said = [
