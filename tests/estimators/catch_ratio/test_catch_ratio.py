@@ -49,7 +49,7 @@ def test_more_counted_than_could_be_there_is_not_ok():
 
 
 def test_a_large_survey_recovers_efficiency_and_dispersion(rng):
-    made = DualGearSites(n_sites=1000, n_pred_sites=100, period="night").simulate(rng)
+    made = DualGearSites(n_sites=1000, n_pred_sites=500, period="night").simulate(rng)
     found = CatchRatio(period="night").fit(Survey(made.survey), rng).estimates
     for name in ("efficiency", "dispersion", "N_pred_total", "N_total"):
         assert abs(found[name].estimate - made.truth[name]) < 3.5 * found[name].sd
