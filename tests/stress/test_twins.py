@@ -116,6 +116,8 @@ def test_a_twin_records_as_many_animals_as_its_survey(
         surveys = [each.drop_nulls("pass1") for each in surveys]
     assert np.mean([animals(each) for each in surveys]) == pytest.approx(expected, rel=0.1)
     severe = {name: each.levels[-1:] for name, each in twin.assumptions().items()}
-    results = simbench.stress("fit", vary=severe, replicates=1, workers=1)
+    # Dual gear turns a count of 0 into no fish, so only its total is right on average.
+    quantity = "N_total" if scenario == "dual_gear" else None
+    results = simbench.stress("fit", vary=severe, quantity=quantity, replicates=1, workers=1)
     assert "failed" not in results.fits["status"]
     assert results.stress["median_pe"][0] == pytest.approx(0, abs=35)
