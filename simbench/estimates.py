@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from simbench.arrays import Floats
+from simbench.arrays import Floats, Ints
 from simbench.forecast import Forecast
 
 LEVELS = (50, 80, 90, 95)
@@ -59,22 +60,18 @@ class Estimate:
     @classmethod
     def from_draws(cls, draws: ArrayLike, units: ArrayLike | None = None) -> Self:
         """The median and equal-tailed intervals of draws shaped (draws,) or (draws, units)."""
-        is_single = getattr(draws, "dtype", None) == np.float32  # these sort twice as fast
-        ordered = np.array(np.transpose(draws), dtype=np.float32 if is_single else float, order="C")
-        if ordered.ndim not in (1, 2) or ordered.shape[-1] < 2:
+        given = np.asarray(draws).T
+        if given.ndim not in (1, 2) or given.shape[-1] < 2:
             raise ValueError(
                 "draws must be shaped (draws,) or (draws, units), with 2 draws or more"
             )
-        ordered.sort()
+        ordered, size = _sorted(given), given.shape[-1]
         if np.isnan(ordered[..., -1]).any():
             raise ValueError("some draws are NaN")
-        size = ordered.shape[-1]
-        if is_single and abs(ordered[..., [0, -1]]).max(initial=0) > 1e15:  # squares would overflow
-            ordered = ordered.astype(float)
         with np.errstate(invalid="ignore"):  # infinite draws have quantiles but no sd
             median, *ends = _quantiles(ordered, levels := interval_levels())
             intervals = dict(zip(levels, zip(ends[::2], ends[1::2], strict=True), strict=True))
-            mean = ordered.mean(axis=-1)
+            mean = ordered.sum(axis=-1) / size
             ordered -= mean[..., None]
             sd = np.sqrt(np.einsum("...i,...i", ordered, ordered) / (size - 1))
         return cls(median, units, mean.astype(float), sd.astype(float), intervals, draws)
@@ -94,13 +91,34 @@ class Estimate:
         return cls(estimate, list(by_unit), mean, sd, intervals, p_value=tested)
 
 
-def _quantiles(ordered: Floats, levels: Sequence[float]) -> list[Floats]:
+def _sorted(draws: NDArray[Any]) -> Floats:
+    """A copy, sorted along its last axis. 32-bit numbers sort twice as fast."""
+    if draws.dtype.kind == "i" and draws.size and -(2**31) < draws.min() <= draws.max() < 2**31:
+        whole = draws.astype(np.int32, order="C")
+        whole.sort()
+        return whole.astype(float)
+    is_single = draws.dtype == np.float32
+    ordered = draws.astype(np.float32 if is_single else float, order="C")
+    ordered.sort()
+    if is_single and abs(ordered[..., [0, -1]]).max(initial=0) > 1e15:  # squares would overflow
+        return ordered.astype(float)
+    return ordered
+
+
+def _quantiles(ordered: Floats, levels: tuple[float, ...]) -> list[Floats]:
     """The median, and the ends of each interval, of draws that are sorted along their last axis."""
-    shares = np.array([100, *(100 + sign * level for level in levels for sign in (-1, 1))]) / 200
-    below, past = np.divmod(shares * (ordered.shape[-1] - 1), 1)
-    low, high = (ordered[..., below.astype(int) + k].astype(float) for k in (0, 1))
+    places, past = _places(ordered.shape[-1], levels)
+    low, high = (ordered.take(each, axis=-1).astype(float) for each in places)
     between = np.where((low == high) | (past == 0), low, (1 - past) * low + past * high)
-    return [between[..., k] for k in range(len(shares))]
+    return [between[..., k] for k in range(len(past))]
+
+
+@lru_cache(maxsize=64)
+def _places(size: int, levels: tuple[float, ...]) -> tuple[tuple[Ints, Ints], Floats]:
+    """The two draws between which each of those lies, and how far it is past the first."""
+    shares = np.array([100, *(100 + sign * level for level in levels for sign in (-1, 1))]) / 200
+    below, past = np.divmod(shares * (size - 1), 1)
+    return (below.astype(int), below.astype(int) + 1), past
 
 
 @dataclass(frozen=True)

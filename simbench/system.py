@@ -16,6 +16,7 @@ from typing import Any
 import psutil
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as numbered in malloc.h
 _LONGEST_WAIT = 0.2  # seconds, so that a time limit can interrupt it
 
 
@@ -39,6 +40,13 @@ def usable_bytes() -> int:
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         limits += [numbers[0] for numbers in _group_numbers(controller, name)]
     return int(min(filter(None, limits)))
+
+
+def keep_freed_memory() -> None:
+    """Fits make and drop arrays of a few megabytes, which glibc would hand back to the system."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_TRIM_THRESHOLD, 2**27)
+        mallopt(_MMAP_THRESHOLD, 2**25)
 
 
 def _variable(name: str) -> int:

@@ -109,10 +109,12 @@ class CountModel(FormulaModel):
     def to_fit(self, samples: Samples, fitted: inference.ModelFit, rates: Rates, size: Ints) -> Fit:
         rows = samples.data.samples.rows
         estimates = {
-            "lambda": Estimate.from_draws((rates.omega * rates.expected).mean(axis=1)),
+            "lambda": Estimate.from_draws(rates.total(rates.mean) / len(rows)),
             "N_total": Estimate.from_draws(size.sum(axis=1)),
             "N": Estimate.from_draws(size, rows),
-            "suitability": Estimate.from_draws(rates.suitability, rows),
+            "suitability": Estimate.from_draws(
+                rates.suitability.astype(np.float32)[rates.kind].T, rows
+            ),
         }
         if "size" in fitted.sites:
             estimates |= {"size": fitted.estimate("size", link="log")}

@@ -14,6 +14,7 @@ from simbench import (
     Curve,
     Estimate,
     Fit,
+    Floats,
     Ints,
     NotApplicable,
     Regression,
@@ -140,12 +141,13 @@ class NMixture(CountModel):
         fitted, rates = self.fitted(samples, rng, field=field)
         size, count = draw_abundance(rates, samples, rng), samples.data.count
         fit = self.to_fit(samples, fitted, rates, size)
-        extras = {"p_det": Estimate.from_draws(rates.p.sum(axis=(1, 2)) / (count >= 0).sum())}
-        some = slice(None, None, 1 if field else len(size) // _STUDY_CHECKS)
-        given_n = predictive_p(count, size[some], rates.p[some], rng)
+        p_det = rates.total(rates.p.sum(axis=0)) / (count >= 0).sum()
+        extras = {"p_det": Estimate.from_draws(p_det)}
+        most = len(size) if field else _STUDY_CHECKS
+        given_n = predictive_p(count, inference.thin(size, most), rates.thinned(most), rng)
         if isinstance(fitted, inference.PosteriorFit):
             extras["bayes_p"] = Estimate(given_n)
-        warnings = [*fit.warnings, *_unidentified(samples, size)]
+        warnings = [*fit.warnings, *_unidentified(samples, fit.estimates["N_total"])]
         if is_pressed := self.max_n is not None and self._presses(samples, rates, rng):
             warnings.append(
                 f"N presses on max_n = {self.max_n}, so the estimates depend on that bound and "
@@ -200,15 +202,15 @@ class NMixture(CountModel):
         return truth, self.fit_data(replace(samples.data, count=count), rng, field=False)
 
 
-def _unidentified(samples: Samples, size: Ints) -> Iterator[str]:
+def _unidentified(samples: Samples, total: Estimate) -> Iterator[str]:
     count = samples.data.count
-    low, high = np.quantile(size.sum(axis=1), [0.025, 0.975])
+    low, high = total.intervals[95]
     if count.shape[1] == 1:
         yield (
             "No sample was counted twice, so only the form of the model and the priors tell "
             "abundance from detection. Do not rely on N. Repeat some counts."
         )
-    elif count[:, 0].any() and high > _WIDEST_RATIO * low:
+    elif count[:, 0].any() and np.asarray(high) > _WIDEST_RATIO * np.asarray(low):
         yield (
             "These counts can hardly tell many animals seen rarely from few seen often, so the "
             "upper limit of N is not a finding. More visits, or better detection, would help."
@@ -221,9 +223,9 @@ def _frequencies(samples: Samples, rates: Rates, rng: np.random.Generator) -> Cu
     edges = np.unique(np.geomspace(1, np.nanmax(count) + 2, 10).astype(int) - 1)[:-1]
     names = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in itertools.pairwise(edges)]
 
-    def tally(counts: np.ndarray) -> Ints:
-        classes = edges.searchsorted(counts[counts >= 0], "right") - 1
-        return np.bincount(classes, minlength=len(edges))
+    def tally(counts: Floats) -> Ints:
+        at_least = np.array([(counts >= edge).sum(axis=(-2, -1)) for edge in edges])
+        return -np.diff(at_least, axis=0, append=0).T
 
-    new = Estimate.from_draws(list(map(tally, simulate_counts(rates, samples, rng))))
+    new = Estimate.from_draws(tally(simulate_counts(rates, samples, rng)))
     return Curve("Sizes of counts", "Count", "Visits", [*names, f"{edges[-1]}+"], new, tally(count))

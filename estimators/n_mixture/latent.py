@@ -2,45 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from simbench import Floats, Ints, inference
 
 from .samples import Samples
+from .terms import Terms
 
 SITES = ("log_lambda", "logit_p", "logit_omega", "log_size")
 _LARGEST = 1e12
+_AT_ONCE = 200_000  # values, which bounds the memory and keeps them in the processor's cache
+_SHORT_SUM = 250  # terms, up to which 32-bit floats will do
 
 
 @dataclass(frozen=True)
 class Rates:
-    """Draws along the first axis, then samples. `p` is shaped (draws, samples, visits)."""
+    """Shaped (kinds of sample, draws), and `p` (visits, kinds, draws). Each sample has a `kind`.
+
+    `p` is 0 for a visit that was not made.
+    """
 
     expected: Floats
-    omega: Floats
+    omega: Floats | None
     p: Floats
     size: Floats | None
+    kind: Ints
 
     @classmethod
     def of(cls, drawn: Mapping[str, Floats], samples: Samples) -> Self:
-        kind, one = samples.patterns[1], np.ones((len(drawn["log_lambda"]), 1))
-        expected = np.exp(drawn["log_lambda"].clip(-200, np.log(_LARGEST)))[:, kind]
-        omega = special.expit(drawn["logit_omega"])[:, kind] if "logit_omega" in drawn else one
-        p = one[..., None]
+        """The sites have draws along their first axis, and padding after the last kind."""
+        examples, kind = samples.patterns
+
+        def by_kind(site: str, low: float, high: float) -> Floats:
+            return np.moveaxis(drawn[site], 0, -1)[..., : len(examples), :].clip(low, high)
+
+        expected = np.exp(by_kind("log_lambda", -200, np.log(_LARGEST)))
+        omega = _expit(by_kind("logit_omega", -200, 200)) if "logit_omega" in drawn else None
+        p = np.ones((1, *expected.shape))
         if "logit_p" in drawn:
-            p = special.expit(drawn["logit_p"].clip(-30, 30)).swapaxes(1, 2)[:, kind]
-        size = np.exp(drawn["log_size"].clip(-20, 20))[:, None] if "log_size" in drawn else None
-        return cls(expected, omega, p * ~np.isnan(samples.data.count), size)
+            p = _expit(by_kind("logit_p", -30, 30))
+        p[np.isnan(samples.data.count[examples].T)] = 0
+        size = np.exp(drawn["log_size"].clip(-20, 20)) if "log_size" in drawn else None
+        return cls(expected, omega, p, size, kind)
+
+    @property
+    def draws(self) -> int:
+        return int(self.expected.shape[-1])
 
     def thinned(self, most: int) -> Self:
-        size = None if self.size is None else inference.thin(self.size, most)
-        expected, omega, p = (inference.thin(x, most) for x in (self.expected, self.omega, self.p))
-        return type(self)(expected, omega, p, size)
+        kept = inference.thin(np.arange(self.draws), most)
+        given = {name: getattr(self, name) for name in ("expected", "omega", "p", "size")}
+        return replace(self, **{n: x.take(kept, -1) for n, x in given.items() if x is not None})
+
+    @property
+    def mean(self) -> Floats:
+        """The expected number of animals, present or not."""
+        return self.where_present(self.expected)
+
+    def where_present(self, values: Floats) -> Floats:
+        return values if self.omega is None else self.omega * values
+
+    def total(self, values: Floats) -> Floats:
+        """Each draw's sum over the samples, of values for each kind."""
+        return np.asarray(np.bincount(self.kind).astype(float) @ values)
 
     def log_none(self, seen: Floats | float = 1.0) -> Floats:
         """The log chance that a present sample holds no animal that is seen."""
@@ -49,63 +77,112 @@ class Rates:
 
     @property
     def suitability(self) -> Floats:
-        return np.asarray(-self.omega * np.expm1(self.log_none()))
+        return self.where_present(-np.expm1(self.log_none()))
+
+
+def _expit(values: Floats) -> Floats:
+    """In place, and several times as fast as SciPy's."""
+    np.exp(np.negative(values, out=values), out=values)
+    values += 1
+    return np.asarray(np.reciprocal(values, out=values))
 
 
 def draw_abundance(rates: Rates, samples: Samples, rng: np.random.Generator) -> Ints:
-    """N given the counts: the different animals that were seen, plus those that never were."""
-    q = np.ones(rates.p.shape[:2])
-    for visit in range(rates.p.shape[2]):  # far faster than a product along a short last axis
-        q *= 1 - rates.p[..., visit]
+    """N given the counts, shaped (draws, samples).
+
+    It is the different animals that were seen, plus those that never were.
+    """
+    q, kind = (1 - rates.p).prod(axis=0), rates.kind
     is_open = samples.bound is None
     rate = rates.expected * q
     if rates.size is not None:
         rate /= 1 + rates.expected * (1 - q if is_open else 1) / rates.size
-    seen = _draw_terms(np.log(rate.clip(min=1e-300)), rates.size, samples, rng)
+    size = _draw_terms(np.log(rate + 1e-300), rates.size, samples, rng)
     if is_open:
-        gamma = 1 if rates.size is None else rng.standard_gamma(rates.size + seen) / rates.size
-        seen += rng.poisson((rate * gamma).clip(max=_LARGEST))
-    if "presence" not in samples.regressions:
-        return seen
-    unseen = rates.omega * np.exp(rates.log_none(1 - q))
-    is_absent = rng.random(seen.shape) * (unseen + 1 - rates.omega) > unseen
-    return np.where(is_absent & (samples.data.count[:, 0] == 0), 0, seen)
+        mean = rate[kind]
+        if rates.size is not None:
+            mean *= rng.standard_gamma(rates.size + size) / rates.size
+        size += inference.random_counts(mean, None, rng).astype(np.int64)
+    if rates.omega is not None:
+        (empty,) = np.nonzero(samples.data.count[:, 0] == 0)
+        unseen = rates.omega * np.exp(rates.log_none(1 - q))
+        present = (unseen / (unseen + (1 - rates.omega) + 1e-300))[kind[empty]]
+        size[empty] *= rng.random(present.shape) <= present
+    return size.T
 
 
 def _draw_terms(
     log_rate: Floats, size: Floats | None, samples: Samples, rng: np.random.Generator
 ) -> Ints:
-    kinds, kind = samples.patterns
-    drawn = np.tile(samples.data.count[:, 0].astype(np.int64), (len(log_rate), 1))
-    members = np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1])
-    for example, alike, (first, log_weight) in zip(kinds, members, samples.terms, strict=True):
-        if len(log_weight) > 1:
-            steps = np.arange(len(log_weight))[:, None]
-            terms = log_weight[:, None] + steps * log_rate[:, example]
-            if size is not None:
-                terms[1:] += np.log1p((first + steps[:-1]) / size.T).cumsum(axis=0)
-            cumulative = np.exp((terms - terms.max(axis=0)).astype(np.float32)).cumsum(axis=0)
-            for sample in alike:
-                drawn[:, sample] += (cumulative < rng.random(len(drawn)) * cumulative[-1]).sum(
-                    axis=0
-                )
+    """Which term of its sum each sample has, shaped (samples, draws)."""
+    kind, draws = samples.patterns[1], log_rate.shape[1]
+    drawn = np.repeat(samples.data.count[:, :1].astype(np.int64), draws, axis=1)
+    for kinds in _like_sums(np.array([len(each.log_weight) for each in samples.terms]), draws):
+        cumulative = _term_chances([samples.terms[k] for k in kinds], log_rate[kinds], size)
+        for step in range(1, len(cumulative)):  # far faster than cumsum
+            cumulative[step] += cumulative[step - 1]
+        place = np.full(len(log_rate), -1)
+        place[kinds] = np.arange(len(kinds))
+        (members,) = np.nonzero(place[kind] >= 0)
+        at_once = max(_AT_ONCE // (len(cumulative) * draws), 1)
+        for start in range(0, len(members), at_once):
+            some = members[start : start + at_once]
+            chances = cumulative.take(place[kind[some]], axis=1)
+            level = rng.random((len(some), draws), dtype=np.float32) * chances[-1]
+            drawn[some] += (chances[:-1] < level).sum(axis=0, dtype=np.int32)
     return drawn
 
 
+def _like_sums(lengths: Ints, draws: int) -> Iterator[Ints]:
+    """Batches of the kinds whose sums have several terms, and about as many as each other."""
+    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths > 1)]
+    while len(order):
+        longest = lengths[order[0]]
+        alike = np.count_nonzero(2 * lengths[order] > longest)
+        number = min(alike, max(_AT_ONCE // (longest * draws), 1))
+        yield order[:number]
+        order = order[number:]
+
+
+def _term_chances(sums: list[Terms], log_rate: Floats, size: Floats | None) -> Floats:
+    """Shaped (terms, kinds, draws), and in proportion only. The first sum is the longest."""
+    steps = np.arange(len(sums[0].log_weight))[:, None, None]
+    dtype = np.float32 if len(steps) <= _SHORT_SUM else np.float64
+    log_weight = np.full((len(steps), len(sums), 1), -np.inf, dtype=dtype)
+    for k, each in enumerate(sums):
+        log_weight[: len(each.log_weight), k, 0] = each.log_weight - each.log_weight[0]
+    terms = steps.astype(dtype) * log_rate.astype(dtype)
+    terms += log_weight
+    if size is not None:
+        first = np.array([each.first for each in sums])[:, None]
+        terms[1:] += np.log1p((first + steps[:-1]) / size).cumsum(axis=0)
+    terms -= terms.max(axis=0)
+    return np.asarray(np.exp(terms.clip(-60, 0, out=terms), out=terms))
+
+
 def simulate_counts(rates: Rates, samples: Samples, rng: np.random.Generator) -> Floats:
-    """New counts for each draw, at the visits that were made."""
-    mean = rates.expected * (rng.random(rates.expected.shape) < rates.omega)
-    if rates.size is not None:
-        mean *= rng.standard_gamma(rates.size, mean.shape) / rates.size
-    size = rng.poisson(mean.clip(max=_LARGEST))
-    return np.asarray(rng.binomial(size[..., None], rates.p) + 0 * samples.data.count)
+    """New counts, shaped (draws, samples, visits), with NaN where no visit was made."""
+    mean = rates.expected[rates.kind]
+    if rates.omega is not None:
+        mean *= rng.random(mean.shape) < rates.omega[rates.kind]
+    counts = inference.random_counts(mean, rates.size, rng)[None]
+    if "detection" in samples.regressions:
+        counts = inference.random_binomials(counts, rates.p[:, rates.kind], rng)
+    counts[np.isnan(samples.data.count.T)] = np.nan
+    return counts.T
 
 
-def predictive_p(count: Floats, size: Ints, p: Floats, rng: np.random.Generator) -> float:
+def predictive_p(count: Floats, size: Ints, rates: Rates, rng: np.random.Generator) -> float:
     """How often new counts of the same N have the larger chi-square (Kery and Schaub 2012)."""
-    expected = size[..., None] * p
-    observed, new = (
-        ((counts - expected) ** 2 / (expected + 0.5)).sum(axis=(1, 2))
-        for counts in (np.nan_to_num(count), rng.binomial(size[..., None], p))
-    )
+    observed, new = statistics = np.zeros((2, rates.draws))
+    at_once = max(_AT_ONCE // (count.shape[1] * rates.draws), 1)
+    for start in range(0, len(count), at_once):
+        some = slice(start, start + at_once)
+        animals, p = size.T[some].astype(float), rates.p.take(rates.kind[some], axis=1)
+        both = np.nan_to_num(count[some].T)[..., None], inference.random_binomials(animals, p, rng)
+        expected = animals * p
+        weight = 1 / (expected + 0.5)
+        for statistic, counts in zip(statistics, both, strict=True):
+            excess = counts - expected
+            statistic += np.einsum("vsd,vsd->d", excess, excess * weight)
     return float(((new > observed) + (new == observed) / 2).mean())

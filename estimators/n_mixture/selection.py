@@ -43,7 +43,7 @@ def bootstrap_c_hat(
         rates = Rates.of({n: fitted.values[n][None] for n in SITES if n in fitted.values}, these)
         if statistic == "deviance":
             return _deviance(fitted), rates
-        expected: Floats = (rates.omega * rates.expected)[..., None] * rates.p
+        expected: Floats = (rates.mean * rates.p)[:, rates.kind].T
         return float(
             np.nansum((these.data.count - expected) ** 2 / expected.clip(min=1e-12))
         ), rates

@@ -42,6 +42,9 @@ def _before_any_command(
 
     `simbench list` shows every method, and `simbench COMMAND --help` explains a command.
     """
+    from simbench.system import keep_freed_memory
+
+    keep_freed_memory()
 
 
 for command in (

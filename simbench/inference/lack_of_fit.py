@@ -32,27 +32,36 @@ def check_counts(observed: Floats, new: Floats, occasion: Ints | None = None) ->
     `observed` is shaped (sites, visits), with NaN where no visit was made, and `new` has a further
     first axis. `occasion` numbers the visits that are alike across sites.
     """
-    made = ~np.isnan(observed)
-    every = np.where(made, np.concatenate([observed[None], new]), 0)
-    totals = np.einsum("dsv->ds", every)  # several times as fast as sum on a short last axis
-    found = {"between sites": spread_p(totals[0], totals[1:])}
-    found["zeros"] = _rank_p((totals == 0).sum(axis=1))
+    every = np.empty((*observed.T.shape, 1 + len(new)))  # with draws last, the sums are quickest
+    every[..., 0], every[..., 1:] = observed.T, new.T
+    every[np.isnan(observed.T)] = 0
+    totals = every.sum(axis=0)
+    found = {"between sites": _pearson_rank_p(totals), "zeros": _rank_p((totals == 0).sum(axis=0))}
     if observed.shape[1] > 1:
-        mean = every.mean(axis=0)
-        expected = totals[..., None] * mean / mean.sum(axis=1, keepdims=True).clip(min=1e-12)
+        mean = every.mean(axis=2, keepdims=True)
+        expected = totals * (mean / mean.sum(axis=0).clip(min=1e-12))
         excess = every - expected
-        found["between visits"] = _rank_p((excess**2 / (expected + 0.5)).sum(axis=(1, 2)))
+        expected += 0.5
+        found["between visits"] = _rank_p(np.einsum("vsd,vsd->d", excess, excess / expected))
         if occasion is not None and occasion.max() > 0:
-            sums = np.array([np.bincount(occasion.ravel(), each.ravel()) for each in excess])
-            found["by visit"] = spread_p(sums[0], sums[1:])
+            order = np.argsort(occasion.T, axis=None, kind="stable")
+            visits = np.split(order, np.bincount(occasion.ravel()).cumsum()[:-1])
+            by_visit = excess.reshape(occasion.size, -1)
+            sums = np.array([by_visit[alike].sum(axis=0) for alike in visits])
+            found["by visit"] = _pearson_rank_p(sums)
     return found
 
 
 def spread_p(observed: Floats | Ints, new: Floats | Ints) -> float:
     """By Pearson's statistic, for a vector of counts and new ones shaped (draws, counts)."""
-    every = np.vstack([observed, new]).astype(float)
-    squares = (every - every.mean(axis=0)) ** 2
-    return _rank_p((squares / (squares.mean(axis=0) + 0.1)).sum(axis=1))
+    return _pearson_rank_p(np.vstack([observed, new]).astype(float).T)
+
+
+def _pearson_rank_p(every: Floats) -> float:
+    """For a column of observed counts, and then a column for each draw."""
+    squares = every - every.mean(axis=1, keepdims=True)
+    squares *= squares
+    return _rank_p(1 / (squares.mean(axis=1) + 0.1) @ squares)
 
 
 def misfit_warnings(

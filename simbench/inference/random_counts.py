@@ -1,58 +1,91 @@
-"""Poisson and negative binomial numbers. For small means they come faster than NumPy's."""
+"""Poisson, negative binomial and binomial numbers. Small ones come far faster than NumPy's.
+
+They are drawn by inversion, many at once: count up from 0 until the chances pass a uniform number.
+That is done in 32-bit floats, which leaves each chance right to about one part in a million.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from simbench.arrays import Floats
-from simbench.inference import vector_math
-from simbench.inference.compiled import entry, inner_finite
+from simbench.arrays import Floats, Ints
 
-_LARGEST_BY_INVERSION = 40.0
+_FEWEST_BY_INVERSION = 1500  # with fewer numbers to draw, NumPy is the faster
+_LEAST_LOG_CHANCE = -40.0  # of a count of 0, which keeps the mean below 40
+_MOST_STEPS = 120  # only rounding can take a count so far
 _MOST_ANIMALS = 1e12
-_BLOCK = 128
+_AT_ONCE = 32_768  # so that the arrays stay in the processor's cache
 _LARGEST_SIZE = 1e6  # the negative binomial is then Poisson for all purposes
 
 
-def random_counts(mean: Floats, size: Floats | None, rng: np.random.Generator) -> Floats:
+def random_counts(mean: ArrayLike, size: ArrayLike | None, rng: np.random.Generator) -> Floats:
     """Independent numbers, shaped like `mean`. They are Poisson if there is no `size`."""
-    means = np.fmin(np.fmax(mean, 0.0, dtype=float), _MOST_ANIMALS).ravel()
-    sizes = np.broadcast_to(_LARGEST_SIZE if size is None else size, np.shape(mean)).ravel()
-    is_large = means > _LARGEST_BY_INVERSION
-    counts = _by_inversion(means * ~is_large, sizes.astype(float), rng.random(len(means)))
-    if len(large := np.flatnonzero(is_large)):
-        luck = 1.0 if size is None else rng.standard_gamma(sizes[large]) / sizes[large]
-        counts[large] = rng.poisson(np.minimum(means[large] * luck, 1000 * _MOST_ANIMALS))
+    means = np.ravel(mean)
+    if size is not None:
+        sizes = np.broadcast_to(size, np.shape(mean)).ravel().clip(max=_LARGEST_SIZE)
+        means = means * (rng.standard_gamma(sizes) / sizes)
+    counts = np.empty(len(means))
+    for part in _parts(len(means)):
+        with np.errstate(over="ignore"):
+            rounded = means[part].astype(np.float32)
+        counts[part], left = _by_inversion(-rounded, rounded, None, rng)
+        if len(left):
+            counts[part][left] = rng.poisson(np.fmin(np.fmax(means[part][left], 0), _MOST_ANIMALS))
     return counts.reshape(np.shape(mean))
 
 
-@entry
-def _by_inversion(mean: Floats, size: Floats, uniform: Floats) -> Floats:
-    """Count up from 0 until the chances pass the uniform number. The arguments are overwritten."""
-    chance, counts = np.empty(len(mean)), np.zeros(len(mean))
-    for i in range(len(mean)):
-        log_none = -mean[i]
-        if size[i] < _LARGEST_SIZE:
-            log_none = -size[i] * vector_math.log(1 + mean[i] / size[i])
-        chance[i] = vector_math.exp(log_none)
-    for start in range(0, len(mean), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        _walk(mean[block], size[block], uniform[block], chance[block], counts[block])
-    return counts
+def random_binomials(trials: ArrayLike, chance: ArrayLike, rng: np.random.Generator) -> Floats:
+    """Independent numbers, in the shape to which the two arguments broadcast."""
+    shape = np.broadcast_shapes(np.shape(trials), np.shape(chance))
+    sizes, chances = (np.broadcast_to(each, shape).ravel() for each in (trials, chance))
+    counts = np.empty(len(sizes))
+    for part in _parts(len(sizes)):
+        size, p = sizes[part].astype(np.float32), chances[part].astype(np.float32)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            odds = p / (1 - p)
+            log_none, first_ratio = size * np.log1p(-p), size * odds
+        counts[part], left = _by_inversion(log_none, first_ratio, odds, rng)
+        if len(left):
+            counts[part][left] = rng.binomial(sizes[part][left].astype(int), chances[part][left])
+    return np.minimum(counts, sizes, out=counts).reshape(shape)
 
 
-@inner_finite
-def _walk(mean: Floats, size: Floats, left: Floats, chance: Floats, counts: Floats) -> None:
-    """A block takes each step together, which the processor does several at a time."""
-    for i in range(len(mean)):  # from here on they hold the two parts of a ratio of chances
-        clumping = 1 / size[i] if size[i] < _LARGEST_SIZE else 0.0
-        mean[i] = mean[i] / (1 + clumping * mean[i])
-        size[i] = mean[i] * clumping
-    step, walking = 0.0, 1
-    while walking:
-        walking, share = 0, 1 / (step + 1)
-        for i in range(len(mean)):
-            left[i] -= chance[i]
-            goes_on = (left[i] > 0) & (chance[i] > 1e-30)
-            chance[i] *= goes_on * (mean[i] + size[i] * step) * share
-            counts[i] += goes_on
-            walking += goes_on
-        step += 1
+def _parts(length: int) -> Iterator[slice]:
+    return (slice(start, start + _AT_ONCE) for start in range(0, length, _AT_ONCE))
+
+
+def _by_inversion(
+    log_none: Floats, ratio: Floats, fall: Floats | None, rng: np.random.Generator
+) -> tuple[Floats, Ints]:
+    """The counts, and the places of those that have to be drawn in another way.
+
+    The chance of k + 1 is that of k, times (ratio - k fall) / (k + 1).
+    The arguments are overwritten.
+    """
+    counts = np.zeros(len(ratio), dtype=np.uint8)
+    is_small = (log_none >= _LEAST_LOG_CHANCE) & (log_none <= 0)
+    if np.count_nonzero(is_small) < _FEWEST_BY_INVERSION:
+        return counts, np.arange(len(ratio))
+    left_over = np.flatnonzero(~is_small)
+    log_none[left_over] = ratio[left_over] = 0
+    if fall is not None:
+        fall[left_over] = 0
+    chance, unspent = np.exp(log_none), rng.random(len(ratio), dtype=np.float32)
+    walking, steps = np.arange(len(ratio)), counts
+    for k in range(1, _MOST_STEPS):
+        unspent -= chance
+        goes_on = unspent > 0
+        steps += goes_on.view(np.uint8)
+        if (still := np.count_nonzero(goes_on)) <= len(walking) // 4:
+            counts[walking] = steps
+            kept = np.flatnonzero(goes_on)
+            walking, steps, unspent = walking[kept], steps[kept], unspent[kept]
+            chance, ratio, fall = chance[kept], ratio[kept], None if fall is None else fall[kept]
+        if not still:
+            break
+        chance *= ratio
+        chance *= 1 / k
+        if fall is not None:
+            ratio -= fall
+    return counts, np.append(left_over, walking)

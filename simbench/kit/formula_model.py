@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -69,6 +69,7 @@ class FormulaModel(Estimator, RepeatedCountLayout):
             cls.model_fields[name].description = cls.model_fields[name].description or described
 
     @classmethod
+    @lru_cache(maxsize=64)
     def _declared(cls) -> dict[str, Submodel]:
         extras: dict[str, Any] = {n: info.json_schema_extra for n, info in cls.model_fields.items()}
         return {

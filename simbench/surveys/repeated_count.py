@@ -253,8 +253,8 @@ def with_default(survey: Survey, name: str, values: Ints) -> Survey:
     if name in survey.table:
         return survey
     column = pl.Series(name, values)
-    text = None if survey.text is None else survey.text.with_columns(column.cast(pl.String))
-    return replace(survey, table=survey.table.with_columns(column), text=text)
+    text = None if survey.text is None else survey.text.hstack([column.cast(pl.String)])
+    return replace(survey, table=survey.table.hstack([column]), text=text)
 
 
 def _refuse_varying(visits: Survey, column: str, first: Ints, *, is_wide: bool) -> None:

@@ -32,8 +32,6 @@ _TOKEN = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS"), "1"
 )
-# Fits make and drop arrays of a few megabytes. glibc would hand each one back to the system.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _OBJECT_STORE_BYTES = 200 * 2**20
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths, which start with it, may have 107 characters
 
@@ -53,7 +51,7 @@ def local_ray(workers: int) -> Iterator[ModuleType]:
         on_terminate = signal.getsignal(signal.SIGTERM)
         try:
             with (
-                environment(scratch_home(scratch) | _ONE_THREAD | _KEEP_MEMORY),
+                environment(scratch_home(scratch) | _ONE_THREAD),
                 away_in(scratch),
                 warnings.catch_warnings(),
             ):

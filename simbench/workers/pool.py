@@ -166,4 +166,5 @@ def work(
     # Unpickling imports the plugins, which must see the user's home and not Ray's scratch one.
     set_environment(home)
     gc.set_threshold(50_000)  # or collecting takes a fifth of importing and compiling
+    system.keep_freed_memory()
     return pickle.dumps(replace(unpack(packed), replicates=replicates)(limits))

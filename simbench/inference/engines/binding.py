@@ -37,17 +37,18 @@ def bound(model: Model, data: Mapping[str, Any]) -> Iterator[Target]:
 
     Arrays are arguments of the compiled program, unless the model needs their values to be traced.
     """
-    paths, layout = jax.tree.flatten_with_path(dict(data))
-    leaves = [leaf for _, leaf in paths]
+    leaves, layout = jax.tree.flatten(dict(data))
+    arrays = [i for i, leaf in enumerate(leaves) if _is_array(leaf)]
     code = [model, *filter(callable, leaves)]
     version = _current_version(*code)
     try:
-        program, fixed = _compile(version, model, layout, leaves)
+        program, fixed = _compile(version, model, layout, leaves, frozenset(arrays))
         for caught in program.sites.warnings:  # or only the fit that traced it would show them
             warn(caught.message, stacklevel=1)
-        free = (np.ravel(x) for i, x in enumerate(leaves) if _is_array(x) and i not in fixed)
+        free = [leaves[i] for i in arrays if i not in fixed]
+        packed = jax.device_put(np.concatenate([np.zeros(0), *free], axis=None))
+        paths = jax.tree.leaves_with_path(dict(data)) if fixed else []
         names = dict.fromkeys(paths[i][0][0].key for i in sorted(fixed))
-        packed = jax.device_put(np.concatenate([np.zeros(0), *free]))
         yield Target(program, packed, compiled_in=tuple(names))
     finally:
         _remember(version, code)
@@ -78,16 +79,19 @@ def _remember(version: _Version, code: Sequence[Model]) -> None:
 
 
 def _compile(
-    version: _Version, model: Model, layout: Any, leaves: Sequence[Any]
+    version: _Version, model: Model, layout: Any, leaves: Sequence[Any], arrays: frozenset[int]
 ) -> tuple[Program, frozenset[int]]:
-    """The program, and which of the arrays are compiled into it."""
+    """The program, and which of the leaves that are `arrays` are compiled into it."""
+    keys = tuple(
+        Specimen(leaf.shape, leaf.dtype, leaf.size) if i in arrays else Fixed.of(leaf)
+        for i, leaf in enumerate(leaves)
+    )
 
     def attempt(fixed: frozenset[int]) -> Program:
-        keys = tuple(_key(leaf, i in fixed) for i, leaf in enumerate(leaves))
-        return _program(version, Arguments(model, layout, keys))
+        given = (Fixed.of(leaves[i]) if i in fixed else key for i, key in enumerate(keys))
+        return _program(version, Arguments(model, layout, tuple(given)))
 
-    arrays = frozenset(i for i, leaf in enumerate(leaves) if _is_array(leaf))
-    shapes = layout, tuple(_key(leaf, False) for leaf in leaves)
+    shapes = layout, keys
     fixed = version.fixed.get(shapes, frozenset())
     try:
         return attempt(fixed), fixed
@@ -123,16 +127,10 @@ def _traced(arguments: Arguments) -> Program:
     return (Program if sites.is_plain else GeneralProgram)(arguments, sites)
 
 
-def _key(leaf: Any, is_fixed: bool) -> Specimen | Fixed:
-    if _is_array(leaf) and not is_fixed:
-        return Specimen(leaf.shape, leaf.dtype, leaf.size)
-    return Fixed.of(leaf)
-
-
 def _is_array(leaf: object) -> bool:
     """One that JAX can take."""
     if isinstance(leaf, np.ma.MaskedArray):
         return False
-    if isinstance(leaf, np.ndarray | np.number | jax.Array):
+    if isinstance(leaf, (np.ndarray, np.number, jax.Array)):
         return getattr(leaf.dtype, "kind", "O") in "biuf"
     return False

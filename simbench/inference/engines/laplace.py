@@ -1,182 +1,211 @@
-"""Integrating random effects out of a likelihood by Laplace's approximation, as TMB does.
+"""Integrating standard normal random effects out of a likelihood by Laplace's approximation.
 
-The effects are standard normal. Their Hessian is taken in two blocks: that of the largest grouping
-is usually diagonal, so one product with it does for all of its levels.
+The method and its exact gradient are those of TMB (Kristensen et al. 2016).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
 from simbench.arrays import Floats, Ints
 from simbench.errors import InputError
-from simbench.inference.engines.arguments import Arrays
-from simbench.inference.engines.program import Program, Target
-from simbench.inference.engines.runtime import jit
+from simbench.inference.engines.descent import FAILED, Loss
+from simbench.inference.engines.effect_derivatives import effect_derivatives
+from simbench.inference.engines.effect_hessian import Hessian, Layout
+from simbench.inference.engines.program import Target
+from simbench.inference.engines.sparsity import blocks_of
 
-FAILED = 1e300
-_MOST_EFFECTS, _MOST_STEPS = 3000, 100
-_LONGEST_GUESS = 0.5  # in sds of the effects
-_LAST_STEP = 1e-5  # Newton's method squares the error, so none is needed after it
-_DAMPING = (0.0, 1.0, 10.0, 100.0, 1e4)
+_MOST_EFFECTS = 6000  # their joint covariance is kept whole
+_MOST_ENTRIES = 10_000_000  # of the rows' Hessian, counted once for each pair of groupings
+_MOST_STEPS, _MOST_HALVINGS = 200, 30
+_LAST_STEP = 1e-9  # standard errors come from differences of gradients, which must be as exact
+_GOOD_PROGRESS = 0.2  # an old Hessian serves while each step is this share of the last, or less
 
 
 @dataclass(frozen=True)
-class _Curvature:
-    """The Hessian of the effects is [[diagonal, across'], [across, corner]].
+class _Mode:
+    """The likeliest effects for some parameters. `value` and `gradient` are the joint loss's."""
 
-    `with_parameters` holds how their gradient changes with each of the other parameters.
-    """
-
+    point: Floats
     value: float
     gradient: Floats
-    diagonal: Floats
-    across: Floats
-    corner: Floats
-    with_parameters: Floats
+    hessian: Hessian
+    sds: Floats
 
-    def solve(self, vectors: Floats, damping: float = 0.0) -> Floats:
-        """By the Schur complement. Raises `LinAlgError` unless the Hessian is positive."""
-        diagonal, first = self.diagonal + damping, len(self.diagonal)
-        if not (diagonal > 0).all():
-            raise np.linalg.LinAlgError
-        head, tail = vectors[:first].T / diagonal, vectors[first:]
-        if len(tail):
-            schur = (
-                self.corner - self.across / diagonal @ self.across.T + damping * np.eye(len(tail))
-            )
-            root = np.linalg.cholesky(schur)
-            tail = linalg.cho_solve((root, True), tail - self.across @ head.T, check_finite=False)
-        return np.concatenate([(head - tail.T @ self.across / diagonal).T, tail])
-
-    def step(self) -> Floats | None:
-        for damping in _DAMPING:
-            try:
-                return self.solve(self.gradient, damping)
-            except np.linalg.LinAlgError:
-                continue
-        return None
+    @property
+    def loss(self) -> float:
+        return self.value + self.hessian.half_log_determinant
 
 
 class Marginal:
-    """Minus the log marginal likelihood, as a function of the parameters that are `fixed`."""
+    """Minus the log marginal likelihood, as a function of the parameters that are `fixed`.
 
-    def __init__(self, target: Target) -> None:
-        self._target = target
-        self.fixed, self._effects = _places(target.program)
+    `given_effects` is minus the log likelihood of a whole point.
+    """
+
+    def __init__(self, target: Target, given_effects: Loss) -> None:
+        program = target.program
+        self._arrays, self._size, self._given_effects = target.arrays, program.size, given_effects
+        self._derivatives = effect_derivatives(program)
+        self._effects = np.concatenate([program.places([n]) for n in self._derivatives.groupings])
+        self.fixed = np.setdiff1d(np.arange(program.size), self._effects)
         if len(self._effects) > _MOST_EFFECTS:
             raise InputError(
                 f"There are {len(self._effects):,} random effects, and mle takes up to "
                 f'{_MOST_EFFECTS:,}. Use engine = "auto".'
             )
-        # The last parameters that were tried, the effects' mode there, and how it moves with them.
-        self._last, self._mode = np.zeros(len(self.fixed)), np.zeros(len(self._effects))
-        self._drift = np.zeros((len(self._effects), len(self.fixed)))
+        self._surveyed: list[Floats] = []  # the points at which the Hessian's zeros were found
+        self._best: _Mode | None = None  # from which each search for a mode starts
 
     def loss(self, parameters: Floats) -> tuple[float, Floats]:
         """With its exact gradient, which allows for how the effects' mode moves."""
-        if (found := self._at_mode(parameters)) is not None:
-            mode, curvature = found
-            value, slopes = self._functions[1](parameters, mode, self._target.arrays)
-            direct, by_effects = map(np.asarray, slopes)
-            if np.isfinite(value) and np.isfinite(direct).all() and np.isfinite(by_effects).all():
-                self._last, self._mode = parameters.copy(), mode
-                self._drift = -curvature.solve(curvature.with_parameters.T)
-                return float(value), direct + by_effects @ self._drift
+        while (mode := self._mode(parameters)) is not None:
+            gradient, is_hessian_whole = self._gradient(mode)
+            if not is_hessian_whole and self._survey(mode.point):
+                continue
+            if np.isfinite(gradient).all():
+                return mode.loss, gradient
+            break
         return FAILED, np.zeros(len(parameters))
 
     def joint(self, parameters: Floats, root: Floats) -> tuple[Floats, Floats]:
         """The whole point, and a root of its covariance, given that of the parameters."""
-        found = self._at_mode(parameters)
-        assert found is not None
-        mode, curvature = found
-        point, joint = (
-            np.zeros(self._target.program.size),
-            np.zeros((len(parameters) + len(mode),) * 2),
-        )
-        point[self.fixed], point[self._effects] = parameters, mode
+        mode = self._mode(parameters)
+        assert mode is not None
+        joint = np.zeros((self._size, self._size))
         joint[self.fixed, : len(parameters)] = root
-        conditional = np.linalg.cholesky(curvature.solve(np.eye(len(mode))))
-        moved = -curvature.solve(curvature.with_parameters.T) @ root
-        joint[self._effects] = np.hstack([moved, conditional])
-        return point, joint
+        for k, column in enumerate(root.T):
+            pulled = self._times(mode.point, self.fixed, column)[self._effects]
+            joint[self._effects, k] = -mode.hessian.solve(pulled)
+        mode.hessian.write_root(joint[:, len(parameters) :], self._effects)
+        return mode.point, joint
 
-    @cached_property
-    def _functions(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        """The first grouping's block is tried with a random vector, to see that it is diagonal."""
-        program, rng = self._target.program, np.random.default_rng(0)
-        largest = max(len(program.places([name])) for name in program.sites.random_effects)
-        functions = _compiled(program, largest)
-        point = [rng.normal(0, 0.3, len(part)) for part in (self.fixed, self._effects)]
-        probe = rng.uniform(1, 2, largest)
-        products = [functions[0](*point, p, self._target.arrays)[2] for p in (probe, 0 * probe + 1)]
-        is_diagonal = np.allclose(products[0], probe * np.asarray(products[1]), rtol=1e-8)
-        self._diagonal = largest if is_diagonal else 0
-        return functions if is_diagonal else _compiled(program, 0)
+    def _gradient(self, mode: _Mode) -> tuple[Floats, bool]:
+        """And whether the Hessian proves to have no entries beyond those that were looked for."""
+        variances, covariances = mode.hessian.covariances(mode.sds)
+        sizes = self._derivatives.sizes
+        through_sds = np.add.reduceat(1 - variances, np.cumsum([0, *sizes[:-1]])) * self._by_rows
+        of_determinant = np.zeros(self._size)
+        for covariance, probe in zip(covariances, self._layout.probes, strict=True):
+            left, right = (self._direction(self._rows, each) for each in (covariance / 2, probe))
+            of_determinant += self._derivatives.third(
+                mode.point, left, right, through_sds / len(covariances), self._arrays
+            )
+        wanted = of_determinant[self._effects]
+        moved = mode.hessian.solve(wanted)
+        product = self._times(mode.point, self._effects, moved)
+        error = abs(product[self._effects] + moved - wanted).max()
+        gradient = (mode.gradient + of_determinant - product[: self._size])[self.fixed]
+        return gradient, bool(error <= 1e-7 * (1 + abs(wanted).max()))
 
-    def _curvature(self, parameters: Floats, effects: Floats) -> _Curvature:
-        function = self._functions[0]
-        value, *parts = function(parameters, effects, np.ones(self._diagonal), self._target.arrays)
-        return _Curvature(float(value), *map(np.asarray, parts))
-
-    def _at_mode(self, parameters: Floats) -> tuple[Floats, _Curvature] | None:
-        """Newton's method from near the last mode, with shorter steps if a whole one is worse."""
-        shift = self._drift @ (parameters - self._last)
-        effects = self._mode + shift if abs(shift).max() < _LONGEST_GUESS else self._mode
-        here = self._curvature(parameters, effects)
-        for _ in range(_MOST_STEPS):
-            if not np.isfinite(here.value) or (step := here.step()) is None:
-                return None
-            if abs(step).max() < _LAST_STEP:
-                return effects - step, here
-            for halvings in range(30):
-                there = self._curvature(parameters, tried := effects - step / 2**halvings)
-                if there.value <= here.value + 1e-10 * (1 + abs(here.value)):
-                    break
-            else:
-                return None
-            effects, here = tried, there
+    def _mode(self, parameters: Floats) -> _Mode | None:
+        """Newton's method, with shorter steps if a whole one is worse."""
+        point, hessian, sds = np.zeros(self._size), None, None
+        if self._best is not None:
+            point, hessian = self._best.point.copy(), self._best.hessian
+        point[self.fixed] = parameters
+        value, gradient = self._joint_loss(point)
+        last_length = np.inf
+        for _ in range(_MOST_STEPS if value < FAILED else 0):
+            if is_fresh := hessian is None:
+                if (found := self._hessian(point)) is None:
+                    return None
+                hessian, sds = found
+            assert hessian is not None
+            step = hessian.solve(gradient[self._effects])
+            length = abs(step).max()
+            if is_fresh and length < _LAST_STEP:
+                assert sds is not None
+                return self._kept(_Mode(point, value, gradient, hessian, sds))
+            if not is_fresh and not _LAST_STEP / 2 < length < _GOOD_PROGRESS * last_length:
+                hessian = None
+                continue
+            if (
+                lower := self._lower(point, value, step, _MOST_HALVINGS if is_fresh else 1)
+            ) is None:
+                if is_fresh:
+                    return None
+                hessian = None
+                continue
+            (point, value, gradient), last_length = lower, length
         return None
 
+    def _kept(self, mode: _Mode) -> _Mode | None:
+        if not mode.hessian.is_positive:
+            return None
+        if self._best is None or mode.loss < self._best.loss:
+            self._best = mode
+        return mode
 
-def _places(program: Program) -> tuple[Ints, Ints]:
-    """Those of the other parameters, and of the effects with the largest grouping first."""
-    groupings = sorted((program.places([n]) for n in program.sites.random_effects), key=len)
-    effects = np.concatenate(groupings[::-1])
-    return np.setdiff1d(np.arange(program.size), effects), effects
+    def _lower(
+        self, point: Floats, value: float, step: Floats, tries: int
+    ) -> tuple[Floats, float, Floats] | None:
+        for halvings in range(tries):
+            tried = point.copy()
+            tried[self._effects] -= step / 2**halvings
+            new_value, gradient = self._joint_loss(tried)
+            if new_value <= value + 1e-10 * (1 + abs(value)):
+                return tried, new_value, gradient
+        return None
 
+    def _joint_loss(self, point: Floats) -> tuple[float, Floats]:
+        value, gradient = self._given_effects(point)
+        effects, gradient = point[self._effects], gradient.copy()
+        gradient[self._effects] += effects
+        return value + effects @ effects / 2, gradient
 
-@lru_cache(maxsize=32)
-def _compiled(program: Program, first: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    fixed, effects = _places(program)
-    order = np.argsort(np.concatenate([fixed, effects]))
+    def _hessian(self, point: Floats) -> tuple[Hessian, Floats] | None:
+        """And the sd of each effect."""
+        if not self._surveyed:
+            self._survey(point + np.random.default_rng(0).normal(0, 0.05, len(point)))
+        products = np.empty(self._layout.probes.shape)
+        for k, probe in enumerate(self._layout.probes):
+            direction = self._direction(self._rows, probe)
+            product, log_sds = self._derivatives.second(point, direction, self._arrays)
+            products[k] = product[self._rows]
+        if not np.isfinite(products).all():
+            return None
+        sds = np.exp(log_sds * self._by_rows).repeat(self._derivatives.sizes)
+        return Hessian.of(self._layout, products, sds), sds
 
-    def joint(parameters: jax.Array, values: jax.Array, arrays: Arrays) -> jax.Array:
-        point = jnp.concatenate([parameters, values])[order]
-        return (values**2).sum() / 2 - program.log_densities(point, arrays)[1]
+    def _survey(self, point: Floats) -> bool:
+        """Find the Hessian's zeros, here and wherever was tried before; say if there are fewer.
 
-    def blocks(parameters: jax.Array, values: jax.Array, probe: Any, arrays: Arrays) -> Any:
-        gradient, times = jax.linearize(lambda u: jax.grad(joint, 1)(parameters, u, arrays), values)
-        directions = np.eye(len(effects) - first + 1, len(effects), first - 1)
-        rows = jax.vmap(times)(jnp.asarray(directions).at[0, :first].set(probe))
-        return gradient, rows[0, :first], rows[1:, :first], rows[1:, first:]
+        If the model ties many rows together, the effects themselves are taken as the rows.
+        """
+        before = (self._by_rows, self._blocks.tolist()) if self._surveyed else None
+        self._surveyed.append(point)
+        self._by_rows = self._derivatives.rows > 0
+        if self._by_rows:
+            self._rows = self._size + np.arange(self._derivatives.rows)
+            self._blocks, effects = (
+                self._find_blocks(),
+                self._derivatives.effects_of_rows(self._arrays),
+            )
+            widest = np.bincount(self._blocks).max()
+            entries = widest * effects.size * effects.shape[1]
+            self._by_rows = bool(widest <= len(self._effects) and entries <= _MOST_ENTRIES)
+        if not self._by_rows:
+            self._rows = self._effects
+            self._blocks, effects = self._find_blocks(), np.arange(len(self._effects))[:, None]
+        if before == (self._by_rows, self._blocks.tolist()):
+            self._surveyed.pop()
+            return False
+        self._layout, self._best = Layout(self._blocks, effects, self._derivatives.sizes), None
+        return True
 
-    def curvature(parameters: jax.Array, values: jax.Array, probe: Any, arrays: Arrays) -> Any:
-        mixed = jax.jacfwd(jax.grad(joint, 1), 0)(parameters, values, arrays).T
-        return joint(parameters, values, arrays), *blocks(parameters, values, probe, arrays), mixed
+    def _find_blocks(self) -> Ints:
+        def times(vector: Floats) -> Floats:
+            products = [self._times(at, self._rows, vector)[self._rows] for at in self._surveyed]
+            return np.asarray(np.abs(products).sum(axis=0))
 
-    def marginal(parameters: jax.Array, values: jax.Array, arrays: Arrays) -> jax.Array:
-        _, diagonal, across, corner = blocks(parameters, values, jnp.ones(first), arrays)
-        half_log_determinant = jnp.log(diagonal).sum() / 2
-        if len(corner):
-            root = jnp.linalg.cholesky(corner - across / diagonal @ across.T)
-            half_log_determinant += jnp.log(jnp.diagonal(root)).sum()
-        return joint(parameters, values, arrays) + half_log_determinant
+        return blocks_of(times, len(self._rows), np.random.default_rng(0))
 
-    return jit(curvature), jit(jax.value_and_grad(marginal, (0, 1)))
+    def _times(self, point: Floats, places: Ints, values: Floats) -> Floats:
+        """The Hessian of minus the log likelihood, times a vector that is zero elsewhere."""
+        return self._derivatives.second(point, self._direction(places, values), self._arrays)[0]
+
+    def _direction(self, places: Ints, values: Floats) -> Floats:
+        direction = np.zeros(self._size + self._derivatives.rows)
+        direction[places] = values
+        return direction

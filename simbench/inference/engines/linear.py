@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.primitives import apply_stack
 
 from simbench.arrays import Bools, Floats, Ints
+from simbench.inference.engines.sites import ROWS_WITH_EFFECTS
 from simbench.inference.formula.design import Design
 
 _FEW_LEVELS = 30
@@ -58,14 +60,15 @@ class Predictor(NamedTuple):
         For `mle` to `integrate` out random effects, all of a model's predictors must say so.
         """
         sums = design.matrix.cumsum(axis=1)
-        binary = np.logical_and.accumulate(np.isin(sums, (0, 1)).all(axis=0))
+        binary = np.logical_and.accumulate(((sums == 0) | (sums == 1)).all(axis=0))
         complete = np.flatnonzero(binary & (sums == 1).all(axis=0))
         level = np.arange(len(design.names)) <= (complete[0] if len(complete) else -1)
         sizes = tuple(int(levels.max()) + 1 for levels in design.groups.values())
         fitted = design.matrix[design.fitted]
         overlaps = tuple(np.zeros((size, len(design.names))) for size in sizes)
         for overlap, levels in zip(overlaps, design.groups.values(), strict=True):
-            np.add.at(overlap, levels[design.fitted], np.linalg.pinv(fitted).T)
+            if not integrate:  # which has no use for them
+                np.add.at(overlap, levels[design.fitted], np.linalg.pinv(fitted).T)
         return cls(
             design.matrix[rows],
             design.offset[rows],
@@ -113,7 +116,7 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
     total, moved = jnp.asarray(predictor.offset), shift * predictor.level
     if predictor.groups:
         spread = group_sd_prior(predictor).expand([len(predictor.groups)])
-        sd = numpyro.sample(f"{name}_sd", spread.to_event(1), infer={"effect_scale": True})
+        sd = numpyro.sample(f"{name}_sd", spread.to_event(1), infer={"may_be_zero": True})
         for k, (levels, size) in enumerate(zip(predictor.groups, predictor.sizes, strict=True)):
             if predictor.integrate:
                 normal = dist.Normal().expand([size]).to_event(1)
@@ -123,6 +126,10 @@ def linear_predictor(name: str, predictor: Predictor, *, shift: Any = 0.0) -> ja
             effect = numpyro.deterministic(f"{name}_effects{k}", sd[k] * standard)
             total += effect[levels]
             moved += effect @ predictor.overlaps[k]
+        if predictor.integrate:
+            sites = tuple(f"{name}_z{k}" for k in range(len(predictor.groups)))
+            about = {"sites": sites, "levels": predictor.groups, "sds": sd}
+            total = apply_stack({"type": ROWS_WITH_EFFECTS, "value": total, **about})["value"]
     if predictor.integrate:  # the coefficients must stay put while the effects vary
         moved = jnp.zeros(())
     centre = predictor.prior_mean + moved

@@ -16,9 +16,16 @@ from jax.experimental.compilation_cache import compilation_cache
 from simbench.cache import cache_folder
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
-# XLA's library kernels are several times slower than its own loops on arrays this small.
-_OWN_LOOPS: tuple[tuple[str, Any], ...] = (("xla_cpu_experimental_ynn_fusion_type", ""),)
-_QUICK_COMPILING = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+Options = tuple[tuple[str, Any], ...]
+# XLA's library kernels are several times slower than its own loops on arrays this small, and
+# dividing its compiling among threads only adds work on one core.
+_ALWAYS: Options = (
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
+# Its older compiler takes half the time. Only on large arrays is the newer one's code faster.
+_FOR_SMALL_DATA: Options = (("xla_cpu_use_fusion_emitters", False),)
+_UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
 
 
 @contextmanager
@@ -63,7 +70,7 @@ def _kept_on_disk() -> Iterator[None]:
         return None
 
     with _configured(
-        jax_compilation_cache_dir=str(folder), jax_persistent_cache_min_compile_time_secs=0.1
+        jax_compilation_cache_dir=str(folder), jax_persistent_cache_min_compile_time_secs=0.03
     ):
         compilation_cache.reset_cache()  # JAX reads those settings only once
         warnings.showwarning = cast(Any, repair_or_show)
@@ -79,20 +86,26 @@ def _folder() -> Path | None:
     return cache_folder("jax")
 
 
-def jit(function: Callable[..., Any], *, is_seldom_run: bool = False) -> Callable[..., Any]:
-    """A function that `is_seldom_run` is compiled in about half the time, to slower code."""
-    wanted = _OWN_LOOPS + (_QUICK_COMPILING if is_seldom_run else ())
-    return jax.jit(function, compiler_options=dict(filter(_is_known, wanted)))
+def jit(
+    function: Callable[..., Any], *, is_seldom_run: bool = False, is_large: bool = False
+) -> Callable[..., Any]:
+    """A function that `is_seldom_run` is compiled sooner, and one that `is_large` more slowly."""
+    wanted = _ALWAYS if is_large else _ALWAYS + _FOR_SMALL_DATA
+    if is_seldom_run:
+        wanted += _UNOPTIMISED
+    known = _known_options()
+    return jax.jit(function, compiler_options=dict(each for each in wanted if each in known))
 
 
 @cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _known_options() -> Options:
     """XLA's options come and go between its versions."""
-    try:
-        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    known = []
+    for option in _ALWAYS + _FOR_SMALL_DATA + _UNOPTIMISED:
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options=dict([option])).lower(0.0).compile()
+            known.append(option)
+    return tuple(known)
 
 
 @cache

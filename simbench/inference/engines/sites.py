@@ -17,6 +17,7 @@ from simbench.inference.engines.arguments import Arguments, Arrays
 Site = dict[str, Any]
 Trace = dict[str, Site]
 GAPS = "_unobserved"  # ends the name of the site that `obs_mask` makes for the missing values
+ROWS_WITH_EFFECTS = "rows_with_effects"  # a kind of NumPyro message, from `linear_predictor`
 
 
 @dataclass
@@ -34,7 +35,7 @@ class Sites:
     improper: set[str] = field(default_factory=set)
     observed: list[str] = field(default_factory=list)
     random_effects: list[str] = field(default_factory=list)  # standard normal, for mle to integrate
-    effect_scales: list[str] = field(default_factory=list)  # and their sds
+    rows_with_effects: dict[tuple[str, ...], int] = field(default_factory=dict)  # by their sites
     may_be_zero: list[str] = field(default_factory=list)  # positive, but mle may hold them at 0
     factors: int = 0  # how many of the observed sites are from `numpyro.factor`
     plate_nesting: int = 0
@@ -49,7 +50,7 @@ def sites_of(arguments: Arguments) -> Sites:
 
     def look(arrays: Arrays) -> None:
         model = handlers.substitute(handlers.seed(arguments.given(arrays), 0), substitute_fn=_any)
-        trace = handlers.trace(_NoteLoops(model, sites)).get_trace()
+        trace = handlers.trace(_NoteMessages(model, sites)).get_trace()
         _refuse_unestimated(trace, arguments)
         for site in trace.values():
             if site["type"] == "sample":
@@ -108,9 +109,7 @@ def _note(site: Site, sites: Sites) -> None:
         sites.has_formula = True
     if site["infer"].get("random_effect"):
         sites.random_effects.append(name)
-    if site["infer"].get("effect_scale"):
-        sites.effect_scales.append(name)
-    if site["infer"].get("effect_scale") or site["infer"].get("may_be_zero"):
+    if site["infer"].get("may_be_zero"):
         sites.may_be_zero.append(name)
     kinds = {type(layer).__name__ for layer in layers(law)}
     if "Delta" in kinds:
@@ -145,7 +144,7 @@ def _title(arguments: Arguments) -> str:
     return "The model" if name == "model" or name.startswith("<") else f'The model "{name}"'
 
 
-class _NoteLoops(Messenger):  # type: ignore[misc]
+class _NoteMessages(Messenger):  # type: ignore[misc]
     def __init__(self, model: Any, sites: Sites) -> None:
         super().__init__(model)
         self._sites = sites
@@ -153,3 +152,5 @@ class _NoteLoops(Messenger):  # type: ignore[misc]
     def process_message(self, message: Site) -> None:
         if message["type"] == "control_flow":
             self._sites.has_loops, self._sites.is_plain = True, False
+        elif message["type"] == ROWS_WITH_EFFECTS:
+            self._sites.rows_with_effects[message["sites"]] = len(message["value"])

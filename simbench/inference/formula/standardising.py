@@ -13,7 +13,9 @@ def to_standard(matrix: Floats, margins: Bools) -> Floats:
     A measured column is centred and scaled, and one with two values becomes 0 and 1. A product or
     a power first loses what its `margins` explain, which is all that a change of origin adds to it.
     """
-    is_binary = np.asarray(np.isin(matrix, (0, 1)).all(axis=0))
+    is_binary = _is_binary(matrix)
+    if is_binary.all():
+        return np.eye(matrix.shape[1])
     ones = np.linalg.lstsq(matrix * is_binary, np.ones(len(matrix)))[0].round(9)
     constant = [ones] if np.allclose(matrix @ ones, 1) else []
     weights = np.eye(matrix.shape[1])
@@ -34,7 +36,11 @@ def to_standard(matrix: Floats, margins: Bools) -> Floats:
 
 def is_nearly_standard(matrix: Floats, margins: Bools) -> bool:
     """Whether every plain column is 0 or 1, or has a mean near 0 and an sd near 1."""
-    plain = matrix[:, ~margins.any(axis=1) & ~np.isin(matrix, (0, 1)).all(axis=0)]
+    plain = matrix[:, ~margins.any(axis=1) & ~_is_binary(matrix)]
     sd = plain.std(axis=0)
     is_near = (abs(plain.mean(axis=0)) < _NEAR_ZERO) & (_NEAR_ONE[0] < sd) & (sd < _NEAR_ONE[1])
     return bool(is_near.all())
+
+
+def _is_binary(matrix: Floats) -> Bools:
+    return np.asarray(((matrix == 0) | (matrix == 1)).all(axis=0))
