@@ -11,7 +11,7 @@ from pathlib import Path
 import vl_convert
 
 import simbench
-from simbench.report.page import VEGA_LITE, specification
+from simbench.report.page import specification
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 # The figure of the fit's report that each page shows, and how many of its panels.
@@ -38,7 +38,7 @@ def main(*pages: str) -> None:
             figures = {each.name: each for each in simbench.load("fit").page().figures}
             chart = specification(figures[name])
             chart["concat"] = chart["concat"][:panels]
-            picture = vl_convert.vegalite_to_png(chart, VEGA_LITE, allowed_base_urls=[])
+            picture = vl_convert.vegalite_to_png(chart, allowed_base_urls=[])
             (DOCS / "pictures" / f"{page}.png").write_bytes(picture)
 
 

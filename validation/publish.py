@@ -13,7 +13,7 @@ import polars as pl
 import vl_convert
 
 import simbench
-from simbench.report.page import VEGA_LITE, specification
+from simbench.report.page import specification
 from simbench.study.files import bundled
 
 PUBLISHED = Path("results/published")
@@ -37,7 +37,7 @@ def _copy(results: simbench.Results) -> None:
         table = getattr(results, name).cast({pl.Float64: pl.Float32})
         table.write_parquet(folder / f"{name}.parquet", compression_level=15)
     chart = specification(results.page().figures[0])
-    picture = vl_convert.vegalite_to_png(chart, VEGA_LITE, allowed_base_urls=[])
+    picture = vl_convert.vegalite_to_png(chart, allowed_base_urls=[])
     (folder / "comparison.png").write_bytes(picture)
     facts = {
         **{key: study[key] for key in ("description", "seed", "replicates")},

@@ -22,6 +22,7 @@ from simbench import (
 )
 
 from .latent import SITES, Rates, simulate_counts
+from .likelihood import maximise
 from .samples import Samples
 
 _VAGUE_SD = 1e5**0.5
@@ -89,19 +90,18 @@ class CountModel(FormulaModel):
     def fitted(
         self, samples: Samples, rng: np.random.Generator, *, field: bool
     ) -> tuple[inference.ModelFit, Rates]:
-        from .model import n_mixture  # JAX takes seconds to import
-
         ess = self.wanted_ess(samples.regressions, field=field)
-        is_plain = self.distribution == "poisson" and "presence" not in samples.regressions
-        fitted = inference.fit_model(
-            n_mixture,
-            samples.arguments(),
-            rng,
-            engine=self.engine,
-            ess=ess,
-            may_round=bool(samples.row_effects),
-            has_one_peak=is_plain and not field,
-        )
+        fitted: inference.ModelFit
+        if self.engine == "mle":
+            is_plain = self.distribution == "poisson" and "presence" not in samples.regressions
+            fitted = maximise(samples, rng, has_one_peak=is_plain and not field)
+        else:
+            from .model import n_mixture  # JAX takes seconds to import
+
+            arguments, is_large = samples.arguments(), bool(samples.row_effects)
+            fitted = inference.fit_model(
+                n_mixture, arguments, rng, engine=self.engine, ess=ess, may_round=is_large
+            )
         most = max(min(ess, _MOST_VALUES // samples.data.count.size), _DRAWS)
         sites = [name for name in SITES if name in fitted.sites]
         return samples.with_row_effects(fitted), Rates.of(fitted.sample(sites, most, rng), samples)

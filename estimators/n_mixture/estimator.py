@@ -29,6 +29,7 @@ from simbench import (
 from . import selection
 from .base import CountModel, check
 from .latent import Rates, draw_abundance, predictive_p, simulate_counts
+from .likelihood import maximise
 from .samples import Samples
 
 _FIELD_BOOTSTRAP, _STUDY_CHECKS = 100, 200
@@ -108,9 +109,7 @@ class NMixture(CountModel):
             formulas, estimates["delta_qaic"] = selection.select(
                 formulas,
                 self._all_formulas,
-                lambda rival: selection.qaic(
-                    selection.maximise(samples_with(rival), rng), c_hat or 1
-                ),
+                lambda rival: selection.qaic(maximise(samples_with(rival), rng), c_hat or 1),
             )
             notes.append(f"QAIC chose {'; '.join(f'{n} = {t}' for n, t in formulas.items())}.")
         fit = CountModel.fit_data(self.model_copy(update=formulas), data, rng, field=field)

@@ -167,7 +167,10 @@ def simulate_counts(rates: Rates, samples: Samples, rng: np.random.Generator) ->
         mean *= rng.random(mean.shape) < rates.omega[rates.kind]
     counts = inference.random_counts(mean, rates.size, rng)[None]
     if "detection" in samples.regressions:
-        counts = inference.random_binomials(counts, rates.p[:, rates.kind], rng)
+        animals, counts = counts, np.empty((len(rates.p), *mean.shape))
+        for some in _few_at_a_time(rates):
+            p = rates.p.take(rates.kind[some], axis=1)
+            counts[:, some] = inference.random_binomials(animals[:, some], p, rng)
     counts[np.isnan(samples.data.count.T)] = np.nan
     return counts.T
 
@@ -175,9 +178,7 @@ def simulate_counts(rates: Rates, samples: Samples, rng: np.random.Generator) ->
 def predictive_p(count: Floats, size: Ints, rates: Rates, rng: np.random.Generator) -> float:
     """How often new counts of the same N have the larger chi-square (Kery and Schaub 2012)."""
     observed, new = statistics = np.zeros((2, rates.draws))
-    at_once = max(_AT_ONCE // (count.shape[1] * rates.draws), 1)
-    for start in range(0, len(count), at_once):
-        some = slice(start, start + at_once)
+    for some in _few_at_a_time(rates):
         animals, p = size.T[some].astype(float), rates.p.take(rates.kind[some], axis=1)
         both = np.nan_to_num(count[some].T)[..., None], inference.random_binomials(animals, p, rng)
         expected = animals * p
@@ -186,3 +187,9 @@ def predictive_p(count: Floats, size: Ints, rates: Rates, rng: np.random.Generat
             excess = counts - expected
             statistic += np.einsum("vsd,vsd->d", excess, excess * weight)
     return float(((new > observed) + (new == observed) / 2).mean())
+
+
+def _few_at_a_time(rates: Rates) -> Iterator[slice]:
+    """Of the samples."""
+    at_once = max(_AT_ONCE // (len(rates.p) * rates.draws), 1)
+    return (slice(start, start + at_once) for start in range(0, len(rates.kind), at_once))

@@ -10,18 +10,11 @@ import numpy as np
 from simbench import Estimate, Floats, inference
 
 from .latent import SITES, Rates, simulate_counts
+from .likelihood import maximise
 from .samples import Samples
 
 STAGES = ("detection", "presence", "abundance")
 Statistic = Literal["deviance", "chi_square"]
-
-
-def maximise(samples: Samples, rng: np.random.Generator) -> inference.LikelihoodFit:
-    from .model import n_mixture  # JAX takes seconds to import
-
-    fitted = inference.fit_model(n_mixture, samples.arguments(), rng, engine="mle")
-    assert isinstance(fitted, inference.LikelihoodFit)
-    return fitted
 
 
 def qaic(fitted: inference.LikelihoodFit, c_hat: float) -> float:

@@ -46,7 +46,9 @@ class _Shown(ABC):
 
     def charts(self) -> dict[str, Any]:
         """The report's Altair charts by name, to show or to restyle."""
-        return {figure.name: figure.chart for figure in self.page().figures}
+        from simbench.report.page import altair_chart
+
+        return {figure.name: altair_chart(figure) for figure in self.page().figures}
 
     def save_report(self, path: str | Path) -> None:
         with atomic(Path(path)) as scratch:

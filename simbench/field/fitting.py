@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
@@ -19,11 +20,11 @@ from simbench.plugins.settings import Configured
 from simbench.run.task import cpu_seconds, running, with_warnings
 from simbench.scoring.cautions import infinite_estimates
 from simbench.scoring.elpd import elpd_of
-from simbench.scoring.matching import Matched, match
+from simbench.scoring.matching import COLUMNS, Matched, match
 from simbench.store.fingerprint import fingerprint
 from simbench.store.folder import manifest_of
 from simbench.store.identity import seed_of
-from simbench.store.records import FIT_COLUMNS, describe, estimates_of, records
+from simbench.store.records import FIT_COLUMNS, describe, in_column_order
 from simbench.surveys.matrices import flattened
 from simbench.surveys.other_readings import other_readings
 from simbench.surveys.sheet_layout import SheetLayout, cells_of
@@ -152,7 +153,10 @@ def tables_of(
     label: str,
     description: Mapping[str, Any],
 ) -> FitTables:
-    stored, made = pl.DataFrame(records([(row, matched)])), fit or Fit({})
+    # These are not made from a stored record, since PyArrow would stop to import pandas.
+    schema = pl.Schema(FIT_COLUMNS)
+    stored = pl.DataFrame([[row.get(name) for name in schema]], schema, orient="row")
+    made = fit or Fit({})
     names = pl.lit(label).alias("cell"), "replicate", pl.lit(estimator.name).alias("estimator")
     content = {
         **description,
@@ -168,7 +172,7 @@ def tables_of(
     fingerprints = {"estimators": {estimator.name: fingerprint(estimator)}}
     return FitTables(
         fits=stored.select(*names, *FIT_COLUMNS.names[1:]),
-        estimates=estimates_of(stored).drop("replicate"),
+        estimates=_estimate_table(matched),
         flags=pl.DataFrame(list(made.flags), FLAGS, orient="row"),
         curves=pl.concat([pl.DataFrame(schema=CURVES), *map(curve_table, made.curves)]),
         manifest=manifest_of("fit", {"fit": content, "fingerprints": fingerprints}),
@@ -177,3 +181,16 @@ def tables_of(
         pointwise=pl.DataFrame({"elpd": row["pointwise"]}) if "pointwise" in row else None,
         estimator=estimator,
     )
+
+
+def _estimate_table(matched: Sequence[Matched]) -> pl.DataFrame:
+    further = in_column_order({name for each in matched for name in each.further})
+    columns = [
+        pl.Series("quantity", [each.quantity for each in matched for _ in each.units], pl.String),
+        pl.Series("unit", [unit for each in matched for unit in each.units], pl.String),
+    ]
+    by_quantity = [(each.columns, np.full(len(each.units), np.nan)) for each in matched]
+    for name in (*COLUMNS, *further):
+        values = np.concatenate([[], *(given.get(name, empty) for given, empty in by_quantity)])
+        columns.append(pl.Series(name, values, nan_to_null=True))
+    return pl.DataFrame(columns)

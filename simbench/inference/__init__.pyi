@@ -9,6 +9,7 @@ from .diagnostics import diagnose as diagnose
 from .engines.counted_animals import CountedAnimals as CountedAnimals
 from .engines.counted_animals import Counts as Counts
 from .engines.counted_animals import negative_binomial_size as negative_binomial_size
+from .engines.descent import FAILED as FAILED
 from .engines.fitting import fit_model as fit_model
 from .engines.latent_state import LatentState as LatentState
 from .engines.linear import Predictor as Predictor
@@ -18,9 +19,11 @@ from .engines.model_fit import LikelihoodFit as LikelihoodFit
 from .engines.model_fit import ModelFit as ModelFit
 from .engines.model_fit import PosteriorFit as PosteriorFit
 from .engines.names import Engine as Engine
+from .engines.names import NoDensity as NoDensity
+from .engines.peaks import clear_peak as clear_peak
+from .engines.peaks import starts_near_zero as starts_near_zero
 from .engines.prior_draws import draw_sites as draw_sites
 from .engines.prior_draws import fit_prior_draw as fit_prior_draw
-from .engines.program import NoDensity as NoDensity
 from .engines.review import impossible_data as impossible_data
 from .engines.review import review_model as review_model
 from .engines.review import unfilled_observations as unfilled_observations

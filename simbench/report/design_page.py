@@ -9,7 +9,7 @@ from altair.utils.schemapi import debug_mode
 
 from simbench.design.results import DesignTables
 from simbench.design.tables import parameter_column
-from simbench.report import style
+from simbench.report import chart_parts, style
 from simbench.report.design_summary import (
     NEXT_BEST_CAPTION,
     cost_table,
@@ -17,8 +17,8 @@ from simbench.report.design_summary import (
     sentences,
     warnings_of,
 )
-from simbench.report.page import Facts, Page, Table, numbered
-from simbench.report.run_page import every_trouble, settings_text, versions_text
+from simbench.report.page import Facts, Page, Table, numbered, settings_text, versions_text
+from simbench.report.run_page import every_trouble
 from simbench.report.style import Figure
 from simbench.report.terminal import decimals_for, with_error
 from simbench.report.troubles import fit_troubles
@@ -92,7 +92,7 @@ def _scale(values: pl.Series) -> alt.Scale:
     """Logarithmic for positive values that span a wide range."""
     ends = values.drop_nulls().to_numpy()
     wide = len(ends) and ends.min() > 0 and ends.max() > 5 * ends.min()
-    return alt.Scale(type="log", nice=False, padding=10) if wide else style.scale_for(values)
+    return alt.Scale(type="log", nice=False, padding=10) if wide else chart_parts.scale_for(values)
 
 
 def _curves(design: DesignTables, name: str) -> Figure:
@@ -104,7 +104,7 @@ def _curves(design: DesignTables, name: str) -> Figure:
     scale = _scale(tried["value"]) if tried["metric"][0] in SIZES else alt.Scale(zero=False)
     unit = " (%)" if tried["metric"][0] in PERCENTS else ""
     y = alt.Y("value:Q", title=style.lines(name[0].upper() + name[1:] + unit, 40), scale=scale)
-    looks = style.by_estimator(list(answer["estimators"]))
+    looks = chart_parts.by_estimator(list(answer["estimators"]))
     band = {"y": alt.Y("lower_95:Q"), "y2": "upper_95:Q", "color": looks["color"]}
     chosen = [
         {"estimator": label, "x": result["cost"] if is_frontier else result["recommended"][title]}
@@ -120,12 +120,12 @@ def _curves(design: DesignTables, name: str) -> Figure:
         line = alt.Chart(style.data(curves))
         size = alt.Size("n:Q", title="Replicates").scale(type="sqrt", range=[10, 200])
         panels.append(
-            style.layer(
+            chart_parts.layer(
                 alt.Chart(style.data(points)).mark_point().encode(x, y, size=size, **looks),
                 line.mark_area(opacity=0.15).encode(x, **band),
                 line.mark_line().encode(x, y, color=looks["color"]),
                 alt.Chart({"values": chosen}).mark_rule().encode(x, color=looks["color"]),
-                *(style.reference_line("y", limit) for limit in sorted(limits)),
+                *(chart_parts.reference_line("y", limit) for limit in sorted(limits)),
                 title="" if cell == ONLY_CELL else cell,
                 width=400,
                 height=260,
@@ -137,7 +137,7 @@ def _curves(design: DesignTables, name: str) -> Figure:
         + ", with its 95% band. A dashed line is a limit, and an upright line a recommendation."
     )
     heading = f"{'Cost frontier' if is_frontier else 'Curve'}: {name}"
-    return style.figure("curve", heading, caption, style.concat(*panels, columns=2))
+    return style.figure("curve", heading, caption, chart_parts.concat(*panels, columns=2))
 
 
 def _where_it_looked(design: DesignTables) -> Iterator[Figure]:
@@ -158,7 +158,7 @@ def _where_it_looked(design: DesignTables) -> Iterator[Figure]:
             alt.StrokeWidth("stage:N", legend=None).scale(
                 domain=["search", "confirmation"], range=[1, 4]
             ),
-            **style.by_estimator(list(design.answer["estimators"])),
+            **chart_parts.by_estimator(list(design.answer["estimators"])),
         )
     )
     caption = "Replicates gather where the answer lies. A bold mark was tried on fresh seeds."

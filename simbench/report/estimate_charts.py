@@ -7,7 +7,7 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from simbench.report import style
+from simbench.report import chart_parts, style
 from simbench.report.run_view import RunView
 from simbench.report.style import Figure, data, figure
 
@@ -101,7 +101,7 @@ def _scatter(table: pl.DataFrame, words: str) -> Any:
     )
     base = alt.Chart(width=_SIDE, height=_SIDE)
     line = base.transform_aggregate(n="count()").mark_rule(color=style.GREY)
-    return style.layer(
+    return chart_parts.layer(
         base.mark_circle(size=16, opacity=0.45, color=style.BLUE).encode(x, y),
         line.encode(alt.XValue(0), alt.YValue(_SIDE), alt.X2Value(_SIDE), alt.Y2Value(0)),
         data=data(table.select("cell", "estimator", "truth", "estimate")),
@@ -132,7 +132,7 @@ def _zipper(table: pl.DataFrame) -> Any:
     colours = alt.Scale(domain=["holds the truth", "misses"], range=[style.BLUE, style.ORANGE])
     base = alt.Chart(width=_SIDE, height=_SIDE * 0.8)
     once = base.transform_aggregate(n="count()")
-    return style.layer(
+    return chart_parts.layer(
         base.mark_rule(clip=True).encode(
             alt.X("low:Q", title=title).scale(domain=ends).axis(tickCount=4, grid=False),
             alt.X2("high:Q"),

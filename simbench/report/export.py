@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 import vl_convert
 
-from simbench.report.page import VEGA_LITE, specification
+from simbench.report.page import specification
 from simbench.report.style import Figure
 from simbench.store.folder import atomic
 
@@ -19,7 +19,7 @@ def export_figure(figure: Figure, folder: Path, formats: Collection[str]) -> Ite
     }
     if wanted := [name for name in makers if name in formats]:
         folder.mkdir(parents=True, exist_ok=True)
-        svg = vl_convert.vegalite_to_svg(specification(figure), VEGA_LITE, allowed_base_urls=[])
+        svg = vl_convert.vegalite_to_svg(specification(figure), allowed_base_urls=[])
         for name in wanted:
             with atomic(path := folder / f"{figure.name}.{name}") as scratch:
                 scratch.write_bytes(makers[name](svg))

@@ -1,9 +1,11 @@
-"""Charts of one fit: coefficients, curves, values by row, and model checks."""
+"""Charts of one fit: coefficients, curves, values by row, and model checks.
+
+They are plain Vega-Lite, since loading Altair and building them with it takes longer than a fit.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
-import altair as alt
 import polars as pl
 
 from simbench.field.tables import FitTables
@@ -13,7 +15,18 @@ from simbench.report.style import Figure, data, figure
 _MOST_UNITS = 60
 _MOST_ROWS = 2000
 _ENDS = ["lower_95", "upper_95", "lower_50", "upper_50"]
-_TIP = ["estimate:Q", "lower_95:Q", "upper_95:Q"]
+_TIP = [{"field": name, "type": "quantitative"} for name in ("estimate", "lower_95", "upper_95")]
+_CROSSES = {
+    "type": "point",
+    "shape": "cross",
+    "color": style.ORANGE,
+    "size": 45,
+    "filled": True,
+    "opacity": 1,
+}
+_SCHEMA = "https://vega.github.io/schema/vega-lite/v6.json"
+
+Spec = dict[str, Any]
 
 
 def fit_figures(fit: FitTables) -> Iterator[Figure]:
@@ -27,7 +40,7 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
             )
         elif rows["lower_95"].null_count() < len(rows):
             named.append(_forest(rows.head(_MOST_UNITS), quantity, style.in_words(quantity, words)))
-    curves, grouped, checks = list[Any](), list[Any](), list[Any]()
+    curves, grouped, checks = list[Spec](), list[Spec](), list[Spec]()
     for _, rows in fit.curves.group_by("title", maintain_order=True):
         if rows["observed"].null_count() < len(rows):
             checks.append(_curve(rows))
@@ -50,30 +63,28 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
         ),
     ):
         if charts:
-            whole = style.concat(*charts, columns=columns, spacing=28)
-            whole.resolve = {"scale": {"color": "independent"}}
+            whole = {"$schema": _SCHEMA, "concat": charts, "columns": columns, "spacing": 28}
+            whole["resolve"] = {"scale": {"color": "independent"}}
             yield figure(name, heading, caption, whole)
 
 
-def _forest(rows: pl.DataFrame, quantity: str, words: str) -> Any:
-    y = alt.Y("unit:N", title=None).scale(domain=rows["unit"].to_list()).axis(labelLimit=220)
-    base = alt.Chart(data(rows.select("unit", "estimate", *_ENDS))).encode(y)
-    axis = alt.Axis(title=style.lines(words, 48), tickCount=5, labelSeparation=6)
-    layers = [
-        base.mark_rule(color=style.BLUE, strokeWidth=width).encode(
-            alt.X(f"lower_{n}:Q", axis=axis), x2=f"upper_{n}:Q"
-        )
-        for n, width in ((95, 1), (50, 3.5))
-        if rows[f"lower_{n}"].is_finite().any()
-    ]
-    points = base.mark_circle(color=style.BLUE, size=70, opacity=1)
-    layers.append(points.encode(alt.X("estimate:Q", axis=axis), tooltip=["unit:N", *_TIP]))
-    return style.layer(
-        style.reference_line("x", 0), *layers, width=300, height=alt.Step(22), title=quantity
+def _forest(rows: pl.DataFrame, quantity: str, words: str) -> Spec:
+    y = _name(
+        "unit", title=None, scale={"domain": rows["unit"].to_list()}, axis={"labelLimit": 220}
     )
+    axis = {"title": style.lines(words, 48), "tickCount": 5, "labelSeparation": 6}
+    zero = {"type": "rule", "color": style.GREY, "strokeDash": [4, 3]}
+    layers = [_layer(zero, x={"datum": 0}) | {"data": {"values": [{}]}}]
+    for level, width in ((95, 1), (50, 3.5)):
+        if rows[f"lower_{level}"].is_finite().any():
+            bar, low = _blue("rule", strokeWidth=width), _number(f"lower_{level}", axis=axis)
+            layers.append(_layer(bar, x=low, x2={"field": f"upper_{level}"}, y=y))
+    dot, x = _blue("circle", size=70, opacity=1), _number("estimate", axis=axis)
+    layers.append(_layer(dot, x=x, y=y, tooltip=[_name("unit"), *_TIP]))
+    return _chart(rows.select("unit", "estimate", *_ENDS), layers, quantity, 300, {"step": 22})
 
 
-def _by_row(estimates: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) -> Any:
+def _by_row(estimates: pl.DataFrame, quantity: str, words: str, flagged: pl.Series) -> Spec:
     """Sites go by the user's own labels, if every one has a label of its own."""
     row, shown = pl.col("unit").cast(pl.Float64, strict=False), estimates.head(_MOST_ROWS)
     table = shown.select(
@@ -86,116 +97,108 @@ def _by_row(estimates: pl.DataFrame, quantity: str, words: str, flagged: pl.Seri
     title = (
         f"{quantity}: the first {_MOST_ROWS:,} rows" if len(estimates) > _MOST_ROWS else quantity
     )
-    x: Any = (
-        alt.X("row:Q", title="Row of the data")
-        .scale(nice=False, padding=6, zero=False)
-        .axis(grid=False, tickMinStep=1)
-    )
-    tip = ["row:Q", *_TIP]
+    scale = {"nice": False, "padding": 6, "zero": False}
+    x = _number("row", title="Row of the data", scale=scale, axis={"grid": False, "tickMinStep": 1})
+    tip = [_number("row"), *_TIP]
     if "label" in table and table["label"].drop_nulls().n_unique() == len(table):
+        labels = table["label"].to_list()
         step = -(-len(table) // _MOST_UNITS)
-        axis = alt.Axis(
-            values=table["label"].gather_every(step).to_list(), labelAngle=-60, labelLimit=110
-        )
-        x, tip = (
-            alt.X("label:N", title=None, sort=None, axis=axis).scale(
-                domain=table["label"].to_list()
-            ),
-            ["label:N", *tip],
-        )
-    axis = alt.Axis(title=style.lines(words), tickCount=4)
-    base, y = alt.Chart(data(table)).encode(x), alt.Y("estimate:Q", axis=axis)
-    marks = (
-        [_crosses(base.transform_filter("datum.flagged")).encode(y)]
-        if table["flagged"].any()
-        else []
-    )
+        ticks = {"values": labels[::step], "labelAngle": -60, "labelLimit": 110}
+        x = _name("label", title=None, sort=None, axis=ticks, scale={"domain": labels})
+        tip = [_name("label"), *tip]
+    axis = {"title": style.lines(words), "tickCount": 4}
+    y = _number("estimate", axis=axis)
+    layers = [_layer(_blue("circle", size=14, opacity=1), x=x, y=y, tooltip=tip)]
     if table["lower_95"].is_finite().any():
-        bars = base.mark_rule(color=style.BLUE, opacity=0.45)
-        marks.insert(0, bars.encode(alt.Y("lower_95:Q", axis=axis), y2="upper_95:Q"))
-    return style.layer(
-        base.mark_circle(color=style.BLUE, size=14, opacity=1).encode(y, tooltip=tip),
-        *marks,
-        width=880,
-        height=160,
-        title=title,
-    )
+        low = _number("lower_95", axis=axis)
+        layers.append(_layer(_blue("rule", opacity=0.45), x=x, y=low, y2={"field": "upper_95"}))
+    if table["flagged"].any():
+        layers.append(_layer(_CROSSES, x=x, y=y) | {"transform": [{"filter": "datum.flagged"}]})
+    return _chart(table, layers, title, 880, 160)
 
 
-def _curve(rows: pl.DataFrame) -> Any:
+def _curve(rows: pl.DataFrame) -> Spec:
     rows = rows.head(_MOST_ROWS)
     first, is_check = rows.row(0, named=True), rows["observed"].null_count() < len(rows)
     is_long = is_check and len(rows) > 30
-    x: Any = (
-        alt.X("x:Q").scale(zero=False, nice=False, padding=8 if is_check else 0).axis(tickCount=6)
-    )
+    scale = {"zero": False, "nice": False, "padding": 8 if is_check else 0}
+    x = _number("x", scale=scale, axis={"tickCount": 6})
     if first["x_label"].lower().startswith("year"):
-        x = x.axis(format="d", tickMinStep=1, tickCount=6)
+        x["axis"] |= {"format": "d", "tickMinStep": 1}
     if first["level"] is not None:
-        x = (
-            alt.X("level:N")
-            .scale(domain=rows["level"].to_list())
-            .axis(labelAngle=0, labelOverlap=True)
-        )
-    base = alt.Chart(data(rows.drop("title", "x_label", "y_label"))).encode(
-        x.title(style.lines(first["x_label"], 42))
-    )
-    title = style.lines(first["y_label"])
-    y, low = (alt.Y(f"{name}:Q", title=title) for name in ("estimate", "lower_95"))
+        ticks = {"labelAngle": 0, "labelOverlap": True}
+        x = _name("level", scale={"domain": rows["level"].to_list()}, axis=ticks)
+    x["title"] = style.lines(first["x_label"], 42)
+    upright: Spec = {"title": style.lines(first["y_label"])}
     if is_long:
         title = style.lines(f"{first['y_label']}, square-root scale")
-        y, low = (each.scale(type="sqrt").title(title) for each in (y, low))
+        upright = {"title": title, "scale": {"type": "sqrt"}}
+    y = _number("estimate", **upright)
+    interval = {"y": _number("lower_95", **upright), "y2": {"field": "upper_95"}}
     if is_check or first["level"] is not None:
         layers = [
-            base.mark_rule(color=style.BLUE, opacity=0.6, strokeWidth=2).encode(
-                low, y2="upper_95:Q"
-            ),
-            base.mark_circle(color=style.BLUE, size=24, opacity=1).encode(y, tooltip=_TIP),
+            _layer(_blue("rule", opacity=0.6, strokeWidth=2), x=x, **interval),
+            _layer(_blue("circle", size=24, opacity=1), x=x, y=y, tooltip=_TIP),
         ]
     else:
         layers = [
-            base.mark_area(color=style.BLUE, opacity=0.2).encode(low, y2="upper_95:Q"),
-            base.mark_line(color=style.BLUE).encode(y),
+            _layer(_blue("area", opacity=0.2), x=x, **interval),
+            _layer(_blue("line"), x=x, y=y),
         ]
     if is_check:
-        layers.append(_crosses(base).encode(alt.Y("observed:Q", title=title)))
-    return style.layer(*layers, width=880 if is_long else 270, height=180, title=first["title"])
+        layers.append(_layer(_CROSSES, x=x, y=_number("observed", title=upright["title"])))
+    table = rows.drop("title", "x_label", "y_label")
+    return _chart(table, layers, first["title"], 880 if is_long else 270, 180)
 
 
-def _grouped(rows: pl.DataFrame) -> Any:
+def _grouped(rows: pl.DataFrame) -> Spec:
     """A curve for each group, or a map if there are more groups than colours."""
     first, groups = rows.row(0, named=True), rows["level"].unique(maintain_order=True).to_list()
-    base = alt.Chart(data(rows.drop("title", "x_label", "y_label").head(_MOST_ROWS)))
-    words, size = style.lines(first["y_label"]), {"width": 300, "height": 220}
+    table = rows.drop("title", "x_label", "y_label").head(_MOST_ROWS)
     if len(groups) > len(style.COLOURS):
-        return (
-            base.mark_rect()
-            .encode(
-                alt.X("x:O", title=first["x_label"]).axis(
-                    format=".3~r", labelOverlap=True, labelAngle=0
-                ),
-                alt.Y("level:N", title=None).scale(domain=groups[::-1]),
-                alt.Color("estimate:Q", title=style.lines(first["y_label"], 16))
-                .scale(scheme="viridis")
-                .legend(orient="right"),
-                tooltip=["x:Q", "level:N", *_TIP],
-            )
-            .properties(title=first["title"], **size)
+        axis = {"format": ".3~r", "labelOverlap": True, "labelAngle": 0}
+        shading = {"scale": {"scheme": "viridis"}, "legend": {"orient": "right"}}
+        cells = _layer(
+            {"type": "rect"},
+            x={"field": "x", "type": "ordinal", "title": first["x_label"], "axis": axis},
+            y=_name("level", title=None, scale={"domain": groups[::-1]}),
+            color=_number("estimate", title=style.lines(first["y_label"], 16), **shading),
+            tooltip=[_number("x"), _name("level"), *_TIP],
         )
-    ticks: Any = {"format": "d", "tickMinStep": 1} if first["x_label"].lower() == "year" else {}
-    base = base.encode(
-        alt.X("x:Q", title=first["x_label"]).scale(zero=False, nice=False).axis(**ticks),
-        alt.Color("level:N", title=None)
-        .scale(domain=groups, range=list(style.COLOURS))
-        .legend(columns=3, symbolOpacity=1),
+        return _chart(table, [cells], first["title"], 300, 220)
+    ticks = {"format": "d", "tickMinStep": 1} if first["x_label"].lower() == "year" else {}
+    x = _number("x", title=first["x_label"], scale={"zero": False, "nice": False}, axis=ticks)
+    palette = {"domain": groups, "range": list(style.COLOURS)}
+    colour = _name("level", title=None, scale=palette, legend={"columns": 3, "symbolOpacity": 1})
+    low, y = (
+        _number(name, title=style.lines(first["y_label"])) for name in ("lower_95", "estimate")
     )
-    return style.layer(
-        base.mark_area(opacity=0.15).encode(alt.Y("lower_95:Q", title=words), y2="upper_95:Q"),
-        base.mark_line().encode(alt.Y("estimate:Q", title=words), tooltip=["level:N", *_TIP]),
-        title=first["title"],
-        **size,
-    )
+    layers = [
+        _layer(
+            {"type": "area", "opacity": 0.15}, x=x, y=low, y2={"field": "upper_95"}, color=colour
+        ),
+        _layer({"type": "line"}, x=x, y=y, color=colour, tooltip=[_name("level"), *_TIP]),
+    ]
+    return _chart(table, layers, first["title"], 300, 220)
 
 
-def _crosses(chart: Any) -> Any:
-    return chart.mark_point(shape="cross", color=style.ORANGE, size=45, filled=True, opacity=1)
+def _chart(
+    table: pl.DataFrame, layers: list[Spec], title: str, width: int, height: int | Spec
+) -> Spec:
+    return {"data": data(table), "layer": layers, "title": title, "width": width, "height": height}
+
+
+def _layer(mark: Spec, **encoding: Any) -> Spec:
+    return {"mark": mark, "encoding": encoding}
+
+
+def _blue(shape: str, **look: float) -> Spec:
+    return {"type": shape, "color": style.BLUE, **look}
+
+
+def _number(column: str, **settings: Any) -> Spec:
+    return {"field": column, "type": "quantitative", **settings}
+
+
+def _name(column: str, **settings: Any) -> Spec:
+    return {"field": column, "type": "nominal", **settings}

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from altair.utils.schemapi import debug_mode
-
 from simbench.field.tables import FitTables
 from simbench.report.fit_charts import fit_figures
 from simbench.report.fit_conclusion import fit_conclusion
@@ -15,8 +13,7 @@ from simbench.report.fit_summary import (
     title_of,
     troubles,
 )
-from simbench.report.page import Facts, Page, Table, numbered
-from simbench.report.run_page import settings_text, versions_text
+from simbench.report.page import Facts, Page, Table, numbered, settings_text, versions_text
 from simbench.report.style import Figure
 
 _MOST_FLAGS = 2000
@@ -62,8 +59,7 @@ def _parts(fit: FitTables) -> list[Figure | Table]:
         for each in estimate_tables(fit)
     ]
     leading = [table for table in tables if table.heading == SINGLE_NUMBERS]
-    with debug_mode(False):
-        figures = list(fit_figures(fit))
+    figures = list(fit_figures(fit))
     parts: list[Figure | Table] = [*leading, *figures[:1], *tables[len(leading) :], *figures[1:]]
     if len(fit.flags):
         rows = [[str(row), why] for row, why in fit.flags.head(_MOST_FLAGS).iter_rows()]

@@ -1,5 +1,6 @@
 """One HTML file that needs no network."""
 
+import json
 import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,14 +10,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
-import altair as alt
 import jinja2
 
 from simbench.cache import cache_folder
 from simbench.report.style import Figure
 from simbench.store.folder import atomic
-
-VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,17 @@ class Page:
 
 def specification(figure: Figure) -> dict[str, Any]:
     """The chart as Vega-Lite. Altair's own validation takes seconds, and is left to the tests."""
+    if isinstance(figure.chart, dict):
+        return figure.chart
     return dict(figure.chart.to_dict(validate=False))
+
+
+def altair_chart(figure: Figure) -> Any:
+    if not isinstance(figure.chart, dict):
+        return figure.chart
+    import altair as alt
+
+    return alt.Chart.from_dict(figure.chart)
 
 
 def numbered(figure: Figure, number: int) -> Figure:
@@ -64,21 +72,25 @@ def numbered(figure: Figure, number: int) -> Figure:
     return replace(figure, name=f"{figure.name}_{number}") if number > 1 else figure
 
 
+def settings_text(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in settings.items())
+
+
+def versions_text(manifest: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
+
+
 @cache
 def _vega() -> str:
     """Vega, Vega-Lite and Vega-Embed as one script. Bundling them takes seconds, so it is kept."""
     folder = cache_folder("vega")
-    path = folder and folder / f"{version('vl-convert-python')}-{VEGA_LITE}.js"
+    path = folder and folder / f"{version('vl-convert-python')}.js"
     with suppress(OSError, ValueError):
         if path and _is_whole(kept := path.read_bytes()):
             return kept.partition(b"\n")[2].decode()
     import vl_convert
 
-    script: str = (
-        cast(Any, vl_convert)
-        .javascript_bundle(None, vl_version=VEGA_LITE)
-        .replace("</script", r"<\/script")
-    )
+    script: str = cast(Any, vl_convert).javascript_bundle(None).replace("</script", r"<\/script")
     if path:
         with suppress(OSError), atomic(path) as scratch:
             scratch.write_bytes(_stamp(script.encode()) + b"\n" + script.encode())

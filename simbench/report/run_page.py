@@ -9,7 +9,7 @@ from altair.utils.schemapi import debug_mode
 
 from simbench.report import paired, simulation_charts, summary_charts
 from simbench.report.estimate_charts import estimate_figures
-from simbench.report.page import Facts, Page, Table, numbered
+from simbench.report.page import Facts, Page, Table, numbered, settings_text, versions_text
 from simbench.report.run_conclusion import run_conclusion
 from simbench.report.run_summary import explanations, headline_table
 from simbench.report.run_view import RunView
@@ -61,14 +61,6 @@ def every_trouble(fits: pl.DataFrame) -> Iterator[Table]:
     if rows := trouble_rows(fits)[:_MOST_ROWS]:
         headers = ["estimator", "what happened", "message", "first in", "fits"]
         yield Table("Every kind of failure and warning", headers, rows, 4, folded=True)
-
-
-def settings_text(settings: Mapping[str, Any]) -> str:
-    return ", ".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in settings.items())
-
-
-def versions_text(manifest: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
 
 
 def _methods(run: RunView) -> Iterator[Facts | Table]:

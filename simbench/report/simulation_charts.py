@@ -6,7 +6,7 @@ from typing import Any
 import altair as alt
 import polars as pl
 
-from simbench.report import style
+from simbench.report import chart_parts, style
 from simbench.report.run_view import RunView
 from simbench.report.style import Figure, data, figure
 
@@ -37,10 +37,10 @@ def standard_errors(run: RunView, quantity: str) -> Iterator[Figure]:
     )
     diagonal = alt.Chart(data(pl.DataFrame({"empirical_se": ends, "model_se": ends})))
     points = alt.Chart(data(run.titled(table))).mark_point(size=60, filled=True)
-    chart = style.layer(
+    chart = chart_parts.layer(
         diagonal.mark_line(color=style.GREY, strokeDash=[4, 3]).encode(x, y),
         points.encode(
-            x, y, tooltip=["cell:N", "estimator:N"], **style.by_estimator(run.estimators)
+            x, y, tooltip=["cell:N", "estimator:N"], **chart_parts.by_estimator(run.estimators)
         ),
         width=280,
         height=280,
@@ -65,13 +65,15 @@ def nested_loops(run: RunView, quantity: str) -> Iterator[Figure]:
     order = pl.DataFrame({"cell": [cell for cell, _ in places], "place": range(len(places))})
     table = order.join(run.measured(quantity, measure).filter(pl.col("value").is_finite()), "cell")
     x = alt.X("place:Q", axis=None).scale(domain=[-0.5, len(places) - 0.5], nice=False)
-    scale = style.scale_for(table["value"])
-    y = alt.Y("value:Q", scale=scale).axis(**style.axis_for(scale, table["value"], measure.words))
+    scale = chart_parts.scale_for(table["value"])
+    y = alt.Y("value:Q", scale=scale).axis(
+        **chart_parts.axis_for(scale, table["value"], measure.words)
+    )
     lines = alt.Chart(data(run.titled(table.select("cell", "estimator", "place", "value"))))
-    colour = style.by_estimator(run.estimators)["color"]
+    colour = chart_parts.by_estimator(run.estimators)["color"]
     panels: list[Any] = [
-        style.layer(
-            style.reference_line("y", 0),
+        chart_parts.layer(
+            chart_parts.reference_line("y", 0),
             lines.mark_line(interpolate="step").encode(x, y, colour, tooltip=["cell:N", "value:Q"]),
             width=_WIDTH,
             height=240,
@@ -91,4 +93,6 @@ def nested_loops(run: RunView, quantity: str) -> Iterator[Figure]:
         "The cells run from left to right, and the grey steps show each one's settings. A pattern "
         "that repeats with a grey line is caused by that setting."
     )
-    yield figure("nested_loops", "Nested-loop plot", caption, style.concat(*panels, columns=1))
+    yield figure(
+        "nested_loops", "Nested-loop plot", caption, chart_parts.concat(*panels, columns=1)
+    )

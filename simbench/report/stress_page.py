@@ -4,7 +4,7 @@ import altair as alt
 import polars as pl
 from altair.utils.schemapi import debug_mode
 
-from simbench.report import stress_words, style
+from simbench.report import chart_parts, stress_words, style
 from simbench.report.page import Facts, Page, Table
 from simbench.report.run_page import every_trouble
 from simbench.report.run_view import RunView
@@ -47,14 +47,17 @@ def _figure(plan: StressPlan, table: pl.DataFrame) -> style.Figure:
     table = table.with_columns(low=pl.col("median_pe") - margin, high=pl.col("median_pe") + margin)
     limits = pl.Series([-TOLERATED_ERROR, TOLERATED_ERROR])
     values = pl.concat([table["median_pe"], limits]) * 1.15
-    scale = style.scale_for(values)
+    scale = chart_parts.scale_for(values)
     scale.domain, scale.clamp = [values.min(), values.max()], True
-    y = {"scale": scale, **style.axis_for(scale, values, f"Median error in {plan.quantity}, %")}
+    y = {
+        "scale": scale,
+        **chart_parts.axis_for(scale, values, f"Median error in {plan.quantity}, %"),
+    }
     band = alt.Chart(style.data(pl.DataFrame({"low": limits[:1], "high": limits[1:]})))
     band = band.mark_rect(color="#999999", opacity=0.15).encode(
         alt.Y("low:Q", **y), alt.Y2("high:Q")
     )
-    marks = style.by_estimator(plan.estimators)
+    marks = chart_parts.by_estimator(plan.estimators)
     panels = []
     for harm in ranked:
         assumption = harm.ladder.assumption
@@ -69,7 +72,7 @@ def _figure(plan: StressPlan, table: pl.DataFrame) -> style.Figure:
         )
         base = alt.Chart(style.data(rows.with_columns(labels))).encode(x, color=marks["color"])
         panels.append(
-            style.layer(
+            chart_parts.layer(
                 band,
                 base.mark_rule().encode(alt.Y("low:Q", **y), alt.Y2("high:Q")),
                 base.mark_line().encode(alt.Y("median_pe:Q", **y)),
@@ -86,4 +89,4 @@ def _figure(plan: StressPlan, table: pl.DataFrame) -> style.Figure:
         "Carlo errors. The panels run from the most harmful assumption to the least."
     )
     heading = "The error as each assumption is broken"
-    return style.figure("stress", heading, caption, style.concat(*panels, columns=3))
+    return style.figure("stress", heading, caption, chart_parts.concat(*panels, columns=3))

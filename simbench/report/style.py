@@ -2,11 +2,10 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import altair as alt
 import polars as pl
 
 from simbench.report.words import meaning
@@ -14,12 +13,14 @@ from simbench.report.words import meaning
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
-_SHAPES = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross")
 
 
 @dataclass(frozen=True)
 class Figure:
-    """A chart with its heading and caption. Its `name` is safe as a file's."""
+    """A chart with its heading and caption. Its `name` is safe as a file's.
+
+    The chart is Altair's, or else a dict of Vega-Lite.
+    """
 
     name: str
     heading: str
@@ -28,7 +29,7 @@ class Figure:
 
 
 def figure(name: str, heading: str, caption: str, chart: Any) -> Figure:
-    chart.config = {
+    config = {
         "background": "white",
         "font": "sans-serif",
         "view": {"stroke": "#cccccc"},
@@ -42,21 +43,11 @@ def figure(name: str, heading: str, caption: str, chart: Any) -> Figure:
         "legend": {"orient": "top", "labelFontSize": 12, "labelLimit": 260, "columns": 6},
         "title": {"fontSize": 13, "anchor": "start", "subtitleColor": "#555555", "limit": 900},
     }
+    if isinstance(chart, dict):
+        chart["config"] = config
+    else:
+        chart.config = config
     return Figure(name, heading, caption, chart)
-
-
-def layer(*charts: Any, **properties: Any) -> Any:
-    """`alt.layer`, without the deep copies that would take most of a report's time."""
-    whole = alt.LayerChart(**properties)
-    whole.layer = list(charts)
-    return whole
-
-
-def concat(*charts: Any, **properties: Any) -> Any:
-    """`alt.concat`, likewise."""
-    whole = alt.ConcatChart(**properties)
-    whole.concat = list(charts)
-    return whole
 
 
 def data(table: pl.DataFrame) -> dict[str, Any]:
@@ -70,52 +61,6 @@ def data(table: pl.DataFrame) -> dict[str, Any]:
     return {
         "values": [{k: plain(v) for k, v in row.items()} for row in table.iter_rows(named=True)]
     }
-
-
-def by_estimator(labels: Sequence[str]) -> dict[str, Any]:
-    """Colour and shape, so that neither has to carry the difference alone."""
-    colours, shapes = (
-        [palette[i % len(palette)] for i in range(len(labels))] for palette in (COLOURS, _SHAPES)
-    )
-    return {
-        "color": alt.Color("estimator:N", title=None).scale(domain=list(labels), range=colours),
-        "shape": alt.Shape("estimator:N", title=None).scale(domain=list(labels), range=shapes),
-    }
-
-
-def reference_line(axis: str, value: float) -> Any:
-    line = alt.Chart({"values": [{}]}).mark_rule(color=GREY, strokeDash=[4, 3])
-    # A plain `alt.datum` would have Altair search its whole schema for the class.
-    return line.encode(alt.XDatum(value) if axis == "x" else alt.YDatum(value))
-
-
-def scale_for(values: pl.Series) -> alt.Scale:
-    """Linear, unless a few large values would squeeze the rest into a line."""
-    typical = _typical(values)
-    if typical and (values.filter(values.is_finite()).abs() > 30 * typical).any():
-        return alt.Scale(type="symlog", constant=typical, zero=False, padding=8)
-    return alt.Scale(zero=False, padding=8)
-
-
-def axis_for(scale: alt.Scale, values: pl.Series, words: str, width: int = 30) -> dict[str, Any]:
-    """A title and ticks. A symlog axis says that it is one, and Vega's ticks would crowd on it."""
-    if (settings := scale.to_dict(validate=False)).get("type") != "symlog":
-        return {"title": lines(words, width)}
-    typical = settings["constant"]
-    leads = (1,) if (values.abs() > 100 * typical).any() else (1, 3)
-    least = math.floor(math.log10(typical))
-    sizes = [float(f"{lead}e{k}") for k in range(least, least + 5) for lead in leads]
-    ticks = [sign * size for size in sizes if size >= typical for sign in (-1, 1)]
-    return {"title": [*lines(words, width), "Log scale away from 0"], "values": sorted([0, *ticks])}
-
-
-def reach(values: pl.Series) -> float:
-    """The size beyond which a value would flatten the others on any scale."""
-    return 1000 * _typical(values) or math.inf
-
-
-def _typical(values: pl.Series) -> float:
-    return float(values.filter(values.is_finite()).abs().quantile(0.75) or 0)
 
 
 def in_words(quantity: str, descriptions: Mapping[str, str]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import altair as alt
 import polars as pl
 
-from simbench.report import style
+from simbench.report import chart_parts, style
 from simbench.report.measures import Measure
 from simbench.report.run_view import RunView, Z
 from simbench.report.style import Figure, data, figure
@@ -57,7 +57,7 @@ def comparison(run: RunView, quantity: str) -> Figure:
     if len(run.cells) > MOST_CELLS:
         caption += f" The first {MOST_CELLS} of {len(run.cells):,} cells are shown."
     return figure(
-        "comparison", "Comparison", caption, style.concat(*panels, spacing=14, title=title)
+        "comparison", "Comparison", caption, chart_parts.concat(*panels, spacing=14, title=title)
     )
 
 
@@ -100,7 +100,7 @@ def distribution(run: RunView, quantity: str) -> Figure:
         "Distribution over replicates",
         "The median over replicates, with the central 50% (thick) and 95% (thin): what a single "
         "survey might give. The layout follows figure 4 of Staton et al. (2022).",
-        style.concat(*panels, spacing=14, title=run.quantity_title(quantity)),
+        chart_parts.concat(*panels, spacing=14, title=run.quantity_title(quantity)),
     )
 
 
@@ -144,7 +144,7 @@ def heat_maps(run: RunView, quantity: str) -> Iterator[Figure]:
             tooltip=_TIP,
         )
         numbers = alt.Text("value:Q", format={1: ".0f", None: ".2g"}.get(measure.decimals, ".2f"))
-        chart = style.layer(
+        chart = chart_parts.layer(
             base.mark_rect().encode(color=alt.Color("value:Q", scale=shades, legend=None)),
             base.mark_text(fontSize=11).encode(text=numbers),
             data=data(table.select(*layout.columns, "estimator", "value", "mcse", "n")),
@@ -166,8 +166,8 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
         "cell", "estimator", "value", "mcse", "n", "seconds"
     )
     if len(table):
-        scale = style.scale_for(table["value"])
-        axis = style.axis_for(scale, table["value"], measure.words, 40)
+        scale = chart_parts.scale_for(table["value"])
+        axis = chart_parts.axis_for(scale, table["value"], measure.words, 40)
         chart = alt.Chart(
             data(run.titled(table)), width=460, height=260, title=run.quantity_title(quantity)
         )
@@ -177,7 +177,7 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
             ),
             alt.Y("value:Q", scale=scale).axis(**axis),
             tooltip=[*_TIP, "seconds:Q"],
-            **style.by_estimator(run.estimators),
+            **chart_parts.by_estimator(run.estimators),
         )
         caption = (
             "One point for each cell. Lower left is better. Times include simulating and scoring."
@@ -216,9 +216,9 @@ def _rows(run: RunView, *, first: bool) -> dict[str, Any]:
 
 def _scale(table: pl.DataFrame, ends: Sequence[str]) -> alt.Scale:
     """A bar that is out of all proportion runs off the edge."""
-    scale = style.scale_for(table["value"])
+    scale = chart_parts.scale_for(table["value"])
     drawn = pl.concat(table.select("value", *ends).cast(pl.Float64)).drop_nulls().drop_nans()
-    shown = drawn.filter(drawn.abs() <= style.reach(drawn) / 30)
+    shown = drawn.filter(drawn.abs() <= chart_parts.reach(drawn) / 30)
     if len(shown) < len(drawn):
         shown = pl.concat([shown, table["value"]])
         scale.domain = [shown.min(), shown.max()]
@@ -234,13 +234,15 @@ def _dots(
     first: bool,
 ) -> Any:
     """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
-    looks, table = style.by_estimator(run.estimators), run.titled(table)
-    is_wild = ~pl.col("value").is_finite() | (pl.col("value").abs() > style.reach(table["value"]))
+    looks, table = chart_parts.by_estimator(run.estimators), run.titled(table)
+    is_wild = ~pl.col("value").is_finite() | (
+        pl.col("value").abs() > chart_parts.reach(table["value"])
+    )
     wild, table = table.filter(is_wild), table.filter(~is_wild)
     scale = alt.Scale(zero=False, padding=8)
     if not measure.is_share:
         scale = _scale(table, [end for bar in bars for end in bar[:2]])
-    labels = style.axis_for(scale, table["value"], measure.words)
+    labels = chart_parts.axis_for(scale, table["value"], measure.words)
     axis = alt.Axis(orient="top", tickCount=4, labelOverlap=True, labelSeparation=4, **labels)
     base = alt.Chart(data(table)).encode(color=looks["color"], **_rows(run, first=first))
     layers = [
@@ -268,8 +270,8 @@ def _dots(
             label.encode(alt.XValue("width"), text="text:N", color=looks["color"], **rows)
         )
     if measure.ideal is not None:
-        layers.insert(0, style.reference_line("x", measure.ideal))
-    return style.layer(
+        layers.insert(0, chart_parts.reference_line("x", measure.ideal))
+    return chart_parts.layer(
         *layers,
         width=_PANEL if max(map(len, run.cell_titles.values())) > 20 else _PANEL + 60,
         height=_height(run),

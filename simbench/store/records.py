@@ -108,8 +108,13 @@ def unnested(table: pl.DataFrame, column: str) -> pl.DataFrame:
 def estimates_of(table: pl.DataFrame, columns: Collection[str] = ()) -> pl.DataFrame:
     """A row for each estimate in some records, with these further `columns` and any of theirs."""
     estimates, further = unnested(table, "estimates"), unnested(table, "further")
-    for name in sorted({*columns, *further["column"]}, key=lambda name: name.split("_")[::-1]):
+    for name in in_column_order({*columns, *further["column"]}):
         values = further.filter(column=name).drop("column").rename({"value": name})
         keys = ["replicate", "quantity", "unit"]
         estimates = estimates.join(values, keys, "left", nulls_equal=True, maintain_order="left")
     return estimates
+
+
+def in_column_order(further: Collection[str]) -> list[str]:
+    """The two ends of an interval come side by side."""
+    return sorted(further, key=lambda name: name.split("_")[::-1])

@@ -59,10 +59,7 @@ class Predictor(NamedTuple):
         precision that one row gives its predictor, only speeds up the sampling of large groups.
         For `mle` to `integrate` out random effects, all of a model's predictors must say so.
         """
-        sums = design.matrix.cumsum(axis=1)
-        binary = np.logical_and.accumulate(((sums == 0) | (sums == 1)).all(axis=0))
-        complete = np.flatnonzero(binary & (sums == 1).all(axis=0))
-        level = np.arange(len(design.names)) <= (complete[0] if len(complete) else -1)
+        level = design.level
         sizes = tuple(int(levels.max()) + 1 for levels in design.groups.values())
         fitted = design.matrix[design.fitted]
         overlaps = tuple(np.zeros((size, len(design.names))) for size in sizes)

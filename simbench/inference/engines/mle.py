@@ -4,30 +4,33 @@ The random effects of `linear_predictor` are integrated out, if its `Predictor` 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simbench.arrays import Floats, Ints
+from simbench.arrays import Floats
 from simbench.inference.engines.arguments import Arrays
-from simbench.inference.engines.descent import FAILED, Loss, descend, rough_hessian
+from simbench.inference.engines.descent import FAILED, Loss, descend
 from simbench.inference.engines.laplace import Marginal
-from simbench.inference.engines.program import NoDensity, Program, Target
+from simbench.inference.engines.peaks import (
+    FIRST_SCALES,
+    SAME_HEIGHT,
+    STARTS,
+    Peak,
+    clear_peak,
+    highest_peak,
+    of_some,
+    starts_near_zero,
+)
+from simbench.inference.engines.program import Program, Target
 from simbench.inference.engines.runtime import jit
 
-_CANDIDATES, _FEW_CANDIDATES, _NEAR_ZERO, _STARTS = 500, 100, 30, 4
-_LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola falls by 2
-_LEAST_CURVATURE = 1e-5  # below it, a parameter has drifted off toward infinity
-_FIRST_SCALES = (-1.0, -3.0)  # unconstrained, of the sds of random effects
-_NO_SCALE = -30.0
-_SAME_HEIGHT = 1e-3
+_CANDIDATES, _FEW_CANDIDATES = 500, 100
 _DIRECTIONS_AT_ONCE = 100
-_NO_START = "the likelihood is zero, or not a number, at every starting point"
 
 
 @dataclass(frozen=True)
@@ -52,142 +55,47 @@ def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False)
             return float(both[0]), both[1:]
         return FAILED, np.zeros(len(point))
 
-    scales = program.places(program.sites.may_be_zero)
     if program.sites.random_effects:
-        size -= len(program.places(program.sites.random_effects))
-        point, least, root, is_peak = _with_random_effects(
-            Marginal(target, loss), program, loss, rng
-        )
+        marginal = Marginal(target, loss)
+        peak, size = _with_random_effects(marginal, program, loss, rng), len(marginal.fixed)
+        point, root = marginal.joint(peak.point, peak.root)
     else:
-        is_peak, from_prior = False, None
-        if (
-            program.sites.has_formula
-        ):  # this needs no draws from the prior, which are slow to compile
-            starts = np.zeros((1, size)) if has_one_peak else _starts_near_zero(loss, size, rng)
-        elif has_one_peak:
-            starts = _starts(target, rng, _FEW_CANDIDATES)[1:2]
-        else:
-            starts = from_prior = _starts(target, rng, _CANDIDATES)
-        with suppress(NoDensity):
-            point, least, root, is_peak = _quickly(loss, starts, scales)
-        if not is_peak:
-            starts = _starts(target, rng, _CANDIDATES) if from_prior is None else from_prior
-            point, least, root, is_peak = _examined(loss, *_minimise(loss, starts), scales)
-    return Maximum(*_sites_at(target, point, root), -least, size, is_peak)
+        peak = _without_random_effects(target, loss, rng, has_one_peak)
+        point, root = peak.point, peak.root
+    return Maximum(*_sites_at(target, point, root), -peak.loss, size, peak.is_clear)
 
 
-def _quickly(loss: Loss, starts: Floats, scales: Ints) -> tuple[Floats, float, Floats, bool]:
-    """Starts that end at different heights show several peaks, so the answer is then not clear."""
-    ends = [end for start in starts if (end := descend(loss, start))[1] < FAILED]
-    if not ends:
-        raise NoDensity(_NO_START)
-    point, least, root, is_peak = _examined(loss, *min(ends, key=lambda end: end[1]), scales)
-    return point, least, root, is_peak and all(end[1] < least + _SAME_HEIGHT for end in ends)
-
-
-def _starts_near_zero(loss: Loss, size: int, rng: np.random.Generator) -> Floats:
-    """Zero, and the likeliest of some points around it."""
-    candidates = rng.normal(0, 1.5, (_NEAR_ZERO, size))
-    order = np.argsort([loss(point)[0] for point in candidates])
-    return np.vstack([np.zeros(size), candidates[order[:_STARTS]]])
-
-
-def _minimise(loss: Loss, starts: Floats) -> tuple[Floats, float]:
-    """The thorough search."""
-    from scipy import optimize  # which is slow to import, and seldom needed
-
-    fits = [
-        optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-7})
-        for start in starts
-    ]
-    best = min(fits, key=lambda fit: fit.fun)
-    if best.fun >= FAILED:
-        raise NoDensity(_NO_START)
-    return best.x, float(best.fun)
-
-
-def _spread(loss: Loss, point: Floats, least: float) -> tuple[Floats, bool]:
-    """A root of the covariance at a minimum, and whether that is a clear one.
-
-    The Hessian is from differences of exact gradients, which spares compiling second derivatives.
-    """
-    gradient = loss(point)[1]
-    unit = 1 / np.sqrt(np.maximum(abs(rough_hessian(loss, point, gradient).diagonal()), 1))
-    steps = 1e-3 * unit
-    rows = np.array([loss(point + step)[1] - loss(point - step)[1] for step in np.diag(steps)])
-    rows /= 2 * steps[:, None]
-    curvature, axes = np.linalg.eigh(unit[:, None] * (rows + rows.T) / 2 * unit)
-    root = unit[:, None] * axes / np.sqrt(np.maximum(curvature, 1e-12))
-
-    is_level = np.linalg.norm(gradient @ root) < 0.01
-    is_curved = curvature[0] > 1e-9 and abs(rows.diagonal()).min() > _LEAST_CURVATURE
-    falls = (loss(point + step)[0] - least for step in 2 * np.vstack([root.T, -root.T]))
-    return root, bool(is_level and is_curved and all(fall > _LEAST_FALL for fall in falls))
+def _without_random_effects(
+    target: Target, loss: Loss, rng: np.random.Generator, has_one_peak: bool
+) -> Peak:
+    program = target.program
+    scales = program.places(program.sites.may_be_zero)
+    from_prior = cache(lambda: _starts(target, rng, _CANDIDATES))  # which are slow to compile
+    if program.sites.has_formula:
+        starts = starts_near_zero(loss, program.size, rng, has_one_peak=has_one_peak)
+    elif has_one_peak:
+        starts = _starts(target, rng, _FEW_CANDIDATES)[1:2]
+    else:
+        starts = from_prior()
+    return clear_peak(loss, starts, scales) or highest_peak(loss, from_prior(), scales)
 
 
 def _with_random_effects(
     marginal: Marginal, program: Program, joint_loss: Loss, rng: np.random.Generator
-) -> tuple[Floats, float, Floats, bool]:
-    """It starts from the maximum with no effects."""
-    fixed = marginal.fixed
-    no_effects = _of_some(joint_loss, np.zeros(program.size), fixed)
-    ends = [descend(no_effects, x) for x in _starts_near_zero(no_effects, len(fixed), rng)[:2]]
-    start = min(ends, key=lambda end: end[1])[0]
-    starts = np.tile(start.clip(-8, 8), (len(_FIRST_SCALES), 1))
-    may_be_zero = np.flatnonzero(np.isin(fixed, program.places(program.sites.may_be_zero)))
-    starts[:, may_be_zero] = np.array(_FIRST_SCALES)[:, None]
-    is_peak = False
-    with suppress(NoDensity):
-        best, least, root, is_peak = _quickly(marginal.loss, starts[:1], may_be_zero)
-        if is_peak and (best[may_be_zero] < _FIRST_SCALES[-1]).any():
-            is_peak = descend(marginal.loss, starts[1])[1] > least - _SAME_HEIGHT
-    if not is_peak:
-        found = _minimise(marginal.loss, starts)
-        best, least, root, is_peak = _examined(marginal.loss, *found, may_be_zero)
-    point, joint_root = marginal.joint(best, root)
-    return point, least, joint_root, is_peak
-
-
-def _examined(
-    loss: Loss, best: Floats, least: float, scales: Ints
-) -> tuple[Floats, float, Floats, bool]:
-    """The minimum, its loss, a root of its covariance, and whether it is a clear one.
-
-    Any of the `scales` that is best at 0 is held there.
-    """
-    for scale in scales:
-        is_scale = np.arange(len(best)) == scale
-        if best[scale] < _FIRST_SCALES[-1]:  # so near 0 there is no slope to show the way back
-            tried = np.array([np.where(is_scale, each, best) for each in _FIRST_SCALES])
-            if better := [point for point in tried if loss(point)[0] < least]:
-                best, least = _minimise(loss, np.array(better))
-        if loss(without := np.where(is_scale, _NO_SCALE, best))[0] < least + 1e-5:
-            best = without
-    free = np.flatnonzero(best != _NO_SCALE)
-    of_free, root = _of_some(loss, best, free), np.zeros((len(best), len(best)))
-    root[np.ix_(free, free)], is_peak = _spread(of_free, best[free], least)
-    if not is_peak and (others := np.setdiff1d(free, scales)).size < free.size:
-        # The likelihood of a small sd is nearly flat toward 0, which is no fault of the fit.
-        is_level = np.linalg.norm(of_free(best[free])[1] @ root[np.ix_(free, free)]) < 0.01
-        falls = loss(np.where(np.isin(np.arange(len(best)), scales), best + 3, best))[0] - least
-        is_bounded = falls > _LEAST_FALL or best[scales].max() < 0
-        is_peak = bool(is_level and is_bounded)
-        is_peak = is_peak and _spread(_of_some(loss, best, others), best[others], least)[1]
-    return best, least, root, is_peak
-
-
-def _of_some(loss: Loss, point: Floats, places: Ints) -> Loss:
-    """A loss as a function of some of a point's entries."""
-    if len(places) == len(point):
-        return loss
-
-    def partial(values: Floats) -> tuple[float, Floats]:
-        whole = point.copy()
-        whole[places] = values
-        value, gradient = loss(whole)
-        return value, gradient[places]
-
-    return partial
+) -> Peak:
+    """It starts from the maximum with no effects, and with small sds too if one ends near 0."""
+    no_effects = of_some(joint_loss, np.zeros(program.size), marginal.fixed)
+    ends = [
+        descend(no_effects, x) for x in starts_near_zero(no_effects, len(marginal.fixed), rng)[:2]
+    ]
+    starts = np.tile(min(ends, key=lambda end: end[1])[0].clip(-8, 8), (len(FIRST_SCALES), 1))
+    scales = np.flatnonzero(np.isin(marginal.fixed, program.places(program.sites.may_be_zero)))
+    starts[:, scales] = np.array(FIRST_SCALES)[:, None]
+    peak = clear_peak(marginal.loss, starts[:1], scales)
+    if peak and (peak.point[scales] < FIRST_SCALES[-1]).any():
+        is_best = descend(marginal.loss, starts[1])[1] > peak.loss - SAME_HEIGHT
+        peak = peak if is_best else None
+    return peak or highest_peak(marginal.loss, starts, scales)
 
 
 def _starts(target: Target, rng: np.random.Generator, number: int) -> Floats:
@@ -198,7 +106,7 @@ def _starts(target: Target, rng: np.random.Generator, number: int) -> Floats:
     else:
         candidates = rng.uniform(-2, 2, (number, size))
     order = np.argsort(-target.log_densities(candidates)[1])
-    return np.vstack([np.zeros(size), candidates[order[:_STARTS]]])
+    return np.vstack([np.zeros(size), candidates[order[:STARTS]]])
 
 
 def _sites_at(
@@ -231,4 +139,5 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
 
         return jax.vmap(with_slopes, out_axes=(None, 0))(directions)
 
-    return jit(loss_and_gradient), jit(along, is_seldom_run=program.size <= _DIRECTIONS_AT_ONCE)
+    is_few = program.size <= _DIRECTIONS_AT_ONCE
+    return jit(loss_and_gradient), jit(along, is_seldom_run=is_few)

@@ -6,3 +6,7 @@ Engine = Literal["auto", "smc", "nuts", "mle"]
 
 RECOMPILED = "The model is compiled again"
 """How the note of a fit begins when its data had to be compiled in."""
+
+
+class NoDensity(ValueError):
+    """An engine found nowhere to start from."""

@@ -16,7 +16,8 @@ from simbench.arrays import Floats
 from simbench.inference.diagnostics import MIN_ESS, Diagnostics, diagnose
 from simbench.inference.engines.arguments import Arrays
 from simbench.inference.engines.metric import Metric
-from simbench.inference.engines.program import NoDensity, Program, Target
+from simbench.inference.engines.names import NoDensity
+from simbench.inference.engines.program import Program, Target
 from simbench.inference.engines.runtime import jit
 
 CHAINS = 4
@@ -175,4 +176,4 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
 
         return jax.lax.scan(iterate, chain, jax.random.split(jax.random.key(seed), (_STRETCH, 2)))
 
-    return jit(jax.value_and_grad(potential)), jit(advance)
+    return jit(jax.value_and_grad(potential)), jit(advance, is_large=program.is_large)

@@ -22,16 +22,13 @@ _MEDIUM_DATA = 2048
 _MOST_LEADING = 300  # parameters, whose correlations NUTS learns
 
 
-class NoDensity(ValueError):
-    """An engine found nowhere to start from."""
-
-
 class Program:
     """One model with one layout of data. The data's arrays are arguments of every function."""
 
     def __init__(self, arguments: Arguments, sites: Sites, left_out: Collection[str] = ()) -> None:
         self._arguments, self.sites = arguments, sites
-        self.batch = 125 if arguments.largest <= _MEDIUM_DATA else 25
+        self.is_large = arguments.largest > _MEDIUM_DATA
+        self.batch = 25 if self.is_large else 125
         if arguments.largest <= _SMALL_DATA:
             self.batch = 500
         self.shapes = {name: shape for name, shape in sites.shapes.items() if name not in left_out}
@@ -85,7 +82,8 @@ class Program:
 
     @cached_property
     def batched_densities(self) -> Callable[[Floats, Arrays], jax.Array]:
-        return jit(jax.vmap(lambda *given: jnp.stack(self.log_densities(*given)), (0, None)))
+        densities = jax.vmap(lambda *given: jnp.stack(self.log_densities(*given)), (0, None))
+        return jit(densities, is_large=self.is_large)
 
     @cached_property
     def batched_outputs(self) -> Callable[[Floats, Arrays], tuple[dict[str, jax.Array], jax.Array]]:

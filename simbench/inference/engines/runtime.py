@@ -100,12 +100,16 @@ def jit(
 @cache
 def _known_options() -> Options:
     """XLA's options come and go between its versions."""
-    known = []
-    for option in _ALWAYS + _FOR_SMALL_DATA + _UNOPTIMISED:
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options=dict([option])).lower(0.0).compile()
-            known.append(option)
-    return tuple(known)
+
+    def are_known(*options: tuple[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options=dict(options)).lower(0.0).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    every = _ALWAYS + _FOR_SMALL_DATA + _UNOPTIMISED
+    return every if are_known(*every) else tuple(filter(are_known, every))
 
 
 @cache

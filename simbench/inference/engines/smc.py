@@ -15,7 +15,8 @@ import numpy as np
 from simbench.arrays import Floats, Ints
 from simbench.inference.diagnostics import Diagnostics
 from simbench.inference.engines.mixture import Mixture
-from simbench.inference.engines.program import NoDensity, Target
+from simbench.inference.engines.names import NoDensity
+from simbench.inference.engines.program import Target
 from simbench.inference.engines.weights import kish, levelled, next_power
 from simbench.inference.psis import pareto_k
 

@@ -38,6 +38,14 @@ class Design:
     fitted: Bools
     margins: Bools | None = None
 
+    @property
+    def level(self) -> Bools:
+        """Marks the intercept, or the cell means that stand in for it."""
+        sums = self.matrix.cumsum(axis=1)
+        binary = np.logical_and.accumulate(((sums == 0) | (sums == 1)).all(axis=0))
+        complete = np.flatnonzero(binary & (sums == 1).all(axis=0))
+        return np.arange(len(self.names)) <= (complete[0] if len(complete) else -1)
+
     def standardised(self, *, only_if_needed: bool = False) -> tuple["Design", Floats]:
         """The design with its measured columns centred and scaled, and the matrix that turns its
         coefficients back into this one's. Columns of 0 and 1 stay as they are.
