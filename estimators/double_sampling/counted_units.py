@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from simbench import Floats, Ints, inference
@@ -11,6 +9,9 @@ from simbench import Floats, Ints, inference
 from .population import LOG_SIZE, corrected
 
 _NEVER = 1e-9
+
+exp, log = inference.vector_math.exp, inference.vector_math.log
+log_gamma = inference.vector_math.log_gamma
 
 
 def abundance_draws(
@@ -58,8 +59,9 @@ def given_counts(
     psi, mean = (np.take_along_axis(draws, chosen, 1) for draws in (psi, mean))
     size, double, counted = size[chosen], double[chosen], count[:, None]
     missed = rng.standard_gamma(size + counted) * (1 - psi) / (size / mean + psi * (1 + double))
-    again = rng.binomial(counted, double / (1 + double))
-    return counted - again + rng.poisson(missed.clip(max=1e15)), psi, share
+    again = inference.random_binomials(counted, double / (1 + double), rng)
+    animals = counted - again + inference.random_counts(missed, None, rng)
+    return animals.astype(np.int64), psi, share
 
 
 @inference.entry
@@ -81,16 +83,17 @@ def _resample(
     chosen, share = np.empty((units, draws), np.int64), np.empty(units)
     weight, constant = np.empty(draws), np.empty(draws)
     for d in range(draws):
-        constant[d] = math.lgamma(size[d])
+        constant[d] = log_gamma(size[d])
     for i in range(units):
-        top, total, squares = -np.inf, 0.0, 0.0
+        total, squares, counted = 0.0, 0.0, float(count[i])
         for d in range(draws):
-            odds = mean[i, d] * psi[i, d] * (1 + double[d]) / size[d]
-            weight[d] = math.lgamma(size[d] + count[i]) - constant[d] + count[i] * math.log(odds)
-            weight[d] -= (size[d] + count[i]) * math.log1p(odds)
-            top = max(top, weight[d])
+            odds = min(max(mean[i, d] * psi[i, d] * (1 + double[d]) / size[d], 1e-290), 1e290)
+            weight[d] = counted * log(odds) - (size[d] + counted) * log(1 + odds) - constant[d]
         for d in range(draws):
-            weight[d] = math.exp(weight[d] - top)
+            weight[d] += log_gamma(size[d] + counted)
+        top = weight.max()
+        for d in range(draws):
+            weight[d] = exp(max(weight[d] - top, -300.0))
             total, squares = total + weight[d], squares + weight[d] ** 2
         share[i] = total**2 / squares / draws
         lacking, spare, giver = 0.0, 0.0, -1

@@ -42,9 +42,12 @@ def by_unit(data: DoubleSample, logit: Singles, size: Floats) -> dict[str, Estim
     if len(pred):
         expansion = _one_over_psi(logit[pred])
         # As published, this leaves out the binomial noise in the count, so its intervals are short.
-        expanded = np.rint(data.count[pred, None].astype(np.float32) * expansion)
+        expanded = data.count[pred, None].astype(np.float32) * expansion
+        np.rint(expanded, out=expanded)
         estimates["N_pred"] = Estimate.from_draws(expanded.T, data.rows[pred])
-        estimates["psi_pred"] = Estimate.from_draws(1 / expansion.T, data.rows[pred])
+        estimates["psi_pred"] = Estimate.from_draws(
+            np.reciprocal(expansion, out=expansion).T, data.rows[pred]
+        )
     return estimates
 
 
@@ -101,8 +104,11 @@ def mean_abundance(by_row: Sequence[Floats], rng: np.random.Generator) -> dict[s
 
 def _one_over_psi(logit: Singles) -> Singles:
     if logit.min(initial=0) < -20:  # too far out for 32 bits
-        return np.asarray(1 + np.exp(-logit.astype(float).clip(min=-300)))
-    return np.asarray(1 + np.exp(-logit))
+        logit = logit.astype(float).clip(min=-300)
+    odds = np.negative(logit)
+    np.exp(odds, out=odds)
+    odds += 1
+    return odds
 
 
 def model_probabilities(

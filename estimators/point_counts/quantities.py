@@ -64,7 +64,7 @@ class Animals:
             best = mean[0].copy()
             if size is not None:
                 mean *= self.rng.standard_gamma(size + data.totals) / (size + data.totals)
-        draws = counted + self.rng.poisson(mean.clip(0, 1e15))
+        draws = counted + inference.random_counts(mean, None, self.rng)
         found = {"N_total": (Estimate.from_draws(draws.sum(axis=1)), (counted + best).sum())}
         if rows is not None:
             found["N_survey"] = Estimate.from_draws(draws, rows), counted + best
@@ -73,9 +73,7 @@ class Animals:
     def new_totals(self, draws: int) -> Floats:
         """Shaped (draws, surveys)."""
         _, mean, size = self._by_survey("terms", draws)
-        if size is not None:
-            mean *= self.rng.standard_gamma(size, mean.shape) / size
-        return self.rng.poisson(mean.clip(0, 1e15)).astype(float)
+        return inference.random_counts(mean.T, None if size is None else size.T, self.rng).T
 
     def _by_survey(self, site: str, most: int) -> tuple[Floats, Floats, Floats | None]:
         """Joint draws of a site, of the expected count, and of the negative binomial's size."""

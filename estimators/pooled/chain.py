@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simbench import Floats, inference
+from simbench import Floats, Singles, inference
 
 from .chances import State
-from .density import evaluate, refresh
+from .density import evaluate
 from .model import Model
+from .refresh import refresh
 from .spread_move import move_spread, redraw_sds
 
 _MOST_LEAPS = 200
@@ -20,11 +21,12 @@ _DIVERGENT = 1000.0  # a rise in energy, as in Stan
 
 class Metric(NamedTuple):
     """A momentum moves the shared parameters by `root`. Each unit's three effects `follow` them,
-    and move by their `unit_root` too."""
+    and move by their `unit_root` too. It only steers proposals, so 32 bits will do."""
 
-    root: Floats  # (shared, shared)
-    follow: Floats  # (shared, 3 units)
-    unit_root: Floats  # (units, 3, 3)
+    root: Singles  # (shared, shared)
+    follow: Singles  # (shared but for the groups' effects, 3 units)
+    follow_group: Singles  # (groupings, 3 units): each unit follows only its own group's effect
+    unit_root: Singles  # (3, 3, units)
 
 
 class Record(NamedTuple):
@@ -50,6 +52,7 @@ def advance(
     """Fill `out`. With a `target` acceptance above zero, the step adapts; return the last one."""
     work = np.empty((6, len(state.point)))
     gradient, momentum, start = work[0], work[1], work[2]
+    singles = np.empty((2, len(start)), dtype=np.float32)
     for draw in range(len(out.size)):
         before, prior = evaluate(model, state, gradient, True)
         energy = -before - prior
@@ -60,10 +63,10 @@ def advance(
         leaps = min(max(round(duration / step * rng.uniform(0.7, 1.3)), 2), _MOST_LEAPS)
         size = step * min(rng.uniform(0.5, 1.5), 1.15)
         for leap in range(leaps):
-            _push(metric, gradient, size / 2 if leap == 0 else size, momentum, work[3])
-            _move(metric, momentum, size, state.point)
+            _push(model, metric, gradient, size / 2 if leap == 0 else size, momentum, singles)
+            _move(model, metric, momentum, size, state.point, singles)
             likelihood, prior = evaluate(model, state, gradient, leap == leaps - 1)
-        _push(metric, gradient, size / 2, momentum, work[3])
+        _push(model, metric, gradient, size / 2, momentum, singles)
         gain = energy + likelihood + prior
         for j in range(len(start)):
             gain -= momentum[j] ** 2 / 2
@@ -86,42 +89,75 @@ def advance(
 
 
 @inference.inner
-def _push(metric: Metric, gradient: Floats, size: float, momentum: Floats, pull: Floats) -> None:
-    shared = len(metric.root)
-    of_units = gradient[shared:]
+def _push(
+    model: Model, metric: Metric, gradient: Floats, size: float, momentum: Floats, work: Singles
+) -> None:
+    shared, units, pull, push = len(metric.root), len(model.counts), work[0], work[1]
+    for j in range(len(gradient)):
+        pull[j], push[j] = gradient[j], 0
+    of_units = pull[shared:]
+    for j in range(len(metric.follow)):
+        pull[j] += _dot(metric.follow[j], of_units)
+    for g in range(len(metric.follow_group)):
+        follow = metric.follow_group[g]
+        for i in range(units):
+            u1, u2, u3 = np.uint64(i), np.uint64(units + i), np.uint64(2 * units + i)
+            total = (
+                follow[u1] * of_units[u1] + follow[u2] * of_units[u2] + follow[u3] * of_units[u3]
+            )
+            pull[np.uint64(model.effect[i, g])] += total
     for j in range(shared):
-        total, row = gradient[j], metric.follow[j]
-        for m in range(len(row)):
-            total += row[m] * of_units[m]
-        pull[j] = size * total
-    for j in range(shared):
-        for m in range(shared):
-            momentum[m] += metric.root[j, m] * pull[j]
-    for i in range(len(metric.unit_root)):
-        for a in range(3):
-            for b in range(3):
-                momentum[shared + 3 * i + b] += (
-                    size * metric.unit_root[i, a, b] * of_units[3 * i + a]
-                )
+        _add_multiple(push, pull[j], metric.root[j])
+    for a in range(3):
+        for b in range(3):
+            _add_product(push[shared + b * units :], metric.unit_root[a, b], of_units[a * units :])
+    for j in range(len(momentum)):
+        momentum[j] += size * push[j]
 
 
 @inference.inner
-def _move(metric: Metric, momentum: Floats, size: float, point: Floats) -> None:
-    shared = len(metric.root)
-    of_units = point[shared:]
+def _move(
+    model: Model, metric: Metric, momentum: Floats, size: float, point: Floats, work: Singles
+) -> None:
+    shared, units, given, velocity = len(metric.root), len(model.counts), work[0], work[1]
+    for j in range(len(momentum)):
+        given[j], velocity[j] = momentum[j], 0
+    of_units = velocity[shared:]
     for j in range(shared):
-        total, row = 0.0, metric.follow[j]
-        for m in range(shared):
-            total += metric.root[j, m] * momentum[m]
-        point[j] += size * total
-        for m in range(len(row)):
-            of_units[m] += size * total * row[m]
-    for i in range(len(metric.unit_root)):
-        for a in range(3):
-            for b in range(3):
-                of_units[3 * i + a] += (
-                    size * metric.unit_root[i, a, b] * momentum[shared + 3 * i + b]
-                )
+        velocity[j] = _dot(metric.root[j], given)
+    for j in range(len(metric.follow)):
+        _add_multiple(of_units, velocity[j], metric.follow[j])
+    for g in range(len(metric.follow_group)):
+        follow = metric.follow_group[g]
+        for i in range(units):
+            moved = velocity[np.uint64(model.effect[i, g])]
+            for place in (np.uint64(i), np.uint64(units + i), np.uint64(2 * units + i)):
+                of_units[place] += moved * follow[place]
+    for a in range(3):
+        for b in range(3):
+            _add_product(of_units[a * units :], metric.unit_root[a, b], given[shared + b * units :])
+    for j in range(len(point)):
+        point[j] += size * velocity[j]
+
+
+@inference.inner
+def _dot(row: Singles, longer: Singles) -> np.float32:
+    total = np.float32(0)
+    for m in range(len(row)):
+        total += row[m] * longer[m]
+    return total
+
+
+@inference.inner
+def _add_multiple(totals: Singles, times: np.float32, row: Singles) -> None:
+    for m in range(len(row)):
+        totals[m] += times * row[m]
+
+
+@inference.inner
+def _add_product(totals: Singles, row: Singles, longer: Singles) -> None:
+    for m in range(len(row)):
+        totals[m] += row[m] * longer[m]
 
 
 @inference.entry
@@ -132,8 +168,10 @@ def add_curvature(model: Model, state: State, across: Floats, within: Floats) ->
     """
     shared, gradients, nudge = len(state.values), np.empty((2, len(state.point))), 1e-3
     evaluate(model, state, gradients[0], False)
+    units = len(model.counts)
     for j in range(shared + 3):
-        moved = range(j, j + 1) if j < shared else range(j, len(state.point), 3)
+        first = shared + (j - shared) * units
+        moved = range(j, j + 1) if j < shared else range(first, first + units)
         for m in moved:
             state.point[m] += nudge
         evaluate(model, state, gradients[1], False)
@@ -144,4 +182,4 @@ def add_curvature(model: Model, state: State, across: Floats, within: Floats) ->
             if j < shared:
                 across[j, m] += change
             else:
-                within[(m - shared) // 3, (m - shared) % 3, j - shared] += change
+                within[(m - shared) % units, (m - shared) // units, j - shared] += change

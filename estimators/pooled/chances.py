@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from simbench import Floats, inference
 
 from .fish import average_chances
@@ -23,7 +25,10 @@ from .model import (
 
 # The rows of `State.chances`. HAZARD is -log(1 - c), RATE is k / mu, and HABITAT is what the
 # capture formula adds to both passes.
-P1, P2, PSI, C, HAZARD, RATE, LOGIT, LOG_MEAN, HABITAT, ROWS = range(10)
+P1, P2, PSI, C, HAZARD, RATE, LOGIT, LOG_MEAN, HABITAT = range(9)
+# The rest are room for the density, which has loops over rows so that they can be vectorised.
+OTHERS, WHOLE_RATE, ODDS, PEAK, SUM, SEEN = range(9, 15)
+BY_FIRST, BY_SECOND, BY_HAZARD, BY_LOGIT, BY_LOG_MEAN, ROWS = range(15, 21)
 _FAR = 25.0
 exp = inference.vector_math.exp
 
@@ -53,12 +58,15 @@ def set_chances(model: Model, state: State) -> None:
         out[HABITAT], model.capture, v[first + len(model.detection) + len(model.abundance) :]
     )
     for i in range(len(p1)):
-        start = len(v) + 3 * i
         p1[i], hazard[i] = capture_logits(state, i)
-        logit[i] = model.detection_offset[i] + v[SD_COUNT] * x[start + 2]
+    noise, count_sd = x[unit_effects(state, 2)], v[SD_COUNT]
+    for i in range(len(p1)):
+        logit[i] = model.detection_offset[i] + count_sd * noise[i]
         log_mean[i] = model.abundance_offset[i]
-        for g in range(model.effect.shape[1]):
-            logit[i] += v[GROUP_SDS + g] * v[model.effect[i, g]]
+    for g in range(model.effect.shape[1]):
+        group_sd = v[GROUP_SDS + g]
+        for i in range(len(p1)):
+            logit[i] += group_sd * v[np.uint64(model.effect[i, g])]
     _add_product(logit, model.detection, v[first:])
     _add_product(log_mean, model.abundance, v[first + len(model.detection) :])
     boost, size = math.exp(min(v[BEHAVIOUR], 10.0)), state.size[0]
@@ -87,10 +95,18 @@ def set_chances(model: Model, state: State) -> None:
 @inference.inner
 def capture_logits(state: State, unit: int) -> tuple[float, float]:
     """Of the two passes, for a typical fish."""
-    v, start = state.values, len(state.values) + 3 * unit
-    both = v[LEVEL] + state.chances[HABITAT, unit] + v[SD_UNIT] * state.point[start]
-    apart = v[SD_PASS] * state.point[start + 1]
+    v, x = state.values, state.point
+    both = v[LEVEL] + state.chances[HABITAT, unit] + v[SD_UNIT] * x[unit_effects(state, 0)][unit]
+    apart = v[SD_PASS] * x[unit_effects(state, 1)][unit]
     return both + apart, both - apart + v[TIME]
+
+
+@inference.inner
+def unit_effects(state: State, kind: int) -> slice:
+    """Where a point has every unit's u1, u2 or u3, which are of `kind` 0, 1 and 2."""
+    units = len(state.failures)
+    start = len(state.values) + kind * units
+    return slice(start, start + units)
 
 
 @inference.inner

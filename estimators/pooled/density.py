@@ -16,26 +16,50 @@ import numpy as np
 
 from simbench import Floats, inference
 
-from .chances import HAZARD, LOG_MEAN, P1, P2, PSI, RATE, C, State, capture_logits, set_chances
+from .chances import (
+    BY_FIRST,
+    BY_HAZARD,
+    BY_LOG_MEAN,
+    BY_LOGIT,
+    BY_SECOND,
+    HAZARD,
+    LOG_MEAN,
+    ODDS,
+    OTHERS,
+    P1,
+    P2,
+    PEAK,
+    PSI,
+    RATE,
+    SEEN,
+    SUM,
+    WHOLE_RATE,
+    C,
+    State,
+    capture_logits,
+    set_chances,
+    unit_effects,
+)
 from .fish import carry_back
 from .model import (
     BEHAVIOUR,
+    CAUGHT,
+    COUNT,
     DOUBLE,
-    DOUBLE_TAPER,
-    FAMILIES,
+    FIRST,
     FISH_SD,
     GROUP_SDS,
     LEVEL,
-    LOG_SIZE,
-    SD_COUNT,
     SD_UNIT,
-    SLOPE_DF,
-    SOFTNESS,
+    SECOND,
     TIME,
+    TWICE,
     Model,
 )
+from .priors import add_priors
 
 _NEGLIGIBLE = 1e-7  # of the largest term of a sum
+log, log_gamma = inference.vector_math.log, inference.vector_math.log_gamma
 
 
 @inference.inner
@@ -69,10 +93,8 @@ def overlap(
 
 
 @inference.inner
-def _rough_overlap(caught: int, count: int, odds: float, shape: float) -> float:
+def _rough_overlap(caught: float, count: float, odds: float, shape: float) -> float:
     """The mean of s, from the identity that ties it to the variance (McCullagh 1984)."""
-    if min(caught, count) == 0:
-        return 0.0
     a, b, c = odds + 1, odds * (caught + count) + shape + count, odds * caught * count
     m = 2 * c / (b + math.sqrt(max(b * b - 4 * a * c, 0.0)))
     left = (caught - m) * (count - m)
@@ -86,68 +108,137 @@ def evaluate(model: Model, state: State, gradient: Floats, with_value: bool) -> 
 
     Without the value the gradient is approximate. That steers proposals, and changes no posterior.
     """
-    set_chances(model, state)
-    v, x, k, groupings = state.values, state.point, state.size[0], model.effect.shape[1]
-    shared, value, prior, boost = len(v), 0.0, 0.0, math.exp(min(v[BEHAVIOUR], 10.0))
-    for j in range(shared):
+    set_rates(model, state)
+    at, k, value = state.chances, state.size[0], 0.0
+    if with_value:
+        value = _log_likelihood(model, state)
+    else:
+        caught, count = model.tallies[CAUGHT], model.tallies[COUNT]
+        for i in range(len(count)):
+            at[SEEN, i] = _rough_overlap(caught[i], count[i], at[ODDS, i], k + caught[i])
+    for j in range(len(state.values)):
         gradient[j] = 0.0
-    at = state.chances
-    for i in range(len(model.counts)):
-        p1, p2, psi, c, hazard = at[P1, i], at[P2, i], at[PSI, i], at[C, i], at[HAZARD, i]
-        twice, first, second = model.histories[i, 0], model.histories[i, 1], model.histories[i, 2]
-        caught, count = twice + first + second, model.counts[i]
-        q = (1 - p1) * (1 - p2)
-        others, prior_rate = psi * (q + v[DOUBLE]), at[RATE, i]
-        rate = prior_rate + 1 - q + others + state.failures[i] * p1 * c
-        odds = psi * rate / ((1 - psi) * others)
-        if not with_value:
-            seen = _rough_overlap(caught, count, odds, k + caught)
-        else:
-            peak, total, seen = overlap(caught, count, odds, k + caught, np.inf)
-            if i < model.calibrated:
-                value += (twice + first) * math.log(p1) + second * math.log((1 - p1) * p2)
-                value += twice * math.log(c) - first * hazard
-            value += math.log(total) - k * at[LOG_MEAN, i]
-            value += peak * math.log(odds) + caught * math.log1p(-psi) + count * math.log(others)
-            value += math.lgamma(k + caught + count - peak) - (k + caught + count) * math.log(rate)
-            value -= model.log_factorial[peak] + model.log_factorial[caught - peak]
-            value -= model.log_factorial[count - peak]
+    _set_slopes(model, state, gradient)
+    prior = _to_parameters(model, state, gradient)
+    return value, prior + add_priors(model, state, gradient)
 
-        mean = (k + caught + count - seen) / rate
-        by_others = (count - seen) / others - mean
-        by_log_q = (mean + by_others * psi) * q
-        by_hazard = (twice / c - mean * state.failures[i] * p1) * (1 - c) - first
-        by_first = (twice + first - mean * state.failures[i] * p1 * c) * (1 - p1)
-        by_first -= (second + by_log_q) * p1
-        by_second = second * (1 - p2) - by_log_q * p2
-        if model.fish_differ and i < model.calibrated:
-            logit1, logit2 = capture_logits(state, i)
-            by_first, by_second, by_behaviour, by_fish_sd = carry_back(
-                logit1, logit2, boost, v[FISH_SD], (p1, p2, c), (by_first, by_second, by_hazard)
-            )
-            gradient[FISH_SD] += by_fish_sd
-        else:
-            by_second, by_behaviour = by_second + by_hazard * boost * p2, by_hazard * hazard
-        by_logit = seen - caught * psi + by_others * others * (1 - psi)
-        start = shared + 3 * i
-        gradient[LEVEL] += by_first + by_second
-        gradient[BEHAVIOUR] += by_behaviour
-        gradient[TIME] += by_second
-        gradient[DOUBLE] += by_others * psi
-        for j, slope in enumerate((by_first + by_second, by_first - by_second, by_logit)):
-            gradient[SD_UNIT + j] += slope * x[start + j]
-            gradient[start + j] = slope * v[SD_UNIT + j] - x[start + j]
-            prior -= x[start + j] ** 2 / 2
-        for g in range(groupings):
-            gradient[GROUP_SDS + g] += by_logit * v[model.effect[i, g]]
-            gradient[model.effect[i, g]] += by_logit * v[GROUP_SDS + g]
-        # These three rows are done with.
-        at[P1, i], at[P2, i], at[C, i] = by_logit, mean * prior_rate - k, by_first + by_second
+
+@inference.inner
+def set_rates(model: Model, state: State) -> None:
+    """The chances, and what each unit's short sum needs of them."""
+    set_chances(model, state)
+    at, double = state.chances, state.values[DOUBLE]
+    for i in range(len(model.counts)):
+        q, psi = (1 - at[P1, i]) * (1 - at[P2, i]), at[PSI, i]
+        others = psi * (q + double)
+        rate = at[RATE, i] + 1 - q + others + state.failures[i] * at[P1, i] * at[C, i]
+        at[OTHERS, i], at[WHOLE_RATE, i] = others, rate
+        at[ODDS, i] = psi * rate / ((1 - psi) * others)
+
+
+@inference.inner
+def _log_likelihood(model: Model, state: State) -> float:
+    """It leaves the exact mean of how many of the caught were seen."""
+    at, k, tallies, value = state.chances, state.size[0], model.tallies, 0.0
+    for i in range(len(model.counts)):
+        caught, count = int(tallies[CAUGHT, i]), model.counts[i]
+        peak, at[SUM, i], at[SEEN, i] = overlap(caught, count, at[ODDS, i], k + caught, np.inf)
+        at[PEAK, i] = peak
+        value -= model.log_factorial[peak] + model.log_factorial[caught - peak]
+        value -= model.log_factorial[count - peak]
+    for i in range(model.calibrated):
+        p1, twice, first = at[P1, i], tallies[TWICE, i], tallies[FIRST, i]
+        value += (twice + first) * log(p1) + tallies[SECOND, i] * log((1 - p1) * at[P2, i])
+        value += twice * log(at[C, i]) - first * at[HAZARD, i]
+    for i in range(len(model.counts)):
+        value += log(at[SUM, i]) - k * at[LOG_MEAN, i] + at[PEAK, i] * log(at[ODDS, i])
+        value += tallies[CAUGHT, i] * log(1 - at[PSI, i]) + tallies[COUNT, i] * log(at[OTHERS, i])
+    for i in range(len(model.counts)):
+        shape = k + tallies[CAUGHT, i] + tallies[COUNT, i]
+        value += log_gamma(shape - at[PEAK, i]) - shape * log(at[WHOLE_RATE, i])
+    return float(value)
+
+
+@inference.inner
+def _set_slopes(model: Model, state: State, gradient: Floats) -> None:
+    """Those of each unit's log likelihood in its logits and its log mean."""
+    at, v, k, tallies = state.chances, state.values, state.size[0], model.tallies
+    mean, by_others, by_double = at[SUM], at[PEAK], 0.0  # those two rows are done with
+    for i in range(len(mean)):
+        unseen = tallies[COUNT, i] - at[SEEN, i]
+        mean[i] = (k + tallies[CAUGHT, i] + unseen) / at[WHOLE_RATE, i]
+        by_others[i] = unseen / at[OTHERS, i] - mean[i]
+    for i in range(len(mean)):
+        psi = at[PSI, i]
+        by_double += by_others[i] * psi
+        at[BY_LOGIT, i] = (
+            at[SEEN, i] - tallies[CAUGHT, i] * psi + by_others[i] * at[OTHERS, i] * (1 - psi)
+        )
+        at[BY_LOG_MEAN, i] = mean[i] * at[RATE, i] - k
+    for i in range(len(mean)):
+        p1, p2, c, twice, second = (
+            at[P1, i],
+            at[P2, i],
+            at[C, i],
+            tallies[TWICE, i],
+            tallies[SECOND, i],
+        )
+        by_log_q = (mean[i] + by_others[i] * at[PSI, i]) * (1 - p1) * (1 - p2)
+        failed, first = mean[i] * state.failures[i] * p1, tallies[FIRST, i]
+        at[BY_HAZARD, i] = (twice / c - failed) * (1 - c) - first
+        at[BY_FIRST, i] = (twice + first - failed * c) * (1 - p1) - (second + by_log_q) * p1
+        at[BY_SECOND, i] = second * (1 - p2) - by_log_q * p2
+
+    boost, by_behaviour = math.exp(min(v[BEHAVIOUR], 10.0)), 0.0
+    for i in range(model.calibrated if model.fish_differ else 0):
+        logit1, logit2 = capture_logits(state, i)
+        chances = at[P1, i], at[P2, i], at[C, i]
+        slopes = at[BY_FIRST, i], at[BY_SECOND, i], at[BY_HAZARD, i]
+        at[BY_FIRST, i], at[BY_SECOND, i], by_boost, by_fish_sd = carry_back(
+            logit1, logit2, boost, v[FISH_SD], chances, slopes
+        )
+        by_behaviour += by_boost
+        gradient[FISH_SD] += by_fish_sd
+    for i in range(0 if model.fish_differ else model.calibrated):
+        at[BY_SECOND, i] += at[BY_HAZARD, i] * boost * at[P2, i]
+        by_behaviour += at[BY_HAZARD, i] * at[HAZARD, i]
+    gradient[DOUBLE], gradient[BEHAVIOUR] = by_double, by_behaviour
+
+
+@inference.inner
+def _to_parameters(model: Model, state: State, gradient: Floats) -> float:
+    """Carry the slopes back to the parameters. Return the log prior of the units' effects."""
+    at, v, groupings = state.chances, state.values, model.effect.shape[1]
+    both, apart, by_logit = at[BY_FIRST], at[BY_SECOND], at[BY_LOGIT]
+    by_level = by_time = prior = 0.0
+    for i in range(len(both)):
+        first, second = both[i], apart[i]
+        both[i], apart[i] = first + second, first - second
+        by_level, by_time = by_level + first + second, by_time + second
+    gradient[LEVEL], gradient[TIME] = by_level, by_time
+    for kind, slopes in enumerate((both, apart, by_logit)):
+        effects, out = state.point[unit_effects(state, kind)], gradient[unit_effects(state, kind)]
+        sd, by_sd = v[SD_UNIT + kind], 0.0
+        for i in range(len(slopes)):
+            by_sd, prior = by_sd + slopes[i] * effects[i], prior - effects[i] ** 2 / 2
+            out[i] = slopes[i] * sd - effects[i]
+        gradient[SD_UNIT + kind] = by_sd
+    for g in range(groupings):
+        sd, by_sd = v[GROUP_SDS + g], 0.0
+        for i in range(len(by_logit)):
+            effect = np.uint64(model.effect[i, g])
+            by_sd += by_logit[i] * v[effect]
+            gradient[effect] += by_logit[i] * sd
+        gradient[GROUP_SDS + g] = by_sd
     place = GROUP_SDS + groupings
-    for row, columns in ((P1, model.detection), (P2, model.abundance), (C, model.capture)):
+    for row, columns in (
+        (BY_LOGIT, model.detection),
+        (BY_LOG_MEAN, model.abundance),
+        (BY_FIRST, model.capture),
+    ):
         _add_products(gradient[place:], columns, at[row])
         place += len(columns)
-    return value, prior + _add_priors(model, state, gradient)
+    return prior
 
 
 @inference.inner
@@ -157,83 +248,3 @@ def _add_products(totals: Floats, columns: Floats, slopes: Floats) -> None:
         for i in range(len(slopes)):
             total += column[i] * slopes[i]
         totals[j] += total
-
-
-@inference.inner
-def _add_priors(model: Model, state: State, gradient: Floats) -> float:
-    """Cauchy for shifts and for the faults of counts; normal for the rest."""
-    value = 0.0
-    for j in range(len(state.values)):
-        x, scale = state.point[j], model.prior_scale[j]
-        if BEHAVIOUR <= j <= TIME and model.has_shift[j - BEHAVIOUR]:
-            value -= math.log1p((x / scale) ** 2)
-            gradient[j] -= 2 * x / (scale**2 + x**2)
-        elif SD_UNIT <= j < GROUP_SDS + model.effect.shape[1]:
-            slope, z = 1 / (1 + math.exp(-x)), state.values[j] / scale
-            is_rare = j in (SD_COUNT, DOUBLE)
-            value += math.log(slope) - (math.log1p(z**2) if is_rare else z**2 / 2)
-            pull = 2 * z / (1 + z**2) if is_rare else z
-            if j == DOUBLE:
-                value -= (state.values[j] / DOUBLE_TAPER) ** 2 / 2
-                gradient[j] -= state.values[j] / DOUBLE_TAPER**2
-            gradient[j] = (gradient[j] - pull / scale) * SOFTNESS * slope + 1 - slope
-        else:
-            z = (x - model.prior_mean[j]) / scale
-            value -= z**2 / 2
-            gradient[j] = (0.0 if BEHAVIOUR <= j <= TIME else gradient[j]) - z / scale
-    for family in range(FAMILIES):
-        value += _share_student_t(model, state, family, gradient)
-    return value
-
-
-@inference.inner
-def _share_student_t(model: Model, state: State, family: int, gradient: Floats) -> float:
-    """Put one Student t in the place of a family's normal priors. Return what that adds."""
-    squares, power = 0.0, SLOPE_DF
-    for j in range(len(model.family)):
-        if model.family[j] == family:
-            squares, power = squares + (state.point[j] / model.prior_scale[j]) ** 2, power + 1
-    for j in range(len(model.family)):
-        if model.family[j] == family:
-            pull = state.point[j] / model.prior_scale[j] ** 2
-            gradient[j] += pull * (1 - power / (SLOPE_DF + squares))
-    return squares / 2 - power / 2 * math.log1p(squares / SLOPE_DF)
-
-
-@inference.inner
-def refresh(model: Model, state: State, units: Floats, rng: np.random.Generator) -> None:
-    """Draw what was summed out, then the failures and k.
-
-    The rows of `units` get psi; the part of the count that is not caught animals; the share of
-    those that are not double counts; and the mean number that were neither caught nor seen.
-    """
-    set_chances(model, state)
-    v, k, at, spread = state.values, state.size[0], state.chances, 0.0
-    for i in range(len(model.counts)):
-        p1, p2, psi, twice = at[P1, i], at[P2, i], at[PSI, i], at[P1, i] * at[C, i]
-        caught = model.histories[i, 0] + model.histories[i, 1] + model.histories[i, 2]
-        q, count = (1 - p1) * (1 - p2), model.counts[i]
-        others = psi * (q + v[DOUBLE])
-        rate = at[RATE, i] + 1 - q + others + state.failures[i] * twice
-        odds = psi / (1 - psi) * rate / others
-        stop = rng.random() * overlap(caught, count, odds, k + caught, np.inf)[1]
-        unknown = count - overlap(caught, count, odds, k + caught, stop)[0]
-        mean = max(rng.standard_gamma(k + caught + unknown) / rate, 1e-300)
-        units[0, i], units[1, i] = psi, unknown
-        units[2, i], units[3, i] = q / (q + v[DOUBLE]), min(mean * q * (1 - psi), 1e15)
-        if model.is_conditional and i < model.calibrated:
-            state.failures[i] = np.floor(rng.standard_exponential() / max(mean * twice, 1e-12))
-        spread += math.log(mean) - at[LOG_MEAN, i] - mean * at[RATE, i] / k
-    log_k, n = math.log(k), len(model.counts)
-    for _ in range(5):
-        new = log_k + 3 / math.sqrt(n + 3) * rng.standard_normal()
-        fall = _log_size_density(log_k, n, spread) - _log_size_density(new, n, spread)
-        if rng.standard_exponential() > fall:
-            log_k = new
-    state.size[0] = math.exp(log_k)
-
-
-@inference.inner
-def _log_size_density(log_k: float, units: int, spread: float) -> float:
-    k, prior = math.exp(log_k), (log_k - LOG_SIZE[0]) / LOG_SIZE[1]
-    return units * (k * log_k - math.lgamma(k)) + k * spread - prior**2 / 2

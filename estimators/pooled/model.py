@@ -22,6 +22,7 @@ from .formulas import Regressions
 
 # The leading parameters. Those from SD_UNIT on, and the groups' sds after them, are positive.
 LEVEL, FISH_SD, BEHAVIOUR, TIME, SD_UNIT, SD_PASS, SD_COUNT, DOUBLE, GROUP_SDS = range(9)
+TWICE, FIRST, SECOND, CAUGHT, COUNT = range(5)  # the rows of `Model.tallies`
 SHIFT_SCALE = 0.05  # of the Cauchy prior on behaviour or time: probably small, possibly not
 SOFTNESS = 0.03  # a positive parameter is this times the softplus of what the sampler moves
 DOUBLE_TAPER = 0.5  # the sd of a normal that thins the far tail of the prior on double
@@ -41,12 +42,13 @@ class Model(NamedTuple):
     """The fitted units, in the form that compiled code can read.
 
     The parameters are the leading ones, the coefficients of the three regressions, the
-    standard normal effects of groups, and three such effects for each unit. `prior_mean` and
-    `prior_scale` cover all but the last.
+    standard normal effects of groups, and then every unit's u1, every u2 and every u3.
+    `prior_mean` and `prior_scale` cover all but those three.
     """
 
     histories: Ints
     counts: Ints
+    tallies: Floats  # the same in rows: the three histories, their total and the count
     detection: Floats  # (columns, units)
     detection_offset: Floats
     abundance: Floats
@@ -108,9 +110,11 @@ class Model(NamedTuple):
 
         effect = np.array(levels, dtype=np.int64).reshape(-1, len(units)).T + starts
         most = int(max(data.count[units].max(), data.histories.sum(axis=1).max()))
+        histories = np.ascontiguousarray(np.pad(data.histories, ((0, is_extra.sum()), (0, 0))))
         return cls(
-            histories=np.ascontiguousarray(np.pad(data.histories, ((0, is_extra.sum()), (0, 0)))),
+            histories=histories,
             counts=data.count[units],
+            tallies=np.array([*histories.T, histories.sum(axis=1), data.count[units]], dtype=float),
             detection=np.ascontiguousarray(detection.matrix[units].T),
             detection_offset=detection.offset[units],
             abundance=np.ascontiguousarray(columns[units].T),

@@ -155,9 +155,9 @@ class _Curvatures:
         """Few draws can leave a direction too flat, or bent the wrong way, so each has a floor."""
         across, shared = np.nan_to_num(self._across / self._draws), len(self._across)
         unit_root = _inverse_root(np.nan_to_num(self._within / self._draws), 0.8)
-        cross = across[:, shared:].reshape(shared, -1, 3)
+        cross = across[:, shared:].reshape(shared, 3, -1)
         unit_covariance = unit_root @ unit_root.swapaxes(1, 2)
-        follow = -np.einsum("sia,iab->sib", cross, unit_covariance).reshape(shared, -1)
+        follow = -np.einsum("sai,iab->sbi", cross, unit_covariance).reshape(shared, -1)
         marginal = across[:, :shared] + follow @ across[:, shared:].T
         scale = self._model.prior_scale.copy()
         scale[SD_UNIT : self._model.beta.start], scale[BEHAVIOUR : TIME + 1] = 10, 0.15
@@ -169,7 +169,9 @@ class _Curvatures:
         covariance = root @ root.T
         along = covariance[:, sds] / np.sqrt(covariance.diagonal()[sds])
         root = np.linalg.cholesky(covariance + _SD_REACH * along @ along.T)
-        return Metric(*map(np.ascontiguousarray, (root, follow.astype("f"), unit_root)))
+        of_groups = np.take_along_axis(follow, np.tile(self._model.effect.T, 3), axis=0)
+        parts = root, follow[: self._model.delta.stop], of_groups, np.moveaxis(unit_root, 0, -1)
+        return Metric._make(np.ascontiguousarray(part, dtype=np.float32) for part in parts)
 
 
 def _inverse_root(precision: Floats, floor: float) -> Floats:

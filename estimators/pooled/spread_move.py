@@ -13,11 +13,12 @@ import numpy as np
 
 from simbench import Floats, inference
 
-from .chances import LOGIT, P1, P2, RATE, State, expit, set_chances
+from .chances import LOGIT, P1, P2, RATE, State, expit, set_chances, unit_effects
 from .density import evaluate
-from .model import DOUBLE, GROUP_SDS, SD_COUNT, SD_UNIT, SOFTNESS, Model
+from .model import CAUGHT, COUNT, DOUBLE, GROUP_SDS, SD_COUNT, SD_UNIT, SOFTNESS, Model
 
 _STEPS = 10
+log = inference.vector_math.log
 
 
 @inference.inner
@@ -68,12 +69,12 @@ def redraw_sds(model: Model, state: State, rng: np.random.Generator) -> None:
     """
     x, shared = state.point, len(state.values)
     for place in range(SD_UNIT, SD_COUNT + 1):
-        _redraw_sd(model, state, place, x[shared + place - SD_UNIT :: 3], rng)
+        _redraw_sd(model, state, place, x[unit_effects(state, place - SD_UNIT)], rng)
     for grouping in range(model.effect.shape[1]):
         first, last = shared, 0
         for effect in model.effect[:, grouping]:
             first, last = min(first, effect), max(last, effect)
-        _redraw_sd(model, state, GROUP_SDS + grouping, x[first : last + 1 : 1], rng)
+        _redraw_sd(model, state, GROUP_SDS + grouping, x[first : last + 1], rng)
 
 
 @inference.inner
@@ -107,40 +108,39 @@ def _fit_stand_in(
 ) -> None:
     """Each count's score and information about its logit, where the moving effects are zero."""
     v, k, at = state.values, state.size[0], state.chances
-    for i in range(len(model.counts)):
-        logit = at[LOGIT, i] - v[SD_COUNT] * state.point[len(v) + 3 * i + 2]
-        if grouping >= 0:
-            logit -= v[GROUP_SDS + grouping] * v[model.effect[i, grouping]]
-        caught = model.histories[i, 0] + model.histories[i, 1] + model.histories[i, 2]
+    noise, count_sd, double = state.point[unit_effects(state, 2)], v[SD_COUNT], v[DOUBLE]
+    for i in range(len(noise)):
+        pull[i] = at[LOGIT, i] - count_sd * noise[i]
+    for i in range(len(noise) if grouping >= 0 else 0):
+        pull[i] -= v[GROUP_SDS + grouping] * v[model.effect[i, grouping]]
+    for i in range(len(noise)):
+        logit, caught = pull[i], model.tallies[CAUGHT, i]
         psi, q = expit(logit), (1 - at[P1, i]) * (1 - at[P2, i])
-        others = psi * (q + v[DOUBLE]) / (at[RATE, i] + 1 - q)
+        others = psi * (q + double) / (at[RATE, i] + 1 - q)
         mean = caught * psi + (k + caught) * others
         variance = caught * psi * (1 - psi) + (k + caught) * others * (1 + others)
         precision[i] = (mean * (1 - psi)) ** 2 / variance
-        pull[i] = (model.counts[i] - mean) * mean * (1 - psi) / variance
+        pull[i] = (model.tallies[COUNT, i] - mean) * mean * (1 - psi) / variance
 
 
 @inference.inner
 def _marginal(model: Model, grouping: int, count_sd: float, group_sd: float, work: Floats) -> float:
     """The sds' log density under the stand-in. It leaves each group's precision and pull."""
     precision, pull, group_precision, group_pull = work[2], work[3], work[4], work[5]
-    shared, value, volume = len(model.prior_mean), 0.0, 1.0
+    shared, units, value, kept = len(model.prior_mean), len(model.counts), 0.0, work[0]
     for j in range(shared):
         group_precision[j] = group_pull[j] = 0.0
-    for i in range(len(model.counts)):
-        kept = 1 / (1 + count_sd**2 * precision[i])
-        value, volume = value + (count_sd * pull[i]) ** 2 * kept, volume * kept
-        if volume < 1e-200:
-            value, volume = value + math.log(volume), 1.0
-        if grouping >= 0:
-            group_precision[model.effect[i, grouping]] += precision[i] * kept
-            group_pull[model.effect[i, grouping]] += pull[i] * kept
+    for i in range(units):
+        kept[i] = 1 / (1 + count_sd**2 * precision[i])
+        value += (count_sd * pull[i]) ** 2 * kept[i] + log(kept[i])
+    for i in range(units if grouping >= 0 else 0):
+        effect = np.uint64(model.effect[i, grouping])
+        group_precision[effect] += precision[i] * kept[i]
+        group_pull[effect] += pull[i] * kept[i]
     for j in range(shared if grouping >= 0 else 0):
-        kept = 1 / (1 + group_sd**2 * group_precision[j])
-        value, volume = value + (group_sd * group_pull[j]) ** 2 * kept, volume * kept
-        if volume < 1e-200:
-            value, volume = value + math.log(volume), 1.0
-    value += math.log(volume) - (group_sd / model.prior_scale[GROUP_SDS + grouping]) ** 2
+        share = 1 / (1 + group_sd**2 * group_precision[j])
+        value += (group_sd * group_pull[j]) ** 2 * share + log(share)
+    value -= (group_sd / model.prior_scale[GROUP_SDS + grouping]) ** 2
     return float(value / 2 - math.log1p((count_sd / model.prior_scale[SD_COUNT]) ** 2))
 
 
@@ -161,7 +161,7 @@ def _carry(
         kept = 1 / (1 + group_sd**2 * group_precision[j])
         x[j] = group_sd * group_pull[j] * kept + x[j] * math.sqrt(kept)
     for i in range(len(model.counts)):
-        at, kept = shared + 3 * i + 2, 1 / (1 + count_sd**2 * precision[i])
+        at, kept = shared + 2 * len(model.counts) + i, 1 / (1 + count_sd**2 * precision[i])
         effect = group_sd * x[model.effect[i, grouping]] if grouping >= 0 else 0.0
         centre = count_sd * (pull[i] - precision[i] * effect) * kept
         if restore:

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from filelock import FileLock
+from numba.core.compiler import Compiler
 from numba.core.errors import NumbaError
 
 from simbench.cache import cache_folder, can_write_to
@@ -20,6 +21,8 @@ R = TypeVar("R")
 
 _PATIENCE_SECONDS = 60
 _FAST_MATH = frozenset({"reassoc", "contract", "arcp", "nsz"})
+# Nothing calls these functions from C, and a wrapper for that would be compiled as a second copy.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def entry(function: Callable[P, R]) -> Callable[P, R]:
@@ -28,7 +31,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     Numba's cache notices a change only in the function's own file, and fails on types that an
     upgrade has renamed, so each version of its package's source gets a folder of its own.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": set(_FAST_MATH)}
+    options = _OPTIONS | {"fastmath": set(_FAST_MATH)}
     settings = vars(numba.config)
     before = settings["CACHE_DIR"]
     if (folder := _cache_for(function, before)) is None:
@@ -84,6 +87,16 @@ def _take_turns(dispatcher: Any) -> None:
     dispatcher.compile = in_turn
 
 
+class _OptimisedByItsCaller(Compiler):
+    """Numba would optimise an inner function, and then again inside each function above it."""
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library._optimize_final_module = lambda: None
+        self.state.library = library
+        return super().compile_extra(function)
+
+
 def inner(function: Callable[P, R], *, finite: bool = False) -> Callable[P, R]:
     """Compile a function that only compiled code calls, and that allocates nothing.
 
@@ -92,8 +105,9 @@ def inner(function: Callable[P, R], *, finite: bool = False) -> Callable[P, R]:
     that had loaded it from disk, and the two can round differently.
     """
     fastmath = set(_FAST_MATH | ({"nnan"} if finite else set()))
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    compiled = numba.njit(error_model="numpy", fastmath=fastmath, **options)(function)
+    options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    options["pipeline_class"] = _OptimisedByItsCaller
+    compiled = numba.njit(fastmath=fastmath, **options)(function)
     return cast(Callable[P, R], compiled)
 
 

@@ -89,8 +89,7 @@ def bulk_ess_and_rhat(draws: Floats) -> tuple[Floats, Floats]:
 def ess_and_rhat(draws: Floats) -> tuple[Floats, Floats, Floats]:
     """Each parameter's bulk and tail effective sizes, and the larger of bulk and folded R-hat."""
     split = _split(draws)
-    bulk = _normal_scores(split)
-    folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+    bulk, folded = _normal_scores(split)
     return _ess(bulk), _tail_ess(bulk), np.fmax(_rhat(bulk), _rhat(folded))
 
 
@@ -118,18 +117,27 @@ def _score_of_half_rank(size: int) -> Floats:
     return np.asarray(special.ndtri((np.arange(2, 2 * size + 1) / 2 - 0.375) / (size + 0.25)))
 
 
-def _normal_scores(draws: Floats) -> Floats:
+def _normal_scores(draws: Floats) -> tuple[Floats, Floats]:
+    """Those of the draws, and of their distances from the median."""
     flat = draws.reshape(len(draws), -1)
-    size = flat.shape[1]
-    table = _score_of_half_rank(size)
-    scores = np.empty_like(flat)
-    for values, out in zip(flat, scores, strict=True):
+    bulk, folded, size = np.empty(flat.shape), np.empty(flat.shape), flat.shape[1]
+    for k, values in enumerate(flat):
         order = values.argsort()
         ordered = values[order]
-        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-        # Ties share their mean rank: a term that is left out has many draws of exactly zero.
-        out[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
-    return scores.reshape(draws.shape)
+        bulk[k, order] = _scores_in_order(ordered)
+        distances = abs(ordered - (ordered[(size - 1) // 2] + ordered[size // 2]) / 2)
+        nearest = distances.argsort(kind="stable")  # which has only to merge two runs
+        folded[k, order[nearest]] = _scores_in_order(distances[nearest])
+    return bulk.reshape(draws.shape), folded.reshape(draws.shape)
+
+
+def _scores_in_order(ordered: Floats) -> Floats:
+    """Ties share their mean rank: a term that is left out has many draws of exactly zero."""
+    table, differs = _score_of_half_rank(len(ordered)), ordered[1:] != ordered[:-1]
+    if differs.all():
+        return table[::2]
+    edges = np.flatnonzero(np.concatenate([[True], differs, [True]]))
+    return np.repeat(table[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
 
 
 def _rhat(draws: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""exp and log for compiled loops. Unlike library calls, these let a loop be vectorised."""
+"""exp, log and log gamma for compiled loops. Unlike library calls, these can be vectorised."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from simbench.inference.compiled import inner_finite
 
 _LOG_2 = math.log(2)
+_HALF_LOG_2_PI = math.log(2 * math.pi) / 2
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
 
@@ -32,3 +33,14 @@ def log(x: float) -> float:
     t = z * z
     series = 1 + t * (1 / 3 + t * (1 / 5 + t * (1 / 7 + t * (1 / 9 + t * (1 / 11 + t * (1 / 13))))))
     return float(np.int32(twos) * _LOG_2 + 2 * z * series)
+
+
+@inner_finite
+def log_gamma(x: float) -> float:
+    """Stirling's series at x + 8, stepped back down to x. It is for x from 1e-250 to 1e30."""
+    y = x + 8
+    inverse = 1 / y
+    t = inverse * inverse
+    series = (1 / 12 - t * (1 / 360 - t * (1 / 1260 - t * (1 / 1680 - t * (1 / 1188))))) * inverse
+    steps = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5) * (x + 6) * (x + 7)
+    return (y - 0.5) * log(y) - y + _HALF_LOG_2_PI + series - log(steps)

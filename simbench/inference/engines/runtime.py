@@ -22,6 +22,7 @@ Options = tuple[tuple[str, Any], ...]
 _ALWAYS: Options = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_parallel_codegen_split_count", 1),
+    ("xla_cpu_prefer_vector_width", 512),
 )
 # Its older compiler takes half the time. Only on large arrays is the newer one's code faster.
 _FOR_SMALL_DATA: Options = (("xla_cpu_use_fusion_emitters", False),)

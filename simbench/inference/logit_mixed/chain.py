@@ -11,7 +11,15 @@ from simbench.inference.compiled import entry, inner
 from simbench.inference.logit_mixed.coefficient_moves import move_coefficients
 from simbench.inference.logit_mixed.effect_moves import move_effects, move_sigma
 from simbench.inference.logit_mixed.guide import Guide
-from simbench.inference.logit_mixed.kernel import Arrays, Scratch, accept, evaluate, keep
+from simbench.inference.logit_mixed.kernel import (
+    Arrays,
+    Scratch,
+    accept,
+    add,
+    evaluate,
+    increase,
+    keep,
+)
 from simbench.inference.logit_mixed.model import Draws
 
 
@@ -59,13 +67,13 @@ def _sweep(
     model: Arrays, guide: Guide, heat: float, at: Draws, s: Scratch, rng: np.random.Generator
 ) -> float:
     """Update every unknown; return the log likelihood, untempered."""
-    for i in range(len(model.offset)):
-        logit = model.offset[i]
-        for j in range(len(at.beta)):
-            logit += model.design[i, j] * at.beta[j]
-        for k in range(len(at.sigma)):
-            logit += at.effect[model.effect_index[k, i]]
-        s.new[0, i] = logit
+    logit = s.new[0]
+    add(logit, model.offset, 0.0, model.offset)
+    for j in range(len(at.beta)):
+        increase(logit, at.beta[j], model.columns[j])
+    for k in range(len(at.sigma)):
+        for i in range(len(logit)):
+            logit[i] += at.effect[model.effect_index[k, i]]
     evaluate(model.cubics, heat, s.new, s.now)
     keep(s.new, s.now)
 

@@ -15,6 +15,7 @@ from simbench.inference.logit_mixed.kernel import (
     keep,
 )
 from simbench.inference.logit_mixed.model import Draws
+from simbench.inference.vector_math import log
 
 _LEAP = 2.5  # logits; about the gap between the two modes that a group's effect can have
 
@@ -40,22 +41,26 @@ def move_effects(
         curvature[index[i]] += guide.precision[i]
         slope[index[i]] += s.now[2, i]
 
+    noise, sd = s.by_effect[4], s.by_effect[5]
+    for q in levels:
+        sd[q] = 1 / math.sqrt(curvature[q])
+
     for newton in (True, False):
         kind = rng.random()
-        for q in levels:
-            noise = rng.standard_normal()
-            if newton:
-                step[q] = slope[q] / curvature[q] + noise / math.sqrt(curvature[q])
-            elif kind < 0.4:
-                step[q] = at.sigma[k] * noise - at.effect[q]
-            else:
-                step[q] = noise * (WALK / math.sqrt(curvature[q]) if kind < 0.8 else _LEAP)
-            log_ratio[q] = -prior * step[q] * (at.effect[q] + step[q] / 2)
-            if newton:
-                log_ratio[q] += noise**2 / 2
+        for q in levels:  # apart from the arithmetic, so that that can be vectorised
+            noise[q] = rng.standard_normal()
+        if newton:
+            for q in levels:
+                step[q] = (slope[q] * sd[q] + noise[q]) * sd[q]
+                log_ratio[q] = noise[q] ** 2 / 2 - prior * step[q] * (at.effect[q] + step[q] / 2)
                 slope[q] = -prior * (at.effect[q] + step[q])
-            elif kind < 0.4:
-                log_ratio[q] = 0.0  # a draw from the prior cancels it
+        elif kind < 0.4:
+            for q in levels:  # a draw from the prior cancels it
+                step[q], log_ratio[q] = at.sigma[k] * noise[q] - at.effect[q], 0.0
+        else:
+            for q in levels:
+                step[q] = noise[q] * (WALK * sd[q] if kind < 0.8 else _LEAP)
+                log_ratio[q] = -prior * step[q] * (at.effect[q] + step[q] / 2)
         for i in range(len(index)):
             s.new[0, i] = s.now[0, i] + step[index[i]]
         evaluate(model.cubics, heat, s.new, s.now)
@@ -63,14 +68,17 @@ def move_effects(
             log_ratio[index[i]] += s.new[1, i] - s.now[1, i]
             slope[index[i]] += s.new[2, i]
         for q in levels:
-            if newton:
-                log_ratio[q] -= curvature[q] * (step[q] + slope[q] / curvature[q]) ** 2 / 2
-            step[q] = step[q] if rng.standard_exponential() > -log_ratio[q] else 0.0
+            noise[q] = rng.standard_exponential()
+        for q in levels:
+            reverse = (step[q] * curvature[q] + slope[q]) * sd[q] if newton else 0.0
+            proposed = step[q]
+            step[q] = proposed if noise[q] + log_ratio[q] > reverse**2 / 2 else 0.0
             at.effect[q] += step[q]
-        for i in range(len(index)):
-            moved = step[index[i]] != 0
-            for row in range(3):
-                s.now[row, i] = s.new[row, i] if moved else s.now[row, i]
+        for row in range(3):
+            now, new = s.now[row], s.new[row]
+            for i in range(len(index)):
+                old, proposed = now[i], new[i]
+                now[i] = proposed if step[index[i]] != 0 else old
 
 
 @inner
@@ -104,19 +112,17 @@ def move_sigma(
         if not 0 < new < model.priors.sd_upper:
             continue
         log_ratio = (noise**2 - ((old - mean) / sd) ** 2) / 2 if independent else 0.0
-        jacobian = 1.0  # times the ratio of the priors' constants
+        old_prior, new_prior = 1 / old**2, 1 / new**2
         for q in levels:
-            before, after = 1 / (precision[q] + 1 / old**2), 1 / (precision[q] + 1 / new**2)
-            stretch = math.sqrt(after / before)
+            before, after = 1 / (precision[q] + old_prior), 1 / (precision[q] + new_prior)
+            stretch = math.sqrt(after * (precision[q] + old_prior))
             effect = pull[q] * after + stretch * (at.effect[q] - pull[q] * before)
             step[q] = effect - at.effect[q]
-            log_ratio += ((at.effect[q] / old) ** 2 - (effect / new) ** 2) / 2
-            jacobian *= stretch * old / new
-            if not 1e-100 < jacobian < 1e100:
-                log_ratio, jacobian = log_ratio + math.log(jacobian), 1.0
+            log_ratio += (at.effect[q] ** 2 * old_prior - effect**2 * new_prior) / 2
+            log_ratio += log(stretch * (old / new))  # the Jacobian, and the priors' constants
         for i in range(len(index)):
             s.new[0, i] = s.now[0, i] + step[index[i]]
-        log_ratio += math.log(jacobian) + evaluate(model.cubics, heat, s.new, s.now)
+        log_ratio += evaluate(model.cubics, heat, s.new, s.now)
         if accept(log_ratio, rng):
             at.sigma[k] = new
             for q in levels:

@@ -107,7 +107,7 @@ class _Chains:
         self.state = _dispersed(model, self.guides[0], (CHAINS, len(heats)), rng)
         self.arrays = Arrays(
             model.curves.cubics,
-            np.ascontiguousarray(model.design),
+            np.ascontiguousarray(model.design.T),
             np.array(model.offset),
             model.effect_index.astype(np.uint32),
             model.starts,
@@ -118,7 +118,7 @@ class _Chains:
             *_log_odds(model.priors),
         )
         units, columns = model.design.shape
-        shapes = (3, units), (3, units), units, columns, (columns, columns), (4, model.starts[-1])
+        shapes = (3, units), (3, units), units, columns, (columns, columns), (6, model.starts[-1])
         self.scratch = Scratch._make([*map(np.zeros, shapes), np.full(1, np.inf)])
 
     def advance(self, length: int, thin: int) -> Draws:

@@ -16,7 +16,7 @@ class Arrays(NamedTuple):
     """A `LogitMixedModel`, in the form that compiled code can read."""
 
     cubics: Floats
-    design: Floats
+    columns: Floats  # of the design, as rows
     offset: Floats
     effect_index: Ints
     starts: Ints
@@ -36,7 +36,7 @@ class Scratch(NamedTuple):
     logit_step: Floats  # (units,)
     beta_step: Floats  # (columns,)
     swept: Floats  # (columns, columns)
-    by_effect: Floats  # (4, effects)
+    by_effect: Floats  # (6, effects)
     least_gain: Floats  # (1,): in log density, for a long bound to be taken
 
 
@@ -48,15 +48,16 @@ def accept(log_ratio: float, rng: np.random.Generator) -> bool:
 @inner
 def evaluate(cubics: Floats, heat: float, new: Floats, now: Floats) -> float:
     """Fill in the curves at the proposed logits; return the gain in log likelihood."""
-    gain, last = 0.0, cubics.shape[1] - 1.0
-    for i in range(new.shape[1]):
-        position = (new[0, i] + LIMIT) / STEP + 1
-        cell = np.uint32(min(position, last) if position > 0 else 0.0)
+    gain, cells = 0.0, cubics.shape[1]
+    logit, value, slope, before = new[0], new[1], new[2], now[1]
+    for i in range(len(logit)):
+        position = (logit[i] + LIMIT) / STEP + 1
+        cell = np.uint32(min(position, cells - 1.0) if position > 0 else 0.0)
         t = position - cell
-        b, c, d = cubics[i, cell, 1], cubics[i, cell, 2], cubics[i, cell, 3]
-        new[1, i] = heat * (cubics[i, cell, 0] + t * (b + t * (c + t * d)))
-        new[2, i] = heat / STEP * (b + t * (2 * c + 3 * t * d))
-        gain += new[1, i] - now[1, i]
+        a, b, c, d = cubics[i, cell, 0], cubics[i, cell, 1], cubics[i, cell, 2], cubics[i, cell, 3]
+        value[i] = heat * (a + t * (b + t * (c + t * d)))
+        slope[i] = heat / STEP * (b + t * (2 * c + 3 * t * d))
+        gain += value[i] - before[i]
     return gain
 
 

@@ -122,7 +122,7 @@ def _sample(engine: str, model: LogitMixedModel, rng: np.random.Generator, ess: 
 def _row_logits(
     design: Design, model: LogitMixedModel, draws: Draws, rng: np.random.Generator
 ) -> Singles:
-    logit = (design.matrix @ draws.beta.T).astype(np.float32)
+    logit = design.matrix.astype(np.float32) @ draws.beta.T.astype(np.float32)
     if design.offset.any():
         logit += design.offset[:, None]
     for k, levels in enumerate(design.groups.values()):

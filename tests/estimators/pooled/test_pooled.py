@@ -31,7 +31,7 @@ def evaluate(model, state, gradient, with_value):
 def brute_force(model, table, point, size):
     """The log likelihood, by summing over N and integrating over its Poisson mean and the fish."""
     effects = 3 * len(table)
-    v, (both, apart, noise) = model.values(point[:-effects]), point[-effects:].reshape(-1, 3).T
+    v, (both, apart, noise) = model.values(point[:-effects]), point[-effects:].reshape(3, -1)
     fish = v[layout.FISH_SD] * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
     level = v[layout.LEVEL] + v[model.delta] @ model.capture + v[layout.SD_UNIT] * both + fish
     p1, p2 = special.expit([level + v[layout.SD_PASS] * apart, level - v[layout.SD_PASS] * apart])
