@@ -31,7 +31,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     Numba's cache notices a change only in the function's own file, and fails on types that an
     upgrade has renamed, so each version of its package's source gets a folder of its own.
     """
-    options = _OPTIONS | {"fastmath": set(_FAST_MATH)}
+    options: dict[str, Any] = _OPTIONS | {"fastmath": set(_FAST_MATH)}
     settings = vars(numba.config)
     before = settings["CACHE_DIR"]
     if (folder := _cache_for(function, before)) is None:
@@ -94,7 +94,7 @@ class _OptimisedByItsCaller(Compiler):
         library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library._optimize_final_module = lambda: None
         self.state.library = library
-        return super().compile_extra(function)
+        return super().compile_extra(function)  # type: ignore[no-untyped-call]
 
 
 def inner(function: Callable[P, R], *, finite: bool = False) -> Callable[P, R]:
@@ -105,8 +105,8 @@ def inner(function: Callable[P, R], *, finite: bool = False) -> Callable[P, R]:
     that had loaded it from disk, and the two can round differently.
     """
     fastmath = set(_FAST_MATH | ({"nnan"} if finite else set()))
-    options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    options["pipeline_class"] = _OptimisedByItsCaller
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    options |= _OPTIONS | {"pipeline_class": _OptimisedByItsCaller}
     compiled = numba.njit(fastmath=fastmath, **options)(function)
     return cast(Callable[P, R], compiled)
 

@@ -5,9 +5,10 @@ That is done in 32-bit floats, which leaves each chance right to about one part 
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from simbench.arrays import Floats, Ints
 
@@ -48,7 +49,8 @@ def random_binomials(trials: ArrayLike, chance: ArrayLike, rng: np.random.Genera
         counts[part], left = _by_inversion(log_none, first_ratio, odds, rng)
         if len(left):
             counts[part][left] = rng.binomial(sizes[part][left].astype(int), chances[part][left])
-    return np.minimum(counts, sizes, out=counts).reshape(shape)
+    np.minimum(counts, sizes, out=counts)  # which rounding could have passed
+    return counts.reshape(shape)
 
 
 def _parts(length: int) -> Iterator[slice]:
@@ -56,8 +58,8 @@ def _parts(length: int) -> Iterator[slice]:
 
 
 def _by_inversion(
-    log_none: Floats, ratio: Floats, fall: Floats | None, rng: np.random.Generator
-) -> tuple[Floats, Ints]:
+    log_none: NDArray[Any], ratio: NDArray[Any], fall: NDArray[Any] | None, rng: np.random.Generator
+) -> tuple[NDArray[np.uint8], Ints]:
     """The counts, and the places of those that have to be drawn in another way.
 
     The chance of k + 1 is that of k, times (ratio - k fall) / (k + 1).

@@ -74,7 +74,7 @@ def _forest(rows: pl.DataFrame, quantity: str, words: str) -> Spec:
     )
     axis = {"title": style.lines(words, 48), "tickCount": 5, "labelSeparation": 6}
     zero = {"type": "rule", "color": style.GREY, "strokeDash": [4, 3]}
-    layers = [_layer(zero, x={"datum": 0}) | {"data": {"values": [{}]}}]
+    layers: list[Spec] = [_layer(zero, x={"datum": 0}) | {"data": {"values": [{}]}}]
     for level, width in ((95, 1), (50, 3.5)):
         if rows[f"lower_{level}"].is_finite().any():
             bar, low = _blue("rule", strokeWidth=width), _number(f"lower_{level}", axis=axis)

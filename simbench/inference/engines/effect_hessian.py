@@ -59,7 +59,7 @@ class Layout:
         """Z' W Z, from the products with the probes: its blocks, and its shared columns."""
         in_blocks, slots = self.local * self.width, self.local + self.shared
         weights = products.ravel()[self._entry]
-        sums = np.bincount(self._place, weights, in_blocks + slots * self.shared)
+        sums = _sums(self._place, weights, in_blocks + slots * self.shared)
         columns = sums[in_blocks:].reshape(slots, self.shared)
         columns[: self.local] /= 2  # they were added from both sides of the diagonal
         return sums[:in_blocks].reshape(self.count, self.width, self.width), columns
@@ -67,13 +67,17 @@ class Layout:
     def spread(self, blocks: Floats, columns: Floats) -> Floats:
         """Z M Z' wherever W has an entry, shaped like the probes, for an M in those two parts."""
         weights = np.concatenate([blocks.ravel(), columns.ravel()])[self._place]
-        return np.bincount(self._entry, weights, self.probes.size).reshape(self.probes.shape)
+        return _sums(self._entry, weights, self.probes.size).reshape(self.probes.shape)
 
     def scaled(self, blocks: Floats, columns: Floats, sds: Floats) -> tuple[Floats, Floats]:
         """S M S."""
         slots = self.in_slots(sds)
         local = slots[: self.local].reshape(self.count, self.width, 1)
         return local * blocks * local.mT, slots[:, None] * columns * slots[self.local :]
+
+
+def _sums(places: Ints, weights: Floats, size: int) -> Floats:
+    return np.asarray(np.bincount(places, weights, size), dtype=float)
 
 
 def _cheapest_blocks(first: Ints, second: Ints, sizes: list[int]) -> Ints:
@@ -140,16 +144,21 @@ class Hessian:
         columns = np.concatenate([across, self.shared])
         return variances[layout.slot], layout.spread(*layout.scaled(blocks, columns, sds))
 
-    def write_root(self, root: Floats, rows: Ints) -> None:
-        """Put a root of its inverse into some `rows` of a matrix of zeros, one for each effect."""
-        layout = self.layout
-        effect = layout.in_slots(np.arange(1.0, len(rows) + 1)).astype(int) - 1
+    def root(self) -> sparse.csr_array:
+        """Of its inverse."""
+        layout, size = self.layout, len(self.layout.slot)
+        effect = layout.in_slots(np.arange(1.0, size + 1)).astype(int) - 1
         local = effect[: layout.local].reshape(layout.count, layout.width)
         block, i, j = np.nonzero((local >= 0)[:, :, None] & (local >= 0)[:, None, :])
-        root[rows[local[block, i]], local[block, j]] = np.linalg.cholesky(self.local)[block, i, j]
         shared = np.linalg.cholesky(self.shared)
         columns = np.concatenate([-self.pull @ shared, shared])[layout.slot]
-        root[rows, len(rows) - layout.shared :] = columns
+        row, k = np.indices(columns.shape)
+        values = np.append(np.linalg.cholesky(self.local)[block, i, j], columns)
+        places = (
+            np.append(local[block, i], row),
+            np.append(local[block, j], size - layout.shared + k),
+        )
+        return sparse.csr_array((values, places), shape=(size, size))
 
 
 def _inverse(matrices: Floats) -> tuple[Floats, float]:
@@ -159,4 +168,5 @@ def _inverse(matrices: Floats) -> tuple[Floats, float]:
     except np.linalg.LinAlgError:
         values, axes = np.linalg.eigh(matrices)
         return axes / np.maximum(abs(values), 0.1)[..., None, :] @ axes.mT, np.nan
-    return np.linalg.inv(matrices), float(np.log(roots.diagonal(axis1=-2, axis2=-1)).sum())
+    half = float(np.log(roots.diagonal(axis1=-2, axis2=-1)).sum())
+    return np.asarray(np.linalg.inv(matrices), dtype=float), half

@@ -112,8 +112,9 @@ def _maximise(target: Target, rng: np.random.Generator, has_one_peak: bool) -> L
     best = mle(target, rng, has_one_peak=has_one_peak)
     links = {name: _link(support) for name, support in target.program.supports.items()}
     aic = 2 * (best.parameters - best.log_likelihood)
+    notes = tuple(_notes(target))
     return LikelihoodFit(
-        best.values, best.roots, links, aic, best.is_peak, tuple(_notes(target)), best.parameters
+        best.values, best.roots, links, aic, best.is_peak, notes, best.parameters, best.fault
     )
 
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from simbench.arrays import Floats, Ints
-from simbench.errors import InputError
+from simbench.errors import InputError, NotApplicable
 from simbench.inference.engines.descent import FAILED, Loss
 from simbench.inference.engines.effect_derivatives import effect_derivatives
 from simbench.inference.engines.effect_hessian import Hessian, Layout
+from simbench.inference.engines.laplace_check import laplace_error
 from simbench.inference.engines.program import Target
 from simbench.inference.engines.sparsity import blocks_of
 
@@ -20,6 +21,13 @@ _MOST_ENTRIES = 10_000_000  # of the rows' Hessian, counted once for each pair o
 _MOST_STEPS, _MOST_HALVINGS = 200, 30
 _LAST_STEP = 1e-9  # standard errors come from differences of gradients, which must be as exact
 _GOOD_PROGRESS = 0.2  # an old Hessian serves while each step is this share of the last, or less
+# An effect's variance, where its prior's is 1. A posterior with a flat top has a curvature near 0,
+# and the approximation then rises without limit.
+_FLATTEST = 100.0
+_CAUSE_AND_CURE = (
+    "That happens when each level of a random effect has few data, above all where a zero may "
+    'also be an absence. Use engine = "auto", or leave out that effect.'
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,7 @@ class Marginal:
         self._arrays, self._size, self._given_effects = target.arrays, program.size, given_effects
         self._derivatives = effect_derivatives(program)
         self._effects = np.concatenate([program.places([n]) for n in self._derivatives.groupings])
+        self._groupings = np.cumsum([0, *self._derivatives.sizes[:-1]])  # where each starts
         self.fixed = np.setdiff1d(np.arange(program.size), self._effects)
         if len(self._effects) > _MOST_EFFECTS:
             raise InputError(
@@ -55,6 +64,7 @@ class Marginal:
                 f'{_MOST_EFFECTS:,}. Use engine = "auto".'
             )
         self._surveyed: list[Floats] = []  # the points at which the Hessian's zeros were found
+        self._by_rows, self._blocks = False, np.zeros(0, dtype=np.int64)
         self._best: _Mode | None = None  # from which each search for a mode starts
 
     def loss(self, parameters: Floats) -> tuple[float, Floats]:
@@ -68,23 +78,50 @@ class Marginal:
             break
         return FAILED, np.zeros(len(parameters))
 
-    def joint(self, parameters: Floats, root: Floats) -> tuple[Floats, Floats]:
-        """The whole point, and a root of its covariance, given that of the parameters."""
-        mode = self._mode(parameters)
+    def joint(
+        self, parameters: Floats, root: Floats, rng: np.random.Generator | None
+    ) -> tuple[Floats, Floats, str | None]:
+        """The whole point, and a root of its covariance, given that of the parameters.
+
+        Given a generator, it checks the approximation, and may return a warning.
+        """
+        mode, size = self._mode(parameters), len(parameters)
         assert mode is not None
         joint = np.zeros((self._size, self._size))
-        joint[self.fixed, : len(parameters)] = root
+        joint[self.fixed, :size] = root
         for k, column in enumerate(root.T):
             pulled = self._times(mode.point, self.fixed, column)[self._effects]
             joint[self._effects, k] = -mode.hessian.solve(pulled)
-        mode.hessian.write_root(joint[:, len(parameters) :], self._effects)
-        return mode.point, joint
+        of_effects = mode.hessian.root()
+        entries = of_effects.tocoo()
+        joint[self._effects[entries.row], size + entries.col] = entries.data
+        if rng is None:
+            return mode.point, joint, None
+        errors = np.linalg.norm(root, axis=1, keepdims=True).clip(min=1e-300)
+        directions = root / errors @ joint[:, :size].T
+        error = laplace_error(
+            self._joint_loss,
+            mode.point,
+            self._effects,
+            self._groupings,
+            of_effects,
+            directions,
+            rng,
+        )
+        if error is None:
+            return mode.point, joint, None
+        warning = (
+            "Laplace's approximation is poor for these data: it moves an estimate by roughly "
+            f"{error:.1f} standard errors. {_CAUSE_AND_CURE}"
+        )
+        return mode.point, joint, warning
 
     def _gradient(self, mode: _Mode) -> tuple[Floats, bool]:
         """And whether the Hessian proves to have no entries beyond those that were looked for."""
         variances, covariances = mode.hessian.covariances(mode.sds)
-        sizes = self._derivatives.sizes
-        through_sds = np.add.reduceat(1 - variances, np.cumsum([0, *sizes[:-1]])) * self._by_rows
+        if mode is self._best and variances.max() > _FLATTEST:
+            raise NotApplicable(f"Laplace's approximation fails for these data. {_CAUSE_AND_CURE}")
+        through_sds = np.add.reduceat(1 - variances, self._groupings) * self._by_rows
         of_determinant = np.zeros(self._size)
         for covariance, probe in zip(covariances, self._layout.probes, strict=True):
             left, right = (self._direction(self._rows, each) for each in (covariance / 2, probe))
@@ -173,7 +210,7 @@ class Marginal:
 
         If the model ties many rows together, the effects themselves are taken as the rows.
         """
-        before = (self._by_rows, self._blocks.tolist()) if self._surveyed else None
+        before = self._by_rows, self._blocks.tolist()
         self._surveyed.append(point)
         self._by_rows = self._derivatives.rows > 0
         if self._by_rows:

@@ -35,13 +35,17 @@ _DIRECTIONS_AT_ONCE = 100
 
 @dataclass(frozen=True)
 class Maximum:
-    """Sites' values, and roots of their covariances. `is_peak` is false on a ridge or a bound."""
+    """Sites' values, and roots of their covariances. `is_peak` is false on a ridge or a bound.
+
+    A `fault` says why even a clear peak is not to be trusted.
+    """
 
     values: dict[str, Floats]
     roots: dict[str, Floats]
     log_likelihood: float
     parameters: int
     is_peak: bool
+    fault: str | None
 
 
 def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False) -> Maximum:
@@ -58,11 +62,11 @@ def mle(target: Target, rng: np.random.Generator, *, has_one_peak: bool = False)
     if program.sites.random_effects:
         marginal = Marginal(target, loss)
         peak, size = _with_random_effects(marginal, program, loss, rng), len(marginal.fixed)
-        point, root = marginal.joint(peak.point, peak.root)
+        point, root, fault = marginal.joint(peak.point, peak.root, rng if peak.is_clear else None)
     else:
         peak = _without_random_effects(target, loss, rng, has_one_peak)
-        point, root = peak.point, peak.root
-    return Maximum(*_sites_at(target, point, root), -peak.loss, size, peak.is_clear)
+        point, root, fault = peak.point, peak.root, None
+    return Maximum(*_sites_at(target, point, root), -peak.loss, size, peak.is_clear, fault)
 
 
 def _without_random_effects(

@@ -18,6 +18,10 @@ from simbench.inference.rows import thin
 OfDraws = Callable[[Mapping[str, Floats]], Floats]
 
 _SMALL_STEP = 1e-4  # standard errors
+_NO_PEAK = (
+    "The likelihood has no clear peak: a parameter is at a bound, or these data cannot "
+    'determine it. Do not rely on the estimates. Use a simpler model, or engine = "auto".'
+)
 
 
 class ModelFit(ABC):
@@ -135,6 +139,7 @@ class LikelihoodFit(ModelFit):
     is_peak: bool
     notes: tuple[str, ...] = ()
     size: int | None = None  # the number of parameters, where the roots cover random effects too
+    fault: str | None = None  # why even a clear peak is not to be trusted
 
     @property
     def sites(self) -> Mapping[str, tuple[int, ...]]:
@@ -209,14 +214,11 @@ class LikelihoodFit(ModelFit):
         return int(next(iter(self.roots.values())).shape[-1])
 
     def _fit_of(self, estimates: Mapping[str, Estimate]) -> Fit:
-        warning = (
-            "The likelihood has no clear peak: a parameter is at a bound, or these data cannot "
-            'determine it. Do not rely on the estimates. Use a simpler model, or engine = "auto".'
-        )
+        fault = self.fault if self.is_peak else _NO_PEAK
         return Fit(
             {**estimates, "aic": Estimate(self.aic)},
             engine="mle",
-            converged=self.is_peak,
+            converged=fault is None,
             notes=self.notes,
-            warnings=() if self.is_peak else (warning,),
+            warnings=() if fault is None else (fault,),
         )
