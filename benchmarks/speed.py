@@ -3,7 +3,7 @@
 simbench is charged for everything: starting Python and Ray, compiling into caches that begin empty,
 simulating, scoring, writing and reporting. A peer fits one data set with each of a study's models,
 and is charged for sampling alone. A plain `MCMC.run` compiles again for every data set, so that
-cost is shown too. Name a new folder as the argument to keep the studies' results.
+cost is shown too. Arguments name the cases to run, or a new folder in which to keep their results.
 """
 
 import multiprocessing
@@ -64,9 +64,10 @@ ALONE = ("blockG", "blockH")
 def main() -> None:
     print(f"simbench --help: {min(_help_seconds() for _ in range(5)):.2f} s")
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(sys.argv[1] if sys.argv[1:] else scratch)
+        folder = Path(next((word for word in sys.argv[1:] if word not in CASES), scratch))
+        wanted = {name: case for name, case in CASES.items() if name in sys.argv[1:]}
         total = 0.0
-        for name, case in CASES.items():
+        for name, case in (wanted or CASES).items():
             usage = _run(case, 2, folder / name, Path(scratch, "caches"))
             results = simbench.load(folder / name)
             total += usage.wall_seconds if case.is_whole else 0

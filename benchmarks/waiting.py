@@ -1,8 +1,9 @@
 """The waits that users meet most often, each beside a peer or beside a release in the same run.
 
-    python -m benchmarks.waiting [small_fits] [first_fit] [random_effects] [studies] [compiling]
+    python -m benchmarks.waiting [NAME ...]
 
-It needs R with glmmTMB, SIMBENCH_REFERENCE for the field data, and 2 idle cores.
+The names are those in `main`. It needs R with glmmTMB, SIMBENCH_REFERENCE for the field
+data, and 2 idle cores.
 """
 
 import os
@@ -49,6 +50,24 @@ counts <- read.csv("skylark.csv")
 once <- function() sum(system.time(glmmTMB::glmmTMB(y1 ~ {_TREND}, counts, family = poisson))[1:2])
 cat(median(replicate(7, once())))
 """
+_OWN_MODEL = """
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+
+def model(y1, depth, cover):
+    b = numpyro.sample("b", dist.Normal(0, 2).expand([3]).to_event(1))
+    with numpyro.plate("samples", len(y1)):
+        numpyro.sample("y1", dist.Poisson(jnp.exp(b[0] + b[1] * depth + b[2] * cover)), obs=y1)
+"""
+_OWN_STUDY = """
+replicates = 100
+plugins = ["own.py"]
+scenario = { use = "n_mixture", trinity = false, n_samples = 50 }
+estimators.smc = { use = "own" }
+estimators.mle = { use = "own", engine = "mle" }
+"""
 _STUDIES = {
     "A removal fit": ("ttdd_family", "--cells=gamma_mix/p_det=0.8", "--replicates=40"),
     "A fit of block G": ("blockG", "--cells=s6,s21", "--replicates=20"),
@@ -59,7 +78,7 @@ _STUDIES = {
 def small_fits() -> None:
     Path("small.toml").write_text(_SMALL_STUDY, encoding="utf-8")
     _command("checkout", "run", "small.toml", "--workers=1", "--replicates=20")
-    seconds = _command("checkout", "run", "small.toml", "--workers=1")[0].cpu_seconds / 1000
+    seconds = _command("checkout", "run", "small.toml", "--workers=1")[0].wall_seconds / 1000
     _report("N-mixture by mle, whole run, a fit", seconds, "R's optim", _r(_OPTIM))
 
 
@@ -105,13 +124,37 @@ def studies() -> None:
         _report(words, new, "the release", old)
 
 
+def own_model() -> None:
+    """A user's bare NumPyro model, which has no tuned likelihood."""
+    Path("own.py").write_text(_OWN_MODEL, encoding="utf-8")
+    Path("own.toml").write_text(_OWN_STUDY, encoding="utf-8")
+    for engine in ("smc", "mle"):
+        arguments = ("run", "own.toml", f"--estimators={engine}", "--workers=1")
+        new, old = (_command(v, *arguments, caches=engine) for v in ("checkout", "release"))
+        words = f"A user's own model by {engine}"
+        first = new[0].first_fit, old[0].first_fit
+        _report(f"{words}, the first fit with empty caches", first[0], "the release", first[1])
+        each = [median(simbench.load(run[1]).fits["seconds"]) for run in (new, old)]
+        _report(f"{words}, a later fit", each[0], "the release", each[1])
+
+
+def som() -> None:
+    arguments = ("run", "trinity", "--cells=full", "--estimators=n_mixture", "--replicates=1")
+    new, old = (_command(v, *arguments, "--workers=1")[0] for v in ("checkout", "release"))
+    words = f"The full model of Som et al., in {new.peak_bytes / 1e9:.1f} GB"
+    _report(words, new.wall_seconds, "the release", old.wall_seconds)
+
+
 def compiling() -> None:
-    arguments = ("run", "ttdd_family", "--cells=gamma_mix/p_det=0.8", "--replicates=4")
-    two, one = (
-        _command("checkout", *arguments, f"--workers={n}", caches=f"cold{n}")[0].wall_seconds
-        for n in (2, 1)
-    )
-    _report("Four models from empty caches, on 2 workers", two, "1 worker", one)
+    """Starting Ray takes a fixed time, so the gain grows with the study."""
+    for replicates in (4, 1000):
+        study = ("run", "ttdd_family", "--cells=gamma_mix/p_det=0.8", f"--replicates={replicates}")
+        two, one = (
+            _command("checkout", *study, f"--workers={n}", caches=f"cold{n}_{replicates}")[0]
+            for n in (2, 1)
+        )
+        words = f"Four models and {replicates} replicates from empty caches, on 2 workers"
+        _report(words, two.wall_seconds, "1 worker", one.wall_seconds)
 
 
 def _command(version: str, *arguments: str, caches: str = "warm") -> tuple[Usage, Path]:
@@ -146,7 +189,15 @@ def _report(words: str, seconds: float, peer: str, theirs: float) -> None:
 
 
 def main(*names: str) -> None:
-    every: list[Callable[[], None]] = [small_fits, first_fit, random_effects, studies, compiling]
+    every: list[Callable[[], None]] = [
+        small_fits,
+        first_fit,
+        random_effects,
+        studies,
+        own_model,
+        som,
+        compiling,
+    ]
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for benchmark in every:
             if benchmark.__name__ in names or not names:

@@ -14,6 +14,8 @@ Loss = Callable[[Floats], tuple[float, Floats]]
 """A value and its gradient. The value is `FAILED` where there is none."""
 
 FAILED = 1e300
+"""The loss at a point where the likelihood is zero, or is not a number."""
+
 _MOST_STEPS, _MOST_CUTS = 200, 25
 _FIRST_REACH = 1.0  # the most that any parameter may move in a step
 _LEAST_GAIN = 1e-10

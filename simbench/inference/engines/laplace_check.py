@@ -75,7 +75,7 @@ def _chain(
             tried[effects] += size * (root @ momentum)
             new_value, new_gradient = joint_loss(tried)
         momentum -= size / 2 * (transposed @ new_gradient[effects])
-        gain = energy - new_value - momentum @ momentum / 2
+        gain = float(energy - new_value - momentum @ momentum / 2)
         acceptance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
         if rng.random() < acceptance:
             point, value, gradient = tried, new_value, new_gradient

@@ -87,7 +87,7 @@ def _without_random_effects(
 def _with_random_effects(
     marginal: Marginal, program: Program, joint_loss: Loss, rng: np.random.Generator
 ) -> Peak:
-    """It starts from the maximum with no effects, and with small sds too if one ends near 0."""
+    """It starts from the maximum with no effects. An sd that ends near 0 gets a second try."""
     no_effects = of_some(joint_loss, np.zeros(program.size), marginal.fixed)
     ends = [
         descend(no_effects, x) for x in starts_near_zero(no_effects, len(marginal.fixed), rng)[:2]
@@ -96,9 +96,11 @@ def _with_random_effects(
     scales = np.flatnonzero(np.isin(marginal.fixed, program.places(program.sites.may_be_zero)))
     starts[:, scales] = np.array(FIRST_SCALES)[:, None]
     peak = clear_peak(marginal.loss, starts[:1], scales)
-    if peak and (peak.point[scales] < FIRST_SCALES[-1]).any():
-        is_best = descend(marginal.loss, starts[1])[1] > peak.loss - SAME_HEIGHT
-        peak = peak if is_best else None
+    if peak and len(near_zero := scales[peak.point[scales] < FIRST_SCALES[-1]]):
+        again = peak.point.copy()
+        again[near_zero] = FIRST_SCALES[0]
+        if descend(marginal.loss, again)[1] < peak.loss - SAME_HEIGHT:
+            peak, starts = None, np.vstack([starts, again])
     return peak or highest_peak(marginal.loss, starts, scales)
 
 

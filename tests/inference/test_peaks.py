@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy import optimize
+
+from simbench.inference import FAILED, clear_peak
+from simbench.inference.engines.descent import descend
+
+
+def test_the_descent_follows_a_curved_valley():
+    point, least = descend(lambda x: (optimize.rosen(x), optimize.rosen_der(x)), np.full(4, -0.5))
+    assert point == pytest.approx(np.ones(4), abs=1e-4)
+    assert least < 1e-9
+
+
+def test_a_poisson_regression_with_a_far_origin_gets_its_closed_form():
+    totals, years = np.array([4e4, 90.0]), np.array([[1, 2000.0], [1, 2001.0]])
+
+    def loss(point):
+        logs = years @ point
+        if logs.max() > 500:
+            return FAILED, np.zeros(2)
+        return np.exp(logs).sum() - totals @ logs, years.T @ (np.exp(logs) - totals)
+
+    point, _ = descend(loss, np.zeros(2))
+    assert point[1] == pytest.approx(np.log(90 / 4e4), abs=1e-3)
+
+
+def test_a_normal_peak_gets_its_covariance(rng):
+    root, centre = rng.normal(size=(3, 3)), np.array([40.0, -3, 0.1])
+    precision = np.linalg.inv(root @ root.T)
+
+    def loss(point):
+        return (point - centre) @ precision @ (point - centre) / 2, precision @ (point - centre)
+
+    peak = clear_peak(loss, np.zeros((1, 3)))
+    assert peak.point == pytest.approx(centre, abs=1e-4)
+    assert peak.root @ peak.root.T == pytest.approx(root @ root.T, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x: ((x[0] + x[1] - 1) ** 2, 2 * (x[0] + x[1] - 1) * np.ones(2)),
+        lambda x: (np.exp(-x[0]) + x[1] ** 2, np.array([-np.exp(-x[0]), 2 * x[1]])),
+        lambda x: (
+            (x[0] ** 2 - 4) ** 2 + x[0] + x[1] ** 2,
+            np.array([4 * x[0] * (x[0] ** 2 - 4) + 1, 2 * x[1]]),
+        ),
+        lambda x: (FAILED, np.zeros(2)),
+    ],
+    ids=["a ridge", "a bound", "two peaks", "no density"],
+)
+def test_what_is_no_clear_peak(loss):
+    assert clear_peak(loss, np.array([[2.5, 1], [-2.5, 0]])) is None
