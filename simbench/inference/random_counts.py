@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simbench.arrays import Floats, Ints
+from simbench.arrays import Floats, Ints, Singles
 
 _FEWEST_BY_INVERSION = 1500  # with fewer numbers to draw, NumPy is the faster
 _LEAST_LOG_CHANCE = -40.0  # of a count of 0, which keeps the mean below 40
 _MOST_STEPS = 120  # only rounding can take a count so far
+_LONGEST_TAIL = 40  # of mean + 7 mean / size, up to which those steps are enough
 _MOST_ANIMALS = 1e12
 _AT_ONCE = 32_768  # so that the arrays stay in the processor's cache
 _LARGEST_SIZE = 1e6  # the negative binomial is then Poisson for all purposes
@@ -23,17 +24,30 @@ _LARGEST_SIZE = 1e6  # the negative binomial is then Poisson for all purposes
 def random_counts(mean: ArrayLike, size: ArrayLike | None, rng: np.random.Generator) -> Floats:
     """Independent numbers, shaped like `mean`. They are Poisson if there is no `size`."""
     means = np.ravel(mean)
-    if size is not None:
-        sizes = np.broadcast_to(size, np.shape(mean)).ravel().clip(max=_LARGEST_SIZE)
-        means = means * (rng.standard_gamma(sizes) / sizes)
+    sizes = None if size is None else np.broadcast_to(size, np.shape(mean)).ravel()
     counts = np.empty(len(means))
     for part in _parts(len(means)):
-        with np.errstate(over="ignore"):
-            rounded = means[part].astype(np.float32)
-        counts[part], left = _by_inversion(-rounded, rounded, None, rng)
+        these = None if sizes is None else sizes[part].clip(max=_LARGEST_SIZE)
+        counts[part], left = _by_inversion(*_recurrence(means[part], these), rng)
         if len(left):
-            counts[part][left] = rng.poisson(np.fmin(np.fmax(means[part][left], 0), _MOST_ANIMALS))
+            rest = np.fmin(np.fmax(means[part][left], 0), _MOST_ANIMALS)
+            if these is not None:
+                rest = rest * rng.standard_gamma(these[left]) / these[left]
+            counts[part][left] = rng.poisson(np.fmin(rest, 1000 * _MOST_ANIMALS))
     return counts.reshape(np.shape(mean))
+
+
+@np.errstate(all="ignore")
+def _recurrence(mean: Floats, size: Floats | None) -> tuple[Singles, Singles, Singles | None]:
+    """What `_by_inversion` needs. A negative binomial with a long tail is put out of its reach."""
+    rounded = mean.astype(np.float32)
+    if size is None:
+        return -rounded, rounded, None
+    shape = size.astype(np.float32)
+    clumping = rounded / shape
+    log_none, fall = -shape * np.log1p(clumping), -clumping / (1 + clumping)
+    log_none[rounded + 7 * clumping > _LONGEST_TAIL] = -np.inf
+    return log_none, -fall * shape, fall
 
 
 def random_binomials(trials: ArrayLike, chance: ArrayLike, rng: np.random.Generator) -> Floats:

@@ -147,7 +147,7 @@ def test_a_users_normal_model_gets_the_closed_form_however_it_ties_the_rows(toge
 
 
 def tied_late(predictor, y):
-    """Neighbouring rows pull on each other only once they are far apart, as they are not at first."""
+    """Neighbouring rows pull on each other only once they are far apart, unlike at the start."""
     rows = inference.linear_predictor("b", predictor)
     gaps = jnp.maximum(abs(rows[::2] - rows[1::2]) - 2.5, 0)
     numpyro.factor("pull", -(gaps**4).sum() / 20)

@@ -5,7 +5,7 @@ from scipy import stats
 from simbench.inference.random_counts import random_binomials, random_counts
 
 
-@pytest.mark.parametrize("size", [None, 0.05, 3.0, 1e5])
+@pytest.mark.parametrize("size", [None, 0.05, 0.8, 3.0, 1e5])
 @pytest.mark.parametrize("mean", [0.02, 4.0, 39.9, 40.1, 900.0])
 def test_they_follow_scipys_distributions(rng, mean, size):
     drawn = np.sort(random_counts(np.full(50_000, mean), size, rng))

@@ -33,7 +33,8 @@ class EffectDerivatives:
         if sorted(name for names in self._lengths for name in names) != sorted(self.groupings):
             self._lengths = {}
         self.rows = sum(self._lengths.values())
-        self._second, self._third = jit(self._traced_second), jit(self._traced_third)
+        self._second = jit(self._traced_second, is_large=program.is_large)
+        self._third = jit(self._traced_third, is_large=program.is_large)
         self._levels = jit(self._traced_levels, is_seldom_run=True)
 
     def second(self, point: Floats, direction: Floats, arrays: Arrays) -> tuple[Floats, Floats]:

@@ -146,4 +146,4 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
         return jax.vmap(with_slopes, out_axes=(None, 0))(directions)
 
     is_few = program.size <= _DIRECTIONS_AT_ONCE
-    return jit(loss_and_gradient), jit(along, is_seldom_run=is_few)
+    return jit(loss_and_gradient, is_large=program.is_large), jit(along, is_seldom_run=is_few)

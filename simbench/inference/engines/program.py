@@ -90,7 +90,7 @@ class Program:
         def outputs(point: Any, arrays: Arrays) -> tuple[dict[str, jax.Array], jax.Array]:
             return self.drawn_values(point, arrays), self.pointwise(point, arrays)
 
-        return jit(jax.vmap(outputs, (0, None)))
+        return jit(jax.vmap(outputs, (0, None)), is_large=self.is_large)
 
     @cached_property
     def batched_prior(self) -> Callable[[int, Arrays], jax.Array]:
