@@ -176,4 +176,4 @@ def _compiled(program: Program) -> tuple[Callable[..., Any], Callable[..., Any]]
 
         return jax.lax.scan(iterate, chain, jax.random.split(jax.random.key(seed), (_STRETCH, 2)))
 
-    return jit(jax.value_and_grad(potential)), jit(advance, is_large=program.is_large)
+    return jit(jax.value_and_grad(potential)), jit(advance, is_large=not program.is_small)

@@ -27,9 +27,10 @@ class Program:
 
     def __init__(self, arguments: Arguments, sites: Sites, left_out: Collection[str] = ()) -> None:
         self._arguments, self.sites = arguments, sites
+        self.is_small = arguments.largest <= _SMALL_DATA
         self.is_large = arguments.largest > _MEDIUM_DATA
         self.batch = 25 if self.is_large else 125
-        if arguments.largest <= _SMALL_DATA:
+        if self.is_small:
             self.batch = 500
         self.shapes = {name: shape for name, shape in sites.shapes.items() if name not in left_out}
         self.supports = sites.supports
