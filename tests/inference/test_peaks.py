@@ -52,3 +52,17 @@ def test_a_normal_peak_gets_its_covariance(rng):
 )
 def test_what_is_no_clear_peak(loss):
     assert clear_peak(loss, np.array([[2.5, 1], [-2.5, 0]])) is None
+
+
+@pytest.mark.parametrize("units", [1, 1e3, 1e7])
+def test_a_standard_error_does_not_depend_on_the_units_of_a_covariate(units):
+    x, counts = units * np.array([-1.0, 1.0]), np.array([50.0, 50.0])
+
+    def loss(point):
+        if abs(logs := point[0] + point[1] * x).max() > 500:
+            return FAILED, np.zeros(2)
+        excess = np.exp(logs) - counts
+        return np.exp(logs).sum() - counts @ logs, np.array([excess.sum(), excess @ x])
+
+    peak = clear_peak(loss, np.array([[np.log(50), 0]]))
+    assert np.linalg.norm(peak.root, axis=1) == pytest.approx([0.1, 0.1 / units], rel=1e-5)

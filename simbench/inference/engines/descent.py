@@ -27,7 +27,7 @@ def descend(loss: Loss, start: Floats) -> tuple[Floats, float]:
     point, (value, gradient) = start, loss(start)
     if value >= FAILED:
         return point, value
-    inverse, reach = _positive_inverse(rough_hessian(loss, point, gradient)), _FIRST_REACH
+    inverse, reach = _positive_inverse(_rough_hessian(loss, point, gradient)), _FIRST_REACH
     for _ in range(_MOST_STEPS):
         step = -inverse @ gradient
         if not -(step @ gradient) > _LEAST_GAIN:
@@ -46,7 +46,7 @@ def descend(loss: Loss, start: Floats) -> tuple[Floats, float]:
     return point, value
 
 
-def rough_hessian(loss: Loss, point: Floats, gradient: Floats) -> Floats:
+def _rough_hessian(loss: Loss, point: Floats, gradient: Floats) -> Floats:
     """By forward differences of the gradient."""
     steps = 1e-6 * np.eye(len(point))
     rows = 1e6 * (np.array([loss(point + step)[1] for step in steps]) - gradient)

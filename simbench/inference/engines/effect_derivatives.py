@@ -39,14 +39,14 @@ class EffectDerivatives:
 
     def second(self, point: Floats, direction: Floats, arrays: Arrays) -> tuple[Floats, Floats]:
         """The Hessian times a direction; and the log of each grouping's sd."""
-        both = np.asarray(self._second(point, direction, arrays))
+        both = np.asarray(self._second(np.concatenate([point, direction]), arrays))
         return both[: len(direction)], both[len(direction) :]
 
     def third(
         self, point: Floats, left: Floats, right: Floats, weights: Floats, arrays: Arrays
     ) -> Floats:
         """The gradient in the point of left' Hessian right, plus weights' log sds."""
-        return np.asarray(self._third(point, left, right, weights, arrays))
+        return np.asarray(self._third(np.concatenate([point, left, right, weights]), arrays))
 
     def effects_of_rows(self, arrays: Arrays) -> Ints:
         """Shaped (rows, groupings), with -1 for none. Effects are numbered as in `groupings`."""
@@ -69,15 +69,19 @@ class EffectDerivatives:
         loss, nudging = self._run(whole, arrays)
         return loss, jnp.log(jnp.array([nudging.sds.get(name, 1.0) for name in self.groupings]))
 
-    def _traced_second(self, point: jax.Array, direction: jax.Array, arrays: Arrays) -> jax.Array:
+    def _traced_second(self, given: jax.Array, arrays: Arrays) -> jax.Array:
+        """Its arguments come end to end, since each costs time to pass."""
+        point, direction = jnp.split(given, [self._program.size])
         gradient = jax.grad(lambda whole: self._loss_and_log_sds(whole, arrays), has_aux=True)
         whole = jnp.pad(point, (0, self.rows))
         _, product, log_sds = jax.jvp(gradient, (whole,), (direction,), has_aux=True)
         return jnp.concatenate([product, log_sds])
 
-    def _traced_third(
-        self, point: Any, left: Any, right: Any, weights: Any, arrays: Arrays
-    ) -> jax.Array:
+    def _traced_third(self, given: jax.Array, arrays: Arrays) -> jax.Array:
+        size = self._program.size
+        ends = np.cumsum([size, size + self.rows, size + self.rows])
+        point, left, right, weights = jnp.split(given, ends)
+
         def slope(whole: jax.Array) -> Any:
             of_whole = lambda at: self._loss_and_log_sds(at, arrays)  # noqa: E731
             return jax.jvp(of_whole, (whole,), (right,), has_aux=True)[1:]

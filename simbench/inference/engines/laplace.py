@@ -20,6 +20,7 @@ _MOST_EFFECTS = 6000  # their joint covariance is kept whole
 _MOST_ENTRIES = 10_000_000  # of the rows' Hessian, counted once for each pair of groupings
 _MOST_STEPS, _MOST_HALVINGS = 200, 30
 _LAST_STEP = 1e-9  # standard errors come from differences of gradients, which must be as exact
+_LAST_ROUGH_STEP = 1e-6
 _GOOD_PROGRESS = 0.2  # an old Hessian serves while each step is this share of the last, or less
 # An effect's variance, where its prior's is 1. A posterior with a flat top has a curvature near 0,
 # and the approximation then rises without limit.
@@ -78,6 +79,11 @@ class Marginal:
             break
         return FAILED, np.zeros(len(parameters))
 
+    def height(self, parameters: Floats) -> float:
+        """The loss alone, which need not be so exact."""
+        mode = self._mode(parameters, _LAST_ROUGH_STEP)
+        return FAILED if mode is None else mode.loss
+
     def joint(
         self, parameters: Floats, root: Floats, rng: np.random.Generator | None
     ) -> tuple[Floats, Floats, str | None]:
@@ -135,7 +141,7 @@ class Marginal:
         gradient = (mode.gradient + of_determinant - product[: self._size])[self.fixed]
         return gradient, bool(error <= 1e-7 * (1 + abs(wanted).max()))
 
-    def _mode(self, parameters: Floats) -> _Mode | None:
+    def _mode(self, parameters: Floats, last_step: float = _LAST_STEP) -> _Mode | None:
         """Newton's method, with shorter steps if a whole one is worse."""
         point, hessian, sds = np.zeros(self._size), None, None
         if self._best is not None:
@@ -151,10 +157,10 @@ class Marginal:
             assert hessian is not None
             step = hessian.solve(gradient[self._effects])
             length = abs(step).max()
-            if is_fresh and length < _LAST_STEP:
+            if is_fresh and length < last_step:
                 assert sds is not None
                 return self._kept(_Mode(point, value, gradient, hessian, sds))
-            if not is_fresh and not _LAST_STEP / 2 < length < _GOOD_PROGRESS * last_length:
+            if not is_fresh and not last_step / 2 < length < _GOOD_PROGRESS * last_length:
                 hessian = None
                 continue
             if (

@@ -95,7 +95,7 @@ def _with_random_effects(
     starts = np.tile(min(ends, key=lambda end: end[1])[0].clip(-8, 8), (len(FIRST_SCALES), 1))
     scales = np.flatnonzero(np.isin(marginal.fixed, program.places(program.sites.may_be_zero)))
     starts[:, scales] = np.array(FIRST_SCALES)[:, None]
-    peak = clear_peak(marginal.loss, starts[:1], scales)
+    peak = clear_peak(marginal.loss, starts[:1], scales, marginal.height)
     if peak and len(near_zero := scales[peak.point[scales] < FIRST_SCALES[-1]]):
         again = peak.point.copy()
         again[near_zero] = FIRST_SCALES[0]

@@ -1,17 +1,20 @@
 """Finding the peak of a likelihood, and judging whether it is a clear one.
 
 The likelihood is given as a loss, which is minus its log. `scales` are the places of parameters,
-such as the log of an sd, that may be best at minus infinity.
+such as the log of an sd, that may be best at minus infinity. `height` gives the loss without
+its gradient, where that is quicker.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from simbench.arrays import Floats, Ints
-from simbench.inference.engines.descent import FAILED, Loss, descend, rough_hessian
+from simbench.arrays import Bools, Floats, Ints
+from simbench.inference.engines.descent import FAILED, Loss, descend
 from simbench.inference.engines.names import NoDensity
+
+Height = Callable[[Floats], float]
 
 STARTS = 4  # besides zero
 FIRST_SCALES = (-1.0, -3.0)
@@ -20,6 +23,8 @@ _NEAR_ZERO = 30
 _LEAST_FALL = 0.05  # in log likelihood, two standard errors away; a parabola falls by 2
 _LEAST_CURVATURE = 1e-5  # below it, a parameter has drifted off toward infinity
 _NO_SCALE = -30.0
+_STEP, _LONGEST_STEP = 2e-4, 5e-3  # for differences; the second is in standard errors
+_MOST_STEP_LENGTHS = 6
 
 
 class Peak(NamedTuple):
@@ -42,18 +47,25 @@ def starts_near_zero(
     return np.vstack([np.zeros(size), candidates[order[:STARTS]]])
 
 
-def clear_peak(loss: Loss, starts: Floats, scales: Sequence[int] | Ints = ()) -> Peak | None:
+def clear_peak(
+    loss: Loss, starts: Floats, scales: Sequence[int] | Ints = (), height: Height | None = None
+) -> Peak | None:
     """A quick search, which gives None unless every start leads to one clear peak."""
     ends = [end for start in starts if (end := descend(loss, start))[1] < FAILED]
     if not ends or np.ptp([height for _, height in ends]) >= SAME_HEIGHT:
         return None
-    peak = _examined(loss, *min(ends, key=lambda end: end[1]), np.asarray(scales, dtype=int))
+    best, least = min(ends, key=lambda end: end[1])
+    peak = _examined(loss, height or _height_of(loss), best, least, np.asarray(scales, dtype=int))
     return peak if peak.is_clear else None
 
 
 def highest_peak(loss: Loss, starts: Floats, scales: Ints) -> Peak:
     """The thorough search."""
-    return _examined(loss, *_minimise(loss, starts), scales)
+    return _examined(loss, _height_of(loss), *_minimise(loss, starts), scales)
+
+
+def _height_of(loss: Loss) -> Height:
+    return lambda point: loss(point)[0]
 
 
 def _minimise(loss: Loss, starts: Floats) -> tuple[Floats, float]:
@@ -69,46 +81,59 @@ def _minimise(loss: Loss, starts: Floats) -> tuple[Floats, float]:
     return best.x, float(best.fun)
 
 
-def _spread(loss: Loss, point: Floats, least: float) -> tuple[Floats, bool]:
-    """A root of the covariance at a minimum, and whether that is a clear one.
-
-    The Hessian is from differences of exact gradients, which spares compiling second derivatives.
-    """
-    gradient = loss(point)[1]
-    unit = 1 / np.sqrt(np.maximum(abs(rough_hessian(loss, point, gradient).diagonal()), 1))
-    steps = 1e-3 * unit
-    rows = np.array([loss(point + step)[1] - loss(point - step)[1] for step in np.diag(steps)])
-    rows /= 2 * steps[:, None]
-    curvature, axes = np.linalg.eigh(unit[:, None] * (rows + rows.T) / 2 * unit)
-    root = unit[:, None] * axes / np.sqrt(np.maximum(curvature, 1e-12))
-
-    is_level = np.linalg.norm(gradient @ root) < 0.01
-    is_curved = curvature[0] > 1e-9 and abs(rows.diagonal()).min() > _LEAST_CURVATURE
-    falls = (loss(point + step)[0] - least for step in 2 * np.vstack([root.T, -root.T]))
-    return root, bool(is_level and is_curved and all(fall > _LEAST_FALL for fall in falls))
-
-
-def _examined(loss: Loss, best: Floats, least: float, scales: Ints) -> Peak:
+def _examined(loss: Loss, height: Height, best: Floats, least: float, scales: Ints) -> Peak:
     """Any of the `scales` that is best at 0 is held there."""
     for scale in scales:
         is_scale = np.arange(len(best)) == scale
         if best[scale] < FIRST_SCALES[-1]:  # so near 0 there is no slope to show the way back
             tried = np.array([np.where(is_scale, each, best) for each in FIRST_SCALES])
-            if better := [point for point in tried if loss(point)[0] < least]:
+            if better := [point for point in tried if height(point) < least]:
                 best, least = _minimise(loss, np.array(better))
-        if loss(without := np.where(is_scale, _NO_SCALE, best))[0] < least + 1e-5:
+        if height(without := np.where(is_scale, _NO_SCALE, best)) < least + 1e-5:
             best = without
-    free = np.flatnonzero(best != _NO_SCALE)
-    of_free, root = of_some(loss, best, free), np.zeros((len(best), len(best)))
-    root[np.ix_(free, free)], is_peak = _spread(of_free, best[free], least)
-    if not is_peak and (others := np.setdiff1d(free, scales)).size < free.size:
+    free, gradient = np.flatnonzero(best != _NO_SCALE), loss(best)[1]
+    hessian = _hessian(of_some(loss, best, free), best[free])
+
+    def spread(wanted: Bools) -> tuple[Floats, bool]:
+        """A root of the covariance of some free parameters, and whether they are pinned down."""
+        part, places = hessian[wanted][:, wanted], free[wanted]
+        unit = 1 / np.sqrt(np.maximum(abs(part.diagonal()), 1))
+        curvature, axes = np.linalg.eigh(unit[:, None] * part * unit)
+        root = np.zeros((len(best), len(best)))
+        root[places[:, None], places] = unit[:, None] * axes / np.sqrt(np.maximum(curvature, 1e-12))
+        is_curved = (curvature > 1e-9).all() and (abs(part.diagonal()) > _LEAST_CURVATURE).all()
+        steps = 2 * np.vstack([root.T[places], -root.T[places]])
+        return root, bool(is_curved) and all(height(best + x) > least + _LEAST_FALL for x in steps)
+
+    root, is_clear = spread(np.full(len(free), True))
+    if not is_clear and (is_scale := np.isin(free, scales)).any():
         # The likelihood of a small sd is nearly flat toward 0, which is no fault of the fit.
-        is_level = np.linalg.norm(of_free(best[free])[1] @ root[np.ix_(free, free)]) < 0.01
-        falls = loss(np.where(np.isin(np.arange(len(best)), scales), best + 3, best))[0] - least
-        is_bounded = falls > _LEAST_FALL or best[scales].max() < 0
-        is_peak = bool(is_level and is_bounded)
-        is_peak = is_peak and _spread(of_some(loss, best, others), best[others], least)[1]
-    return Peak(best, least, root, is_peak)
+        fall = height(np.where(np.isin(np.arange(len(best)), scales), best + 3, best)) - least
+        is_bounded = fall > _LEAST_FALL or best[scales].max() < 0
+        is_clear = bool(is_bounded) and spread(~is_scale)[1]
+    is_level = np.linalg.norm(gradient @ root) < 0.01
+    return Peak(best, least, root, bool(is_clear and is_level))
+
+
+def _hessian(loss: Loss, point: Floats) -> Floats:
+    """By differences of exact gradients, which spares compiling second derivatives."""
+
+    rows = np.zeros((len(point), len(point)))
+    for place, direction in enumerate(np.eye(len(point))):
+        length = _STEP
+        for _ in range(_MOST_STEP_LENGTHS):
+            (above, after), (below, before) = (
+                loss(point + x * direction) for x in (length, -length)
+            )
+            if max(above, below) >= FAILED:
+                length /= 100
+                continue
+            rows[place] = (after - before) / (2 * length)
+            standard_error = (abs(rows[place, place]) + 1) ** -0.5
+            if length < _LONGEST_STEP * standard_error:
+                break
+            length = max(1e-3 * standard_error, 1e-4 * length)
+    return np.asarray((rows + rows.T) / 2)
 
 
 def of_some(loss: Loss, point: Floats, places: Ints) -> Loss:

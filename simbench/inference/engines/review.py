@@ -20,7 +20,7 @@ from simbench.errors import InputError
 from simbench.inference.engines.arguments import Model
 from simbench.inference.engines.binding import bound
 from simbench.inference.engines.program import Target, log_prob_of
-from simbench.inference.engines.runtime import jax_settings
+from simbench.inference.engines.runtime import jax_settings, jit
 from simbench.inference.engines.sites import Trace, is_unknown
 
 
@@ -65,7 +65,7 @@ def _trace(model: Model, data: Mapping[str, Any]) -> Trace:
 def _stray_indexes(target: Target) -> Iterator[str]:
     try:
         checked = checkify.checkify(target.program.log_densities, errors=checkify.index_checks)
-        error, _ = jax.jit(checked)(jnp.zeros(target.program.size), target.arrays)
+        error, _ = jit(checked, is_seldom_run=True)(jnp.zeros(target.program.size), target.arrays)
     except Exception:  # not every operation can be checked
         return
     if (message := error.get()) and _is_in_users_code(error.get_exception()):
