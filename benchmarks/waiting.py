@@ -13,9 +13,10 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import chdir
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from statistics import median
+from uuid import uuid4
 
 import numpy as np
 import polars as pl
@@ -70,16 +71,19 @@ estimators.mle = { use = "own", engine = "mle" }
 """
 _STUDIES = {
     "A removal fit": ("ttdd_family", "--cells=gamma_mix/p_det=0.8", "--replicates=40"),
-    "A fit of block G": ("blockG", "--cells=s6,s21", "--replicates=20"),
-    "A pooled fit": ("robust", "--cells=s6", "--estimators=pooled", "--replicates=20"),
+    "A fit of block G": ("blockG", "--cells=s6,s21", "--replicates=10"),
+    "A pooled fit": ("robust", "--cells=s6", "--estimators=pooled", "--replicates=10"),
 }
 
 
 def small_fits() -> None:
     Path("small.toml").write_text(_SMALL_STUDY, encoding="utf-8")
     _command("checkout", "run", "small.toml", "--workers=1", "--replicates=20")
-    seconds = _command("checkout", "run", "small.toml", "--workers=1")[0].wall_seconds / 1000
-    _report("N-mixture by mle, whole run, a fit", seconds, "R's optim", _r(_OPTIM))
+
+    def ours() -> float:
+        return _command("checkout", "run", "small.toml", "--workers=1")[0].wall_seconds / 1000
+
+    _in_turns("N-mixture by mle, whole run, a fit", ours, "R's optim", partial(_r, _OPTIM))
 
 
 def first_fit() -> None:
@@ -105,23 +109,21 @@ def random_effects() -> None:
     table = pl.read_csv(_field("trend_skylark.csv"), null_values="NA").drop_nulls()
     table = table.rename({"site": "plot", "count": "y1"})
     table.write_csv("skylark.csv")
-    estimator, seconds = CountGlm(abundance=_TREND, distribution="poisson", engine="mle"), []
+    estimator = CountGlm(abundance=_TREND, distribution="poisson", engine="mle")
+
+    def once(seed: int) -> float:
+        start = time.process_time()
+        estimator.fit(simbench.Survey(table), np.random.default_rng(seed))
+        return time.process_time() - start
+
     with threadpool_limits(1):
-        for seed in range(7):
-            start = time.process_time()
-            estimator.fit(simbench.Survey(table), np.random.default_rng(seed))
-            seconds.append(time.process_time() - start)
-    _report("Skylarks with two random effects", median(seconds), "glmmTMB", _r(_GLMM))
+        words = "Skylarks with two random effects"
+        _in_turns(words, lambda: median(map(once, range(7))), "glmmTMB", partial(_r, _GLMM))
 
 
 def studies() -> None:
-    """The median fit, which leaves compiling out."""
     for words, arguments in _STUDIES.items():
-        new, old = (
-            median(simbench.load(_command(v, "run", *arguments, "--workers=1")[1]).fits["seconds"])
-            for v in ("checkout", "release")
-        )
-        _report(words, new, "the release", old)
+        _beside_the_release(words, partial(_median_fit, arguments))
 
 
 def own_model() -> None:
@@ -129,13 +131,19 @@ def own_model() -> None:
     Path("own.py").write_text(_OWN_MODEL, encoding="utf-8")
     Path("own.toml").write_text(_OWN_STUDY, encoding="utf-8")
     for engine in ("smc", "mle"):
-        arguments = ("run", "own.toml", f"--estimators={engine}", "--workers=1")
-        new, old = (_command(v, *arguments, caches=engine) for v in ("checkout", "release"))
-        words = f"A user's own model by {engine}"
-        first = new[0].first_fit, old[0].first_fit
-        _report(f"{words}, the first fit with empty caches", first[0], "the release", first[1])
-        each = [median(simbench.load(run[1]).fits["seconds"]) for run in (new, old)]
-        _report(f"{words}, a later fit", each[0], "the release", each[1])
+        words, study = f"A user's own model by {engine}", ("own.toml", f"--estimators={engine}")
+        _beside_the_release(f"{words}, a fit", partial(_median_fit, study))
+        _beside_the_release(f"{words}, one replicate from empty caches", partial(_cold, study))
+
+
+def _median_fit(study: tuple[str, ...], version: str) -> float:
+    """The median leaves compiling out."""
+    return median(simbench.load(_command(version, "run", *study, "--workers=1")[1]).fits["seconds"])
+
+
+def _cold(study: tuple[str, ...], version: str) -> float:
+    arguments = ("run", *study, "--workers=1", "--replicates=1")
+    return _command(version, *arguments, caches=uuid4().hex)[0].wall_seconds
 
 
 def som() -> None:
@@ -178,6 +186,18 @@ def _r(script: str) -> float:
         ["Rscript", "-"], input=script, text=True, capture_output=True, check=True
     )
     return float(done.stdout)
+
+
+def _beside_the_release(words: str, seconds: Callable[[str], float]) -> None:
+    _in_turns(words, partial(seconds, "checkout"), "the release", partial(seconds, "release"))
+
+
+def _in_turns(
+    words: str, ours: Callable[[], float], peer: str, theirs: Callable[[], float]
+) -> None:
+    """The medians of three turns each, since a machine's speed drifts."""
+    new, old = zip(*((ours(), theirs()) for _ in range(3)), strict=True)
+    _report(words, median(new), peer, median(old))
 
 
 def _report(words: str, seconds: float, peer: str, theirs: float) -> None:
