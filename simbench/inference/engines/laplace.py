@@ -16,7 +16,8 @@ from simbench.inference.engines.laplace_check import laplace_error
 from simbench.inference.engines.program import Target
 from simbench.inference.engines.sparsity import blocks_of
 
-_MOST_EFFECTS = 6000  # their joint covariance is kept whole
+# A root of the covariance is kept whole, with a number for each row and each effect.
+_MOST_EFFECTS, _MANY_ROWS = 6000, 15_000
 _MOST_ENTRIES = 10_000_000  # of the rows' Hessian, counted once for each pair of groupings
 _MOST_STEPS, _MOST_HALVINGS = 200, 30
 _LAST_STEP = 1e-9  # standard errors come from differences of gradients, which must be as exact
@@ -59,10 +60,11 @@ class Marginal:
         self._effects = np.concatenate([program.places([n]) for n in self._derivatives.groupings])
         self._groupings = np.cumsum([0, *self._derivatives.sizes[:-1]])  # where each starts
         self.fixed = np.setdiff1d(np.arange(program.size), self._effects)
-        if len(self._effects) > _MOST_EFFECTS:
+        most = _MOST_EFFECTS // 2 if self._derivatives.rows > _MANY_ROWS else _MOST_EFFECTS
+        if len(self._effects) > most:
             raise InputError(
                 f"There are {len(self._effects):,} random effects, and mle takes up to "
-                f'{_MOST_EFFECTS:,}. Use engine = "auto".'
+                f'{most:,} with this many rows. Use engine = "auto".'
             )
         self._surveyed: list[Floats] = []  # the points at which the Hessian's zeros were found
         self._by_rows, self._blocks = False, np.zeros(0, dtype=np.int64)
@@ -142,7 +144,7 @@ class Marginal:
         return gradient, bool(error <= 1e-7 * (1 + abs(wanted).max()))
 
     def _mode(self, parameters: Floats, last_step: float = _LAST_STEP) -> _Mode | None:
-        """Newton's method, with shorter steps if a whole one is worse."""
+        """Newton's method. It keeps an old Hessian while that serves, and ends on a fresh one."""
         point, hessian, sds = np.zeros(self._size), None, None
         if self._best is not None:
             point, hessian = self._best.point.copy(), self._best.hessian
@@ -163,9 +165,8 @@ class Marginal:
             if not is_fresh and not last_step / 2 < length < _GOOD_PROGRESS * last_length:
                 hessian = None
                 continue
-            if (
-                lower := self._lower(point, value, step, _MOST_HALVINGS if is_fresh else 1)
-            ) is None:
+            lower = self._lower(point, value, step, _MOST_HALVINGS if is_fresh else 1)
+            if lower is None:
                 if is_fresh:
                     return None
                 hessian = None
@@ -221,10 +222,8 @@ class Marginal:
         self._by_rows = self._derivatives.rows > 0
         if self._by_rows:
             self._rows = self._size + np.arange(self._derivatives.rows)
-            self._blocks, effects = (
-                self._find_blocks(),
-                self._derivatives.effects_of_rows(self._arrays),
-            )
+            self._blocks = self._find_blocks()
+            effects = self._derivatives.effects_of_rows(self._arrays)
             widest = np.bincount(self._blocks).max()
             entries = widest * effects.size * effects.shape[1]
             self._by_rows = bool(widest <= len(self._effects) and entries <= _MOST_ENTRIES)

@@ -90,7 +90,7 @@ def _folder() -> Path | None:
 def jit(
     function: Callable[..., Any], *, is_seldom_run: bool = False, is_large: bool = False
 ) -> Callable[..., Any]:
-    """A function that `is_seldom_run` gets slow code sooner; one that `is_large`, fast code later."""
+    """Compiling is quickest if the function `is_seldom_run`, and most thorough if it `is_large`."""
     wanted = _ALWAYS if is_large else _ALWAYS + _FOR_SMALL_DATA
     if is_seldom_run:
         wanted += _UNOPTIMISED
