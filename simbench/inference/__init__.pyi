@@ -60,8 +60,8 @@ from .psis import psis_loo as psis_loo
 from .quasi_poisson import PoissonRegression as PoissonRegression
 from .quasi_poisson import covariance_root as covariance_root
 from .quasi_poisson import poisson_regression as poisson_regression
-from .random_counts import random_binomials as random_binomials
-from .random_counts import random_counts as random_counts
+from .random_numbers import random_binomials as random_binomials
+from .random_numbers import random_counts as random_counts
 from .rows import evenly as evenly
 from .rows import pad as pad
 from .rows import thin as thin

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from simbench.inference.random_counts import random_binomials, random_counts
+from simbench.inference.random_numbers import random_binomials, random_counts
 
 
 @pytest.mark.parametrize("size", [None, 0.05, 0.8, 3.0, 1e5])
