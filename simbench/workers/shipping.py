@@ -140,9 +140,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             left_out = ("__builtins__", "__loader__", "__spec__")
             contents = {name: each for name, each in vars(value).items() if name not in left_out}
             return _new_module, (self._scope, value.__name__), contents
-        is_odd_module = isinstance(value, ModuleType) and type(value) is not ModuleType
-        if is_odd_module and sys.modules.get(value.__name__) is value:  # as lazy packages can be
-            return importlib.import_module, (value.__name__,)
+        if isinstance(value, ModuleType) and type(value) is not ModuleType:  # as in lazy packages
+            name = value.__name__
+            if sys.modules.get(name) is value:
+                return importlib.import_module, (name,)
         if (
             isinstance(value, _CACHED)
             and isinstance(inner := value.__wrapped__, FunctionType)
