@@ -92,6 +92,7 @@ def advance(
 def _push(
     model: Model, metric: Metric, gradient: Floats, size: float, momentum: Floats, work: Singles
 ) -> None:
+    """The transpose of `_move`."""
     shared, units, pull, push = len(metric.root), len(model.counts), work[0], work[1]
     for j in range(len(gradient)):
         pull[j], push[j] = gradient[j], 0
@@ -110,7 +111,9 @@ def _push(
         _add_multiple(push, pull[j], metric.root[j])
     for a in range(3):
         for b in range(3):
-            _add_product(push[shared + b * units :], metric.unit_root[a, b], of_units[a * units :])
+            _add_elementwise(
+                push[shared + b * units :], metric.unit_root[a, b], of_units[a * units :]
+            )
     for j in range(len(momentum)):
         momentum[j] += size * push[j]
 
@@ -135,7 +138,9 @@ def _move(
                 of_units[place] += moved * follow[place]
     for a in range(3):
         for b in range(3):
-            _add_product(of_units[a * units :], metric.unit_root[a, b], given[shared + b * units :])
+            _add_elementwise(
+                of_units[a * units :], metric.unit_root[a, b], given[shared + b * units :]
+            )
     for j in range(len(point)):
         point[j] += size * velocity[j]
 
@@ -155,7 +160,7 @@ def _add_multiple(totals: Singles, times: np.float32, row: Singles) -> None:
 
 
 @inference.inner
-def _add_product(totals: Singles, row: Singles, longer: Singles) -> None:
+def _add_elementwise(totals: Singles, row: Singles, longer: Singles) -> None:
     for m in range(len(row)):
         totals[m] += row[m] * longer[m]
 

@@ -52,7 +52,7 @@ def clear_peak(
 ) -> Peak | None:
     """A quick search, which gives None unless every start leads to one clear peak."""
     ends = [end for start in starts if (end := descend(loss, start))[1] < FAILED]
-    if not ends or np.ptp([height for _, height in ends]) >= SAME_HEIGHT:
+    if not ends or np.ptp([value for _, value in ends]) >= SAME_HEIGHT:
         return None
     best, least = min(ends, key=lambda end: end[1])
     peak = _examined(loss, height or _height_of(loss), best, least, np.asarray(scales, dtype=int))
