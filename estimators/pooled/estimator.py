@@ -226,12 +226,10 @@ class Pooled(CalibratedCounts):
     ) -> dict[str, Floats]:
         from .prediction import Prospects  # Numba takes a second to import
 
-        drawn = {name: np.ascontiguousarray(each) for name, each in forecast.parameters.items()}
-        logit = linear["detection"] + drawn["sigma_count"] * rng.standard_normal(
-            linear["detection"].shape
+        shared = (forecast.parameters[name] for name in ("sigma_count", "size", "double_count"))
+        prospects = Prospects.from_predictors(
+            linear["detection"], linear["abundance"], *shared, rng=rng
         )
-        psi, mean = special.expit(logit.clip(-25, 25)), np.exp(linear["abundance"].clip(-30, 30))
-        prospects = Prospects(psi, mean, drawn["size"], drawn["double_count"])
         count = pool_counts(rows)[0].astype(np.int64)
         return {"N_pred": prospects.informed_by(count, rng).given(count, rng)[0].astype(float)}
 

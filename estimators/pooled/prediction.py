@@ -23,16 +23,40 @@ from .model import DOUBLE, GROUP_SDS, SD_COUNT, Model
 from .sampler import Posterior
 
 _DENSITY_DRAWS = 500
+_NORMAL_QUADRATURE = ((-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6))
 
 
 @dataclass(frozen=True)
 class Prospects:
-    """What is known of new units before their counts: arrays shaped (units, draws), or (draws,)."""
+    """What is known of new units before their counts: arrays shaped (units, draws), or (draws,).
+
+    `psi` has a draw of each unit's own effect on detection, and `typical` averages over that.
+    """
 
     psi: Floats
     mean: Floats
     size: Floats
     double: Floats
+    typical: Floats | None = None
+
+    @classmethod
+    def from_predictors(
+        cls,
+        logit: Floats,
+        log_mean: Floats,
+        count_sd: Floats,
+        size: Floats,
+        double: Floats,
+        rng: np.random.Generator,
+    ) -> Prospects:
+        """`logit` is that of detection without the unit's own effect, whose sd is `count_sd`."""
+
+        def detection(effect: Floats | float) -> Floats:
+            return np.asarray(special.expit((logit + count_sd * effect).clip(-25, 25)))
+
+        typical = sum(weight * detection(node) for node, weight in _NORMAL_QUADRATURE)
+        psi, mean = detection(rng.standard_normal(logit.shape)), np.exp(log_mean.clip(-30, 30))
+        return cls(psi, mean, size, np.ascontiguousarray(double), np.asarray(typical))
 
     @classmethod
     def of(
@@ -46,27 +70,34 @@ class Prospects:
         kept = posterior.kept
         values, detection = posterior.values[kept].T, regressions.detection.design
         logit = detection.matrix @ values[model.beta] + detection.offset[:, None]
-        logit += values[SD_COUNT] * rng.standard_normal(logit.shape)
         for g, levels in enumerate(detection.groups.values()):
             seen = values[model.effect[:, g].min() : model.effect[:, g].max() + 1]
             unseen = rng.standard_normal((levels.max() + 1 - len(seen), len(kept)))
             logit += values[GROUP_SDS + g] * np.concatenate([seen, unseen])[levels]
         log_mean = regressions.abundance_columns @ values[model.gamma]
         log_mean += regressions.abundance.design.offset[:, None]
-        psi, mean = special.expit(logit.clip(-25, 25)), np.exp(log_mean.clip(-30, 30))
-        return cls(psi, mean, posterior.size[kept], np.ascontiguousarray(values[DOUBLE]))
+        return cls.from_predictors(
+            logit, log_mean, values[SD_COUNT], posterior.size[kept], values[DOUBLE], rng
+        )
 
     def take(self, units: Bools) -> Prospects:
-        return replace(self, psi=self.psi[units], mean=self.mean[units])
+        typical = None if self.typical is None else self.typical[units]
+        return replace(self, psi=self.psi[units], mean=self.mean[units], typical=typical)
 
     def informed_by(self, count: Ints, rng: np.random.Generator) -> Prospects:
         """With the distribution of N corrected by the counts of all these units."""
-        mean, size = corrected(count, self.psi * (1 + self.double), self.mean, self.size, rng)
+        seen = self.psi * (1 + self.double)
+        typical = None if self.typical is None else self.typical * (1 + self.double)
+        mean, size = corrected(count, seen, self.mean, self.size, rng, typical)
         return replace(self, mean=mean, size=size)
 
     def given(self, count: Ints, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
-        """Draws of N and of psi, and the effective share of the draws that fit each count."""
-        order = np.argsort((count + 0.5) @ (1 / self.psi) / (1 + self.double))
+        """Draws of N and of psi, and the effective share of the draws that fit each count.
+
+        The draws are ranked by what the units share. A rank that followed the units' own effects
+        would let resampling average the shared error away, and a total would look too sure.
+        """
+        order = np.argsort(self.mean.sum(axis=0))
         return given_counts(count, self.psi, self.mean, self.size, self.double, order, rng)
 
     def log_predictive(self, rows: Ints, held_out: pl.DataFrame) -> Floats:

@@ -239,3 +239,17 @@ def test_draws_in_which_nothing_is_seen_do_not_imply_billions(rng):
     psi = np.tile(np.where(np.arange(1000) % 2, 0.5, 1e-10), (200, 1))
     known = Prospects(psi, np.full(psi.shape, 60.0), np.full(1000, 2.0), np.zeros(1000))
     assert known.informed_by(count, rng).given(count, rng)[0].max() < 1000
+
+
+def test_a_total_keeps_the_error_that_very_different_units_share(rng):
+    """The counts fix N times detection, so an error in mean detection passes whole to the total."""
+    units, shared = 3000, rng.normal(0, 0.2, 1000)
+    logit = np.tile(shared - 3, (units, 1))
+    own = special.expit(-3 + rng.normal(0, 1.2, units))
+    count = rng.binomial(rng.negative_binomial(1, 1 / 101, units), own)
+    known = Prospects.from_predictors(
+        logit, np.full(logit.shape, np.log(100)), np.full(1000, 1.2), np.ones(1000), 0 * shared, rng
+    )
+    totals = known.informed_by(count, rng).given(count, rng)[0].sum(axis=0)
+    detection = special.expit(shared[:, None] - 3 + rng.normal(0, 1.2, 5000)).mean(axis=1)
+    assert np.log(totals).std() == pytest.approx(np.log(detection).std(), rel=0.1)
