@@ -10,6 +10,7 @@ import polars as pl
 from simbench.conformance.plugin import check_plugin
 from simbench.errors import InputError
 from simbench.plugins.registry import Given
+from simbench.store.saving import check_writable, locked, staged
 
 _LEAST_TRIALS = 20
 
@@ -41,7 +42,9 @@ def check(
     """
     if trials < _LEAST_TRIALS:
         raise InputError(f"--trials cannot be {trials}. It should be {_LEAST_TRIALS} or more.")
-    rows, plots = [], list[Path]()
+    rows, plots, folder = [], list[Path](), Path(out or "results/checks")
+    if out is not None:
+        check_writable(folder)
     for findings in check_plugin(plugin, options or {}, scenario, trials):
         rows += [(f"{findings.noun} {findings.name}", *outcome) for outcome in findings.outcomes]
         if findings.calibration is not None:
@@ -51,5 +54,6 @@ def check(
             figure = replace(
                 calibration_figure(findings.calibration), name=f"calibration_{findings.name}"
             )
-            plots += export_figure(figure, Path(out or "results/checks"), ["png"])
+            with locked(folder), staged(folder) as staging:
+                plots += [folder / path.name for path in export_figure(figure, staging, ["png"])]
     return Checked(pl.DataFrame(rows, ["plugin", "check", "result", "detail"], orient="row"), plots)

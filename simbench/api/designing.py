@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from simbench.api.results import SurveyDesign
+from simbench.api.results import SurveyDesign, add_report
 from simbench.design.loading import load_design
 from simbench.plugins.registry import Given
-from simbench.store.folder import REPORT, claimed, read_manifest
+from simbench.store.folder import read_manifest
+from simbench.store.saving import claimed
 from simbench.study.files import Source
 from simbench.workers.pool import Machines
 
@@ -35,5 +36,5 @@ def design(
     with claimed(folder, "design"):
         run_design(plan, folder, machines, progress or (lambda line: None), force=force)
         result = SurveyDesign(folder, read_manifest(folder))
-        result.save_report(folder / REPORT)
+        add_report(result, folder)
     return result

@@ -9,15 +9,19 @@ from typing import Any
 import polars as pl
 
 from simbench.api.results import FieldFit, load
+from simbench.dependencies.reads import note_input
 from simbench.errors import InputError
 from simbench.field import other_estimators
-from simbench.field.fit_folder import DRAWS, save_fit
+from simbench.field.fit_folder import save_fit
 from simbench.field.fitting import fit_field
 from simbench.field.groups import fit_groups, rows_where
+from simbench.field.posterior import has_draws
 from simbench.field.tables import FitTables
 from simbench.plugins.registry import Given, Registry
 from simbench.plugins.settings import Configured, validate
-from simbench.store.folder import REPORT, atomic, check_ours, claimed
+from simbench.store.fingerprint import dependencies_of
+from simbench.store.folder import REPORT
+from simbench.store.saving import check_out, saved_whole
 from simbench.surveys.field_data import read_survey
 from simbench.surveys.files import Data
 
@@ -45,6 +49,7 @@ def fit(
     `by` makes a fit for each value of a column, on `workers` cores. With `out` the fit and its
     report are saved there, and with `draws` its posterior draws too.
     """
+    note_input(data)
     registry = Registry()
     name, *others = registry.include(estimator)
     if others:
@@ -56,8 +61,9 @@ def fit(
     unchecked = replace(
         built.survey_kind(), check=None
     )  # only the rows that are fitted are checked
+    configured = Configured(name, built)
     if out is not None:
-        check_ours(Path(out), "fit")
+        check_out(Path(out), "fit", [data, *dependencies_of(configured).named])
     label = Path(data).stem if isinstance(data, str | Path) else "data"
     try:
         survey = read_survey(
@@ -65,9 +71,9 @@ def fit(
         )
         survey, notes = rows_where(survey, built, where or {})
         if by is None:
-            tables = fit_field(survey, Configured(name, built), seed, label, notes)
+            tables = fit_field(survey, configured, seed, label, notes)
         else:
-            tables = fit_groups(survey, Configured(name, built), by, seed, label, notes, workers)
+            tables = fit_groups(survey, configured, by, seed, label, notes, workers)
     except InputError as error:
         if re.search(r", rows? \d", str(error)):  # the layout was understood
             raise
@@ -75,16 +81,9 @@ def fit(
         raise InputError(f"{error}{advice}") from None
     if out is None:
         return FieldFit.of(tables)
-    if draws and not any(map(_has_draws, [tables, *tables.groups.values()])):
+    if draws and not any(has_draws(each.raw) for each in (tables, *tables.groups.values())):
         tables.manifest["fit"]["notes"].append("This fit has no posterior draws to save.")
-    with claimed(folder := Path(out), "fit"):
-        result = FieldFit.of(save_fit(tables, folder))
-        for each in (result, *result.groups.values()):
-            if draws and each.path and _has_draws(each):
-                with atomic(each.path / DRAWS) as path:
-                    FieldFit.of(each).to_arviz().to_netcdf(path, engine="h5netcdf")
-        result.save_report(folder / REPORT)
-    return result
+    return _saved(tables, Path(out), all_draws=draws)
 
 
 def predict(
@@ -103,15 +102,11 @@ def predict(
     """
     from simbench.field.prediction import predict_rows  # a fit need not wait for its imports
 
+    note_input(new)
     if out is not None:
-        check_ours(Path(out), "prediction")
+        check_out(Path(out), "prediction", [new])
     tables = predict_rows(_opened(fit), new, by, columns or {}, sheet, seed)
-    if out is None:
-        return FieldFit.of(tables)
-    with claimed(folder := Path(out), "prediction"):
-        result = FieldFit.of(save_fit(tables, folder))
-        result.save_report(folder / REPORT)
-    return result
+    return FieldFit.of(tables) if out is None else _saved(tables, Path(out))
 
 
 def compare(*fits: GivenFit | Sequence[GivenFit] | Mapping[str, GivenFit]) -> pl.DataFrame:
@@ -141,6 +136,8 @@ def _opened(fit: GivenFit) -> FieldFit:
     return opened
 
 
-def _has_draws(fit: FitTables) -> bool:
-    estimates = fit.raw.estimates.values() if fit.raw else ()
-    return any(each.draws is not None for each in estimates)
+def _saved(tables: FitTables, folder: Path, *, all_draws: bool = False) -> FieldFit:
+    with saved_whole(folder, tables.manifest["kind"]) as staging:
+        result = FieldFit.of(save_fit(tables, staging, folder, all_draws=all_draws))
+        result.save_report(staging / REPORT)
+    return result

@@ -11,14 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from simbench.dependencies.reads import note_input
 from simbench.design.results import DESIGN_TABLES, DesignTables
 from simbench.errors import InputError, suggest
 from simbench.field.fit_folder import read_fit
 from simbench.field.posterior import data_tree
 from simbench.field.tables import FitTables
 from simbench.report.run_view import RunView
-from simbench.store.folder import REPORT, TABLES, atomic, claimed, read_manifest
+from simbench.store.folder import REPORT, TABLES, atomic, read_manifest
+from simbench.store.ownership import result_files
 from simbench.store.results import RunTables
+from simbench.store.saving import locked, staged
 from simbench.stress.plan import StressPlan
 from simbench.stress.table import TABLE as STRESS_TABLE
 from simbench.stress.table import read_plan
@@ -152,11 +155,19 @@ class SurveyDesign(DesignTables, _Shown):
 def load(folder: str | Path) -> Any:
     """Open the folder of a run or a score, as `Results`; a `FieldFit`; or a `SurveyDesign`."""
     manifest = read_manifest(Path(folder))
+    for name in result_files(Path(folder), manifest["kind"]) - {REPORT}:
+        note_input(Path(folder, name))
     if manifest["kind"] in ("fit", "prediction"):
         return FieldFit.of(read_fit(Path(folder)))
     if manifest["kind"] == "run" and read_plan(Path(folder), manifest):
         return StressTest(Path(folder), manifest)
     return (SurveyDesign if manifest["kind"] == "design" else Results)(Path(folder), manifest)
+
+
+def add_report(results: _Shown, folder: Path) -> None:
+    """To a folder that has been claimed."""
+    with staged(folder) as staging:
+        results.save_report(staging / REPORT)
 
 
 def report(folder: str | Path, *, formats: Collection[str] = FORMATS) -> list[Path]:
@@ -167,11 +178,11 @@ def report(folder: str | Path, *, formats: Collection[str] = FORMATS) -> list[Pa
     folder, results = Path(folder), load(folder)
     from simbench.report.export import export_figure, export_tables
 
-    with claimed(folder, results.manifest["kind"]):
-        results.save_report(folder / REPORT)
-        written = [folder / REPORT]
+    with locked(folder), staged(folder) as staging:
+        results.save_report(staging / REPORT)
+        written = [staging / REPORT]
         for figure in results.page().figures:
-            written += export_figure(figure, folder / "figures", formats)
+            written += export_figure(figure, staging / "figures", formats)
         if "csv" in formats:
-            written += export_tables(results.tables(), folder / "tables")
-    return written
+            written += export_tables(results.tables(), staging / "tables")
+    return [folder / path.relative_to(staging) for path in written]

@@ -5,15 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from simbench.api.results import FieldFit, StressTest
+from simbench.api.results import FieldFit, StressTest, add_report
 from simbench.errors import InputError
 from simbench.plugins.registry import Given, Registry
 from simbench.run.runner import run_study
 from simbench.run.scheduler import Progress
-from simbench.store.folder import REPORT, claimed, read_manifest
+from simbench.store.folder import read_manifest
 from simbench.store.results import RunTables
+from simbench.store.saving import claimed
 from simbench.stress.plan import StressPlan, plan_stress
-from simbench.stress.table import PLAN, TABLE, save_stress
+from simbench.stress.table import save_stress
 from simbench.study.pilots import pilot_scenario
 from simbench.study.plan import Study, load_study
 from simbench.twins.opening import checked, open_pilot
@@ -63,13 +64,11 @@ def stress(
         planned(Path(scratch))
     with claimed(folder, "run"):
         plan, study = planned(folder / "pilots" / pilot.identity)
-        for earlier in (PLAN, TABLE):
-            (folder / earlier).unlink(missing_ok=True)
         run_study(study, folder, machines, progress or (lambda done, total: None))
         manifest = read_manifest(folder)
         save_stress(plan, RunTables(folder, manifest))
         results = StressTest(folder, manifest)
-        results.save_report(folder / REPORT)
+        add_report(results, folder)
     return results
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from simbench.api.results import FieldFit, Results
+from simbench.api.results import FieldFit, Results, add_report
 from simbench.errors import InputError
 from simbench.external.estimates import ExternalEstimates
 from simbench.field.fitting import finished, tables_of
@@ -17,7 +17,8 @@ from simbench.run.runner import run_study
 from simbench.run.scheduler import Progress
 from simbench.scoring.plan import Scoring, checked_alphas, checked_levels
 from simbench.scoring.user_metrics import GivenMetrics, load_metrics
-from simbench.store.folder import REPORT, claimed, read_manifest
+from simbench.store.folder import read_manifest
+from simbench.store.saving import claimed
 from simbench.study.plan import load_study
 from simbench.surveys.files import Data
 from simbench.workers.pool import Machines
@@ -94,14 +95,14 @@ def score(
     estimates = ExternalEstimates(data, truth, columns or {}, sheet, further, scoring)
     name = Path(data).stem if isinstance(data, str | Path) else "estimates"
     folder = Path("results", name) if out is None else Path(out)
-    with claimed(folder, "score"):
+    with claimed(folder, "score", [data]):
         estimates.write(folder, name)
         return _reported(folder)
 
 
 def _reported(folder: Path) -> Results:
     results = Results(folder, read_manifest(folder))
-    results.save_report(folder / REPORT)
+    add_report(results, folder)
     return results
 
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from simbench.dependencies.origins import is_library_file
+from simbench.dependencies.origins import file_of_uri, is_library_file
 from simbench.dependencies.values import Contents, words_of
 
 _SCRIPTS = {".r", ".py", ".sh", ".bash", ".jl", ".m", ".stan", ".jags", ".bug", ".rmd", ".cpp", ""}
@@ -100,7 +100,7 @@ class _Search:
                 self._scan(file)
             for folder in list(self._folders):
                 for name in sorted(self.exact | self.loose):
-                    self._look_for(name, folder, name in self.loose)
+                    self._look_for(file_of_uri(name), folder, name in self.loose)
                 self._searched.add(folder)
             self._add_contents_of_folders()
             if before == (len(self._folders), len(self.found.files)):
@@ -209,15 +209,5 @@ def _normal(path: Path) -> Path:
 
 
 def _may_be_input(path: Path) -> bool:
-    """Neither a device nor one of simbench's own results."""
-    if str(path).startswith(("/proc/", "/sys/", "/dev/")):
-        return False
-    if path.suffix.lower() in _SCRIPTS - {""}:
-        return True
-    is_result = path.suffix in (".parquet", ".html", "") or path.name == "manifest.json"
-    return not (is_result and any(map(_holds_results, path.parents[:3])))
-
-
-def _holds_results(folder: Path) -> bool:
-    has_tables = (folder / "parts").is_dir() or (folder / "fits.parquet").exists()
-    return has_tables and (folder / ".lock").exists()
+    """Not a device."""
+    return not str(path).startswith(("/proc/", "/sys/", "/dev/"))

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import sys
 import sysconfig
 import time
@@ -11,6 +12,7 @@ from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
+from urllib.parse import unquote
 
 BUNDLED = ("simbench", "simbench_estimators", "simbench_scenarios")
 VERSIONED = ("jax", "numba", "numpy", "numpyro", "polars", "pyarrow", "ray", "scipy")
@@ -57,6 +59,12 @@ def spec_of(name: str) -> ModuleSpec | None:
         return None
 
 
+def file_of_uri(name: str) -> str:
+    """The path in `file:counts.db?mode=ro` or `sqlite:///counts.db`. Other names are unchanged."""
+    uri = re.match(r"(?:file:(?://[^/]*(?:/(?=\w:))?)?|(?:sqlite|duckdb)[\w+]*:///)([^?#]*)", name)
+    return unquote(uri[1]) if uri else name
+
+
 def text_hash(content: bytes | str) -> str:
     raw = content.encode(errors="surrogatepass") if isinstance(content, str) else content
     return hashlib.sha256(raw).hexdigest()[:24]
@@ -74,6 +82,8 @@ def path_hash(path: Path) -> str:
             return combined_hash(name for name in names if not name.startswith((".", "__pycache")))
         if not path.is_file():
             return MISSING
+        if (log := path.with_name(f"{path.name}-wal")).is_file() and log.stat().st_size:
+            return combined_hash(map(_content_hash, (path, log)))  # SQLite's latest changes
         stamp = path.stat()
         if time.time() - stamp.st_ctime < _SETTLED_SECONDS:
             return _content_hash(path)

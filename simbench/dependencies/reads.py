@@ -15,7 +15,14 @@ from types import FrameType
 from typing import Any
 
 from simbench.cache import cache_root
-from simbench.dependencies.origins import BUNDLED, MISSING, is_library_file, path_hash, top_level
+from simbench.dependencies.origins import (
+    BUNDLED,
+    MISSING,
+    file_of_uri,
+    is_library_file,
+    path_hash,
+    top_level,
+)
 
 UNSTEADY = "changed while it was in use"
 
@@ -74,6 +81,17 @@ def watch(reads: Reads | None) -> None:
     _watching = reads
 
 
+def note_input(path: object) -> None:
+    """For a file that simbench opens on a plugin's behalf, as when the plugin calls `load`."""
+    global _watching
+    if (reads := _watching) is not None and isinstance(path, str | Path):
+        _watching = None  # hashing a file opens it too
+        try:
+            reads.note_read(Path(os.path.abspath(path)))  # noqa: PTH100 (links are left as they are)
+        finally:
+            _watching = reads
+
+
 @cache
 def _install_hook() -> None:
     sys.addaudithook(_on_event)
@@ -100,7 +118,7 @@ def _note(reads: Reads, event: str, arguments: tuple[Any, ...], caller: FrameTyp
         given = "."
     if not isinstance(given, str | bytes | os.PathLike):
         return
-    name = os.path.abspath(os.fsdecode(given))  # noqa: PTH100 (links are left as they are)
+    name = os.path.abspath(file_of_uri(os.fsdecode(given)))  # noqa: PTH100 (links are left as they are)
     if name.startswith(str(cache_root())):
         return
     if is_library_file(name) or not _is_for_plugin(caller, name, is_listing=event in _LISTS):

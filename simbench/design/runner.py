@@ -23,8 +23,9 @@ from simbench.plugins.objects import written_form
 from simbench.run.preflight import preflight
 from simbench.run.scheduler import Scheduler
 from simbench.store.fingerprint import fingerprints_of
-from simbench.store.folder import MANIFEST, atomic, write_manifest
+from simbench.store.folder import manifest_of, save_manifest
 from simbench.store.parts import Store
+from simbench.store.saving import staged
 from simbench.workers.limits import Limits
 from simbench.workers.pool import Machines, Workers
 
@@ -73,10 +74,8 @@ def run_design(
             idle[label] = idle_parameters(design, outcomes[label], trials.are_identical)
     tables = design_tables(design, outcomes)
     text = json.dumps(answer(design, outcomes, idle), indent=2)
-    (folder / MANIFEST).unlink(missing_ok=True)
-    for name, table in tables.items():
-        with atomic(folder / f"{name}.parquet") as path:
-            table.write_parquet(path)
-    with atomic(folder / ANSWER) as path:
-        path.write_text(text + "\n", encoding="utf-8")
-    write_manifest(folder, "design", about)
+    with staged(folder, replacing="design") as staging:
+        for name, table in tables.items():
+            table.write_parquet(staging / f"{name}.parquet")
+        (staging / ANSWER).write_text(text + "\n", encoding="utf-8")
+        save_manifest(staging, manifest_of("design", about), folder)

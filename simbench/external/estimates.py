@@ -15,8 +15,9 @@ from simbench.plugins.truth import Truth
 from simbench.scoring.cautions import infinite_estimates
 from simbench.scoring.matching import Matched, match
 from simbench.scoring.plan import Scoring
-from simbench.store.folder import write_manifest
+from simbench.store.folder import manifest_of, save_manifest
 from simbench.store.records import Row, describe, records
+from simbench.store.saving import staged
 from simbench.store.tables import Batches, write_tables
 from simbench.study.cells import ONLY_CELL
 from simbench.surveys.files import Data
@@ -61,7 +62,6 @@ class ExternalEstimates:
 
     def write(self, folder: Path, name: str) -> None:
         cells = self._factors()
-        write_tables(cells, self._records, self._scoring, folder, self._further)
         replicates = {cell: len(set().union(*fits.values())) for cell, fits in self._fits.items()}
         study: dict[str, Any] = {
             "name": name,
@@ -84,7 +84,9 @@ class ExternalEstimates:
                 cell: {"cell": "", "point": {key: str(value) for key, value in factors.items()}}
                 for cell, factors in cells.items()
             }
-        write_manifest(folder, "score", {"study": study})
+        with staged(folder, replacing="score") as staging:
+            write_tables(cells, self._records, self._scoring, staging, self._further)
+            save_manifest(staging, manifest_of("score", {"study": study}), folder)
 
     def _factors(self) -> dict[str, dict[str, Any]]:
         """Each cell's values in the columns that make the cells."""

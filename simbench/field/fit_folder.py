@@ -1,49 +1,40 @@
 """The folder of one fit, or of a prediction."""
 
-import itertools
 from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
-from simbench.field.posterior import parameter_draws
+from simbench.field.posterior import data_tree, has_draws, parameter_draws
 from simbench.field.tables import TABLE_NAMES, FitTables
-from simbench.store.folder import MANIFEST, REPORT, atomic, read_manifest, save_manifest
+from simbench.store.folder import read_manifest, save_manifest
 from simbench.twins.forecast_folder import read_forecast, save_forecast
 from simbench.twins.pilot import TWIN
 
 DRAWS = "posterior.nc"
 _FORECAST, _GROUPS = "forecast", "groups"
-_OPTIONAL_TABLES = ("survey", "pointwise", "draws")
 
 
-def save_fit(fit: FitTables, folder: Path) -> FitTables:
-    """Write to a claimed folder, first moving any fit that is there to `earlier/NUMBER/`."""
-    if (folder / MANIFEST).exists():
-        shelves = (folder / "earlier" / str(n) for n in itertools.count(1))
-        shelf = next(path for path in shelves if not path.exists())
-        shelf.mkdir(parents=True)
-        tables = (f"{name}.parquet" for name in (*TABLE_NAMES, *_OPTIONAL_TABLES))
-        folders = _FORECAST, TWIN, _GROUPS, "figures", "tables"
-        for name in (*tables, DRAWS, REPORT, *folders, MANIFEST):
-            if (folder / name).exists():
-                (folder / name).replace(shelf / name)
-    save_manifest(folder, fit.manifest)
+def save_fit(fit: FitTables, staging: Path, folder: Path, *, all_draws: bool = False) -> FitTables:
+    """Write to the empty folder `staging`, which is to become `folder`."""
+    save_manifest(staging, fit.manifest, folder)
     contents = {name: getattr(fit, name) for name in (*TABLE_NAMES, "survey", "pointwise")}
     if len(draws := parameter_draws(fit.raw)):
         contents["draws"] = draws
     for name, table in contents.items():
         if table is not None:
-            with atomic(folder / f"{name}.parquet") as path:
-                table.write_parquet(path)
+            table.write_parquet(staging / f"{name}.parquet")
+    if all_draws and has_draws(fit.raw):
+        data_tree(fit.raw).to_netcdf(staging / DRAWS, engine="h5netcdf")
     if fit.forecast is not None:
-        save_forecast(fit.forecast, folder / _FORECAST)
+        save_forecast(fit.forecast, staging / _FORECAST)
     if fit.pilot is not None:
-        fit.pilot.save(folder / TWIN)
+        fit.pilot.save(staging / TWIN)
     groups = {}
     for number, (label, group) in enumerate(fit.groups.items(), 1):
-        (place := folder / _GROUPS / str(number)).mkdir(parents=True, exist_ok=True)
-        groups[label] = save_fit(group, place)
+        place = Path(_GROUPS, str(number))
+        (staging / place).mkdir(parents=True)
+        groups[label] = save_fit(group, staging / place, folder / place, all_draws=all_draws)
     return replace(fit, path=folder, groups=groups)
 
 

@@ -37,6 +37,10 @@ def _thinned(values: Floats, size: int) -> Floats:
     return values[::step] if len(values[::step]) == size else values[:size]
 
 
+def has_draws(fit: Fit | None) -> bool:
+    return fit is not None and any(each.draws is not None for each in fit.estimates.values())
+
+
 def data_tree(fit: Fit | None) -> "xr.DataTree":
     """The groups `posterior` and, if there is one, `log_likelihood`."""
     import xarray as xr  # slow to import

@@ -8,7 +8,6 @@ import vl_convert
 
 from simbench.report.page import specification
 from simbench.report.style import Figure
-from simbench.store.folder import atomic
 
 
 def export_figure(figure: Figure, folder: Path, formats: Collection[str]) -> Iterator[Path]:
@@ -21,16 +20,15 @@ def export_figure(figure: Figure, folder: Path, formats: Collection[str]) -> Ite
         folder.mkdir(parents=True, exist_ok=True)
         svg = vl_convert.vegalite_to_svg(specification(figure), allowed_base_urls=[])
         for name in wanted:
-            with atomic(path := folder / f"{figure.name}.{name}") as scratch:
-                scratch.write_bytes(makers[name](svg))
+            (path := folder / f"{figure.name}.{name}").write_bytes(makers[name](svg))
             yield path
 
 
 def export_tables(tables: Mapping[str, pl.DataFrame], folder: Path) -> Iterator[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
-        with atomic(path := folder / f"{name}.csv") as scratch:
-            _as_text(table).write_csv(scratch, include_bom=True)  # so that Excel reads UTF-8
+        path = folder / f"{name}.csv"
+        _as_text(table).write_csv(path, include_bom=True)  # so that Excel reads UTF-8
         yield path
 
 

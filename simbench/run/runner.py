@@ -12,8 +12,9 @@ from simbench.run.scheduler import Progress, Scheduler
 from simbench.run.task import Task
 from simbench.store.file_inputs import listed
 from simbench.store.fingerprint import fingerprints_of
-from simbench.store.folder import write_manifest
+from simbench.store.folder import manifest_of, save_manifest
 from simbench.store.parts import Store
+from simbench.store.saving import staged
 from simbench.store.tables import Batches, write_tables
 from simbench.study.plan import Pairing, Study
 from simbench.workers.limits import Limits
@@ -55,7 +56,6 @@ def run_study(
             short += [c for c, n in needed.items() if n > replicates[c] == goal.max]
             replicates |= {cell: min(needed[cell], goal.max) for cell in growing}
     settings = {cell.label: cell.scenario.settings for cell in study.cells}
-    write_tables(settings, records, study.scoring, folder, store.further_columns())
     if unsteady := store.changed_while_running():
         cautions.append(
             f"{listed(unsteady)} changed during the run, so its fits may not all rest on the same "
@@ -67,7 +67,9 @@ def run_study(
     about = _describe(study, keyed, replicates, short)
     about["study"] |= {"warnings": cautions, "notes": notes}
     inputs = {"inputs": inputs_record([task for task, _ in tasks], store)}
-    write_manifest(folder, "run", about | fingerprints | inputs)
+    with staged(folder, replacing="run") as staging:
+        write_tables(settings, records, study.scoring, staging, store.further_columns())
+        save_manifest(staging, manifest_of("run", about | fingerprints | inputs), folder)
 
 
 def _describe(

@@ -14,6 +14,7 @@ from simbench.dependencies.reads import UNSTEADY
 from simbench.plugins.protocols import Plugin
 from simbench.plugins.settings import Configured
 from simbench.store.fingerprint import dependencies_of
+from simbench.store.ownership import is_result_of_run
 
 _METADATA = b"simbench.files"
 
@@ -32,12 +33,13 @@ class FileInputs:
     written: list[str] = field(default_factory=list)
 
     @classmethod
-    def before(cls, *plugins: Configured[Plugin]) -> Self:
-        """What is known before any fit."""
+    def before(cls, results: Path, *plugins: Configured[Plugin]) -> Self:
+        """What is known before any fit. The run's own `results` are not among its inputs."""
         folders = [Path.cwd()]
         for plugin in plugins:
             folders += [plugin.folder, (plugin.scope and plugin.scope.folder) or plugin.folder]
-        files = sorted(file for plugin in plugins for file in dependencies_of(plugin).named)
+        named = (file for plugin in plugins for file in dependencies_of(plugin).named)
+        files = sorted(file for file in named if not is_result_of_run(file, results))
         return cls(list(map(str, folders)), {str(file): path_hash(file) for file in files})
 
     @classmethod

@@ -62,7 +62,7 @@ class Store:
         """Find which of a key's stored fits still hold. This comes before any other use."""
         if key in self._indexes:
             return
-        now = FileInputs.before(*plugins)
+        now = FileInputs.before(self._root.parent, *plugins)
         index = self._indexes[key] = _Index(now)
         parts = self._parts(key, index)
         self._written |= {name for inputs in parts.values() for name in inputs.written}

@@ -5,7 +5,6 @@ Estimates pass through in batches. Only a cell's scores are held, in compact for
 
 import json
 import re
-import shutil
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from simbench.scoring.plan import USUAL_ALPHA, Scoring
 from simbench.scoring.pooling import MODEL, QUANTILES, compare, summarise
 from simbench.scoring.rejections import rejection_scores
 from simbench.scoring.spread import relative_precision, single_numbers, spread
-from simbench.store.folder import MANIFEST, TABLES
+from simbench.store.folder import TABLES
 from simbench.store.records import FIT_COLUMNS, estimates_of, unnested
 
 Batches = Mapping[str, Iterable[pl.DataFrame]]
@@ -45,17 +44,15 @@ def write_tables(
     settings: Mapping[str, Mapping[str, Any]],
     records: Callable[[str], Batches],
     scoring: Scoring,
-    folder: Path,
+    staging: Path,
     further_columns: Collection[str],
 ) -> None:
-    """Replace the folder's tables, leaving it without a manifest until the caller writes one.
+    """Write the tables to an empty folder.
 
     `settings` has each cell's parameters. Rows are sorted by label, so the tables do not depend on
     the order of the study file.
     """
-    staging = folder / ".staging"
-    shutil.rmtree(staging, ignore_errors=True)
-    (staging / "estimates").mkdir(parents=True)
+    (staging / "estimates").mkdir()
     cells = {cell: settings[cell] for cell in sorted(settings, key=_natural)}
     _cell_table(cells).write_parquet(staging / TABLES["cells"])
     with ExitStack() as stack:
@@ -73,11 +70,6 @@ def write_tables(
         for number, cell in enumerate(cells, 1):  # noqa: B007 (`write` reads it)
             _make_tables(records(cell), scoring, write, further_columns)
             writers.pop("estimates").close()
-    (folder / MANIFEST).unlink(missing_ok=True)
-    shutil.rmtree(folder / "estimates", ignore_errors=True)
-    for path in staging.iterdir():
-        path.replace(folder / path.name)
-    staging.rmdir()
 
 
 def cell_measures(cell: str, records: Batches, scoring: Scoring) -> dict[str, pl.DataFrame]:

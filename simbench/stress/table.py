@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from simbench.store.folder import atomic
 from simbench.store.results import RunTables
+from simbench.store.saving import staged
 from simbench.stress.plan import UNBROKEN, StressPlan
 
 TABLE, PLAN = "stress.parquet", "stress.json"
@@ -52,10 +52,9 @@ def stress_table(plan: StressPlan, run: RunTables) -> pl.DataFrame:
 
 
 def save_stress(plan: StressPlan, run: RunTables) -> None:
-    with atomic(run.path / TABLE) as path:
-        stress_table(plan, run).write_parquet(path)
-    with atomic(run.path / PLAN) as path:
-        path.write_text(json.dumps(plan.as_json(), indent=2) + "\n", encoding="utf-8")
+    with staged(run.path) as staging:
+        stress_table(plan, run).write_parquet(staging / TABLE)
+        (staging / PLAN).write_text(json.dumps(plan.as_json(), indent=2) + "\n", encoding="utf-8")
 
 
 def read_plan(folder: Path, manifest: dict[str, Any]) -> StressPlan | None:

@@ -91,7 +91,7 @@ def test_a_folder_holds_no_pickle_and_one_of_format_1_asks_for_a_new_fit(saved, 
     assert np.load(next(saved.path.rglob("*.npy")), allow_pickle=False).dtype.kind == "i"
     with np.load(next(saved.path.rglob("*.npz")), allow_pickle=False) as arrays:
         assert all(array.dtype.kind == "f" for array in arrays.values())
-    assert json.loads((saved.path / "manifest.json").read_text())["format_version"] == 2
+    assert json.loads((saved.path / "manifest.json").read_text())["format_version"] == 3
     with pytest.raises(InputError, match="`simbench fit` again"):
         simbench.predict(shutil.copytree(FORMAT_1, tmp_path / "old"), sheet)
 

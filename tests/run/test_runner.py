@@ -9,7 +9,7 @@ import pytest
 
 import simbench
 from simbench import InputError
-from simbench.store.folder import claimed
+from simbench.store.saving import claimed
 
 NORMAL = '[scenario]\nuse = "normal"\n'
 

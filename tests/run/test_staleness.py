@@ -2,10 +2,13 @@
 
 import importlib
 import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 import simbench
@@ -242,3 +245,51 @@ def test_compiled_code_is_never_old_where_it_cannot_be_kept(project, monkeypatch
         done = subprocess.run(command, cwd="package", capture_output=True, text=True, check=False)
         assert done.stdout.strip() == value, done.stderr
     assert bool(list(home.rglob("*.nbc"))) == home_is_writable
+
+
+PILOT_READERS = {
+    "by_polars": "pl.read_parquet('results/pilot/estimates.parquet')['estimate'][0]",
+    "by_pattern": "pl.read_parquet('results/p*/estimates.parquet')['estimate'][0]",
+    "by_load": "simbench.load('results/' + 'tolip'[::-1]).estimates['estimate'][0]",
+}
+
+
+@pytest.mark.parametrize("route", PILOT_READERS)
+def test_an_input_in_another_results_folder_counts(project, route):
+    def pilot(count):
+        table = pl.DataFrame({"count": [count]})
+        simbench.fit(table, "estimators/_first.py", out="results/pilot")
+
+    project("estimators/_first.py", FIT + "return {'first': survey['count'][0]}")
+    project("scenarios/generators/normal.py", SCENARIO)
+    code = "import polars as pl, simbench\n" + FIT + f"return {{'mu': {PILOT_READERS[route]}}}"
+    project("estimators/mine.py", code)
+    study = {"replicates": 2, "scenario": {"use": "normal"}, "estimators": {"mine": {}}}
+    pilot(1)
+    assert [rerun(study), rerun(study)] == [(0, {1}), (2, {1})]
+    pilot(2)
+    assert rerun(study) == (0, {2})
+
+
+def test_a_runs_own_results_are_not_its_inputs(project):
+    project("scenarios/generators/normal.py", SCENARIO)
+    code = "import polars as pl\nUNUSED = '*.parquet', 'estimates', pl.read_parquet\n"
+    project("estimators/mine.py", code + FIT + "return {'mu': len(UNUSED)}")
+    study = {"replicates": 2, "scenario": {"use": "normal"}, "estimators": {"mine": {}}}
+    assert [rerun(study, out="."), rerun(study, out=".")] == [(0, {3}), (2, {3})]
+
+
+@pytest.mark.parametrize("journal", ["delete", "wal"])
+@pytest.mark.parametrize(
+    "uri", ["'file:' + 'my%20k.db?mode=ro'", "Path('my k.db').resolve().as_uri()"]
+)
+def test_a_database_that_is_opened_by_a_uri_counts(project, uri, journal):
+    project("scenarios/generators/normal.py", SCENARIO)
+    query = f"sqlite3.connect({uri}, uri=True).execute('select * from k').fetchone()[0]"
+    project("estimators/mine.py", HERE + "import sqlite3\n" + FIT + f"return {{'mu': {query}}}")
+    study = {"replicates": 2, "scenario": {"use": "normal"}, "estimators": {"mine": {}}}
+    with closing(sqlite3.connect("my k.db", isolation_level=None)) as database:
+        database.executescript(f"pragma journal_mode={journal}; create table k as select 1 as k")
+        assert [rerun(study), rerun(study)] == [(0, {1}), (2, {1})]
+        database.execute("update k set k = 2")
+        assert rerun(study) == (0, {2})
