@@ -37,6 +37,7 @@ class Occupancy(FormulaModel):
             "p_det": "chance of detection on a visit to an occupied site",
             "occupied": "chance that each site is occupied",
             "expected": "expected value at each site, before its visits",
+            "N_region": "number of occupied sites in the region",
             "N_group": "occupied sites in each group",
         },
     )

@@ -5,7 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from simbench import ANY_SURVEY, Estimate, Fit, Floats, Forecast, NotApplicable, Survey, pool_counts
+from simbench import (
+    ANY_SURVEY,
+    DOUBLE_SAMPLING,
+    Estimate,
+    Fit,
+    Floats,
+    Forecast,
+    NotApplicable,
+    Survey,
+    pool_counts,
+)
 
 from .double_sampling.base import CalibratedCounts
 
@@ -15,7 +25,15 @@ _SECOND_GEAR = ("marked", "pass1")
 class RawCount(CalibratedCounts):
     """Takes each count for the abundance, as if no animal were missed."""
 
-    reads = replace(ANY_SURVEY, optional=dict.fromkeys((*_SECOND_GEAR, "habitat"), ""))
+    reads = replace(
+        ANY_SURVEY,
+        optional=dict.fromkeys((*_SECOND_GEAR, "habitat"), ""),
+        quantities={
+            "N_total": "uncorrected sum of the counts",
+            "N_region": "uncorrected count for the whole region",
+        },
+        unsurveyed=DOUBLE_SAMPLING.unsurveyed,
+    )
 
     def needs(self) -> dict[str, str]:
         return {"count": "raw_count"} | super().needs()

@@ -77,14 +77,18 @@ class Estimate:
         return cls(median, units, mean.astype(float), sd.astype(float), intervals, draws)
 
     @classmethod
-    def stack(cls, by_unit: Mapping[str, Self]) -> Self:
-        """One estimate with named units, from an estimate of one number for each."""
+    def stack(cls, by_unit: Mapping[Any, Self]) -> Self:
+        """One estimate with named units, from an estimate of one number for each.
+
+        The unit None stands for the whole, of which the others are parts.
+        """
         parts = list(by_unit.values())
         estimate, mean, sd = (
             np.array([getattr(part, name) for part in parts], dtype=float)
             for name in ("estimate", "mean", "sd")
         )
-        ends = {n: np.array([part.intervals[n] for part in parts]) for n in parts[0].intervals}
+        levels, unknown = dict.fromkeys(n for part in parts for n in part.intervals), (np.nan,) * 2
+        ends = {n: np.array([part.intervals.get(n, unknown) for part in parts]) for n in levels}
         intervals = {n: (both[:, 0], both[:, 1]) for n, both in ends.items()}
         p_values = np.array([part.p_value for part in parts], dtype=float)
         tested = None if np.isnan(p_values).all() else p_values
@@ -139,6 +143,23 @@ class Curve:
 
 
 @dataclass(frozen=True)
+class SiteValues:
+    """The animals at each surveyed site, from which a region's total is made.
+
+    The units of `values` are a row of each site. Its draws, if it has any, are joint. A method that
+    gives a density has each site's `hectares`, its `visits`, and the `hectares_per_area` of the
+    survey's column `area`. `noise` is any variance in a site's value that its draws leave out.
+    """
+
+    values: Estimate
+    is_occupancy: bool = False
+    hectares: Floats | None = None
+    visits: Floats | float = 1.0
+    hectares_per_area: float = 1.0
+    noise: Floats | None = None
+
+
+@dataclass(frozen=True)
 class Fit:
     """Estimates by quantity, and how the fit went.
 
@@ -150,7 +171,10 @@ class Fit:
     `notes` are for the user. `warnings` say why the estimates should not be trusted, and `flags`
     pairs 1-based rows that look wrong with the reason. Draws hold `chains` end to end.
     A `forecast` is what `simbench predict` needs. A twin of the survey is drawn from it too, or
-    from `fitted_model` if it takes more formulas or parameters.
+    from `fitted_model` if it takes more formulas or parameters. `at_sites` is called if a region's
+    total may be wanted; without it, that is made from a quantity `N` by row. `unseen_options` have
+    no effect on the fit's AIC or LOO, so fits that differ in them are not compared; each has the
+    flag that would mend that.
     """
 
     estimates: Mapping[str, Estimate]
@@ -168,6 +192,8 @@ class Fit:
     chains: int = 1
     forecast: Forecast | None = None
     fitted_model: Forecast | None = None
+    at_sites: Callable[[], SiteValues | None] | None = None
+    unseen_options: Mapping[str, str] = field(default_factory=dict)
 
     def without(self, *quantities: str) -> Self:
         """This fit, with none of these estimates."""

@@ -47,6 +47,9 @@ class Forecast:
     the estimator's own `predict` is used, and new rows need the further `columns`. If the fit is
     by maximum likelihood, `first_is_best` says that the first draw is the maximum.
     `cautions` are warnings for whoever predicts a total.
+
+    If an expected value is the animals on so many `hectares`, a new row can have an `area` of its
+    own, in units of `hectares_per_area`. One that `is_density` gives no total without that.
     """
 
     formulas: Mapping[str, FittedFormula]
@@ -55,6 +58,9 @@ class Forecast:
     columns: Sequence[str] = ()
     first_is_best: bool = False
     cautions: Sequence[str] = ()
+    hectares: float | None = None
+    hectares_per_area: float = 1.0
+    is_density: bool = False
 
     @classmethod
     def mixed(cls, parts: Sequence[Self], weights: Floats) -> Self:

@@ -158,7 +158,7 @@ class Augmented(CalibratedCounts):
         count, fast = pool_counts(survey)
         if "habitat" in survey.table:
             is_known = np.isin(np.char.lower(survey.labels("habitat")), ("pool", "fast"))
-            survey.refuse("habitat", ~is_known, "but should be pool or fast. Correct it.")
+            survey.refuse("habitat", ~is_known, "which is no habitat. Type pool or fast.")
         is_new, fit = np.ones(len(survey), dtype=bool), Fit({}, engine="closed form")
         sums = None
         if (calibration := self._given_calibration()) is None:

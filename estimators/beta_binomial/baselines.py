@@ -118,7 +118,9 @@ def capture_efficiency(survey: Survey, taxon: published.Taxon) -> tuple[Floats, 
     if OWN_EFFICIENCY in survey.table:
         efficiency = survey.numbers(OWN_EFFICIENCY)
         wrong = (efficiency < 0.001) | (efficiency > 1)
-        survey.refuse(OWN_EFFICIENCY, wrong, "but should be a share, from 0.001 to 1. Correct it.")
+        survey.refuse(
+            OWN_EFFICIENCY, wrong, "but should be a share, from 0.001 to 1. Write 35% as 0.35."
+        )
     else:
         efficiency = special.expit(published.logit(published.CAPTURE[taxon], survey))
         flags = published.outside(published.CAPTURE[taxon], survey)

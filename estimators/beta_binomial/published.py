@@ -78,7 +78,11 @@ def logit(equation: Equation, survey: Survey) -> Floats:
     for column in columns:
         values = survey.numbers(column)
         if column in ("small", "large"):
-            survey.refuse(column, ~np.isin(values, (0, 1)), "but should be 1 or 0. Correct it.")
+            survey.refuse(
+                column,
+                ~np.isin(values, (0, 1)),
+                "but should be 1 or 0. Type 1 for yes and 0 for no.",
+            )
     return np.asarray(
         inference.build_design(formula(equation), survey).matrix @ [*equation.values()]
     )

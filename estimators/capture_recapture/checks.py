@@ -25,18 +25,19 @@ def misfits(
 ) -> tuple[dict[str, float], list[str]]:
     """p-values and warnings. `chances` is shaped (classes, 4, occasions), as in the likelihood."""
     found = {}
+    left = (n - data.removed).clip(min=1)  # the animals that can be caught on each occasion
     if data.frequencies is not None and name != "chao":
         expected = data.animals * _shares_by_captures(data, chances, shares)
         fitted = {"Mh": 3, "Mb": 1}.get(name, 1)
         found["between animals"] = inference.pearson_p(data.frequencies, expected, fitted)
     if data.caught is not None and name in ("M0", "Mh"):
-        found["by occasion"] = _alike_p(data.caught, np.full(data.occasions, n), chances, shares)
+        found["by occasion"] = _alike_p(data.caught, left, chances, shares)
     if data.marked is not None and data.recaptured is not None:
         if name == "Mb":
             found["by occasion"] = _alike_p(data.recaptured, data.marked, chances[:, 2:], shares)
         elif name in ("M0", "Mt", "schnabel") and data.occasions > 2:
-            expected = np.asarray(data.caught) * data.marked / n
-            variance = expected * (1 - data.marked / n) * (1 - np.asarray(data.caught) / n)
+            expected = np.asarray(data.caught) * data.marked / left
+            variance = expected * (1 - data.marked / left) * (1 - np.asarray(data.caught) / left)
             squares = ((data.recaptured - expected) ** 2 / variance.clip(min=1)).sum()
             found["recaptures"] = float(special.chdtrc(data.occasions - 2, squares))
     return found, inference.misfit_warnings(found, _CURES, _FAULTS)
@@ -57,10 +58,15 @@ def frequency_check(data: Captures, chances: Floats, shares: Floats) -> Iterator
 def _shares_by_captures(data: Captures, chances: Floats, shares: Floats) -> Floats:
     """Of the animals that are caught at all, the shares caught once, twice and so on."""
     times = np.eye(data.occasions + 1)[0] * shares[:, None]  # by class and captures so far
+    ended, loss = np.zeros_like(times), 0.0
+    if data.lost is not None:
+        loss = np.asarray(data.weights)[data.lost].sum() / data.captures
     for p, c in zip(chances[:, 0].T, chances[:, 2].T, strict=True):
         moved = times * np.column_stack([p, *[c] * data.occasions])
-        times += np.roll(moved, 1, axis=1) - moved
-    return np.asarray(times[:, 1:].sum(axis=0) / times[:, 1:].sum())
+        times += (1 - loss) * np.roll(moved, 1, axis=1) - moved
+        ended += loss * np.roll(moved, 1, axis=1)
+    caught = (times + ended)[:, 1:].sum(axis=0)
+    return np.asarray(caught / caught.sum())
 
 
 def _alike_p(caught: Floats, at_risk: Floats, chances: Floats, shares: Floats) -> float:

@@ -18,11 +18,18 @@ def with_missed(caught: float, missed: float, sd: float) -> Estimate:
 
 
 def chao(data: Captures) -> Estimate:
-    once, twice = np.asarray(data.frequencies)[:2]
+    """Animals that were lost are left out and then added back, as Otis et al. (1978) advise."""
+    once, twice = np.asarray(released_only(data).frequencies)[:2]
     share = (data.occasions - 1) / data.occasions
     missed = share * (once**2 / (2 * twice) if twice else once * (once - 1) / 2)
     variance = missed + missed**2 * (4 / max(once, 1) + 1 / max(twice, 1))
     return with_missed(data.animals, missed, variance**0.5)
+
+
+def released_only(data: Captures) -> Captures:
+    if data.lost is None or data.histories is None or data.weights is None:
+        return data
+    return Captures.of(data.histories[~data.lost], data.weights[~data.lost])
 
 
 def two_samples(data: Captures) -> Captures:
@@ -30,14 +37,14 @@ def two_samples(data: Captures) -> Captures:
     assert data.histories is not None
     halves = np.split(data.histories, [data.occasions // 2], axis=1)
     pooled = np.column_stack([half.max(axis=1) for half in halves])
-    return Captures.of(pooled, np.asarray(data.weights))
+    return Captures.of(pooled, np.asarray(data.weights), data.lost)
 
 
 def chapman(data: Captures) -> Estimate:
     marked, caught, again = (np.asarray(n)[1] for n in (data.marked, data.caught, data.recaptured))
     n = (marked + 1) * (caught + 1) / (again + 1) - 1
     variance = (n + 1) * (marked - again) * (caught - again) / ((again + 1) * (again + 2))
-    return _with_profile(data, n, variance**0.5)
+    return _with_profile(data, n + data.removed[1], variance**0.5)
 
 
 def schnabel(data: Captures, add_one: bool) -> Estimate:

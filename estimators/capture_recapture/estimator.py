@@ -24,9 +24,11 @@ from simbench import (
 )
 
 from . import checks, classical
+from .groups import by_group, doubts_of_groups
 from .likelihood import closed_population, condensed, outcomes_of
 
 _FEW_RECAPTURES, _MOST_DRAWS, _MOST_FOR_LOO = 7, 4000, 5000
+_FEW_LOST = 0.02  # as a share of N
 _CLASSICAL = ("chao", "chapman", "schnabel")
 
 
@@ -48,6 +50,9 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
     def sheet_layout(self, survey: Survey) -> simbench.SheetLayout:
         return self.layout_of(survey)
 
+    def picture(self, survey: Survey) -> simbench.Picture:
+        return self.read_captures(survey).picture()
+
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(self.read_captures(survey), rng, field=False)
 
@@ -60,6 +65,7 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
             [f"{data.animals:,} animals were caught, on {data.occasions} occasions.", *data.notes],
         )
         self._refuse_unusable(data)
+        as_read = data
         if name == "chapman" and data.occasions > 2:
             notes.append(
                 f"Occasions 1 to {data.occasions // 2} are the marking, and the rest the recapture."
@@ -74,6 +80,13 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
             checks.misfits(data, name, n, chances, shares) if fit.converged else ({}, [])
         )
         estimates = dict(fit.estimates)
+        if len(as_read.groups) > 1:
+            estimates["N_group"] = by_group(as_read, estimates["N"])
+            misfits += doubts_of_groups(as_read)
+            notes.append(
+                "The groups are taken to share their chances of capture. N is their total, and "
+                "N_group has each."
+            )
         if field and p_values:
             estimates["fit_p"] = Estimate(list(p_values.values()), list(p_values))
         if field and "between animals" in p_values:
@@ -119,7 +132,7 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
             if data.caught is None
             else data.caught
         )
-        p = caught / np.asarray(n.estimate)
+        p = caught / (np.asarray(n.estimate) - data.removed)
         fit = Fit({"N": n, "p_det": Estimate(p.mean())}, notes=notes)
         return fit, np.array([[p, 1 - p, p, 1 - p]]), np.ones(1)
 
@@ -182,12 +195,20 @@ class CaptureRecapture(simbench.Estimator, CaptureLayout):
             )
             fit = replace(
                 fit,
-                log_likelihood=_log_chances(histories, draws).repeat(weights.astype(int), axis=1),
+                log_likelihood=_log_chances(histories, draws, data.lost).repeat(
+                    weights.astype(int), axis=1
+                ),
             )
         return fit, np.median(draws["chances"], axis=0), np.median(draws["shares"], axis=0)
 
     def _doubts(self, data: Captures, n: Estimate) -> Iterator[str]:
-        again = data.captures - data.animals
+        again, lost = data.captures - data.animals, data.removed[-1]
+        if self.capture_model in ("schnabel", "chao") and lost > _FEW_LOST * np.asarray(n.estimate):
+            yield (
+                f"{self.capture_model} does not fully allow for animals that were not released "
+                f"({lost:.0f}), so N is too low. The models M0, Mt, Mb and Mh do: add, for "
+                "example, --set capture_model=Mt."
+            )
         if again < _FEW_RECAPTURES:
             yield f"There were only {again:.0f} recaptures, so N is rough, and may be well biased."
         elif np.asarray(n.intervals[95][1]) > 10 * data.animals and self.capture_model in (
@@ -247,10 +268,12 @@ def _around_maximum(fitted: inference.LikelihoodFit, animals: int) -> Estimate:
     return replace(n, intervals=ends)
 
 
-def _log_chances(histories: Floats, draws: Mapping[str, Floats]) -> Floats:
+def _log_chances(
+    histories: Floats, draws: Mapping[str, Floats], lost: simbench.Bools | None = None
+) -> Floats:
     """Of each history, given that the animal was caught; shaped (draws, histories)."""
     by_class = np.einsum(
-        "aot,dkot->dak", outcomes_of(histories), np.log(draws["chances"]), optimize=True
+        "aot,dkot->dak", outcomes_of(histories, lost), np.log(draws["chances"]), optimize=True
     )
     each = special.logsumexp(by_class, axis=2, b=draws["shares"][:, None])
     return np.asarray(each - np.log(draws["p_ever"])[:, None])

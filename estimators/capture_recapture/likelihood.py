@@ -9,19 +9,30 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 
-from simbench import Captures, Floats
+from simbench import Bools, Captures, Floats, at_large, caught_before, inference
 
 _LOGIT_P, _OCCASION_SD, _GAP = (-0.5, 1.6), 1.0, (0.4, 0.6)
 
 
-def outcomes_of(histories: Floats) -> Floats:
-    """Shaped (animals, 4, occasions): caught and missed when unmarked, and the same when marked."""
-    marked = np.maximum.accumulate(np.pad(histories, ((0, 0), (1, 0))), axis=1)[:, :-1]
-    return np.stack([m * y for m in (1 - marked, marked) for y in (histories, 1 - histories)], 1)
+def outcomes_of(histories: Floats, lost: Bools | None = None) -> Floats:
+    """Shaped (animals, 4, occasions): caught and missed when unmarked, and the same when marked.
+
+    An animal that was `lost` has no outcome after its last capture.
+    """
+    marked, missed = caught_before(histories), (1 - histories) * at_large(histories, lost)
+    return np.stack([m * y for m in (1 - marked, marked) for y in (histories, missed)], 1)
 
 
 def condensed(data: Captures, capture_model: str) -> tuple[Floats, Floats]:
     """Outcomes and their weights, in as few rows as the model can tell apart."""
+    if capture_model == "Mh" and data.lost is not None:
+        assert data.histories is not None
+        was_caught = data.histories.any(axis=1)
+        outcomes = outcomes_of(data.histories, data.lost)[was_caught]
+        examples, kind = inference.unique_rows(outcomes.sum(axis=2))
+        return outcomes[examples], np.bincount(kind, np.asarray(data.weights)[was_caught]).astype(
+            float
+        )
     if capture_model == "Mh" or data.caught is None:
         return outcomes_of(np.tri(data.occasions)), np.asarray(data.frequencies)
     assert data.recaptured is not None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -26,7 +27,7 @@ from simbench import (
     submodel,
 )
 
-from . import density
+from . import density, flat
 from .model import HAZARD_SHAPE, Records, distance_model
 
 _FEW_DETECTIONS = 20
@@ -67,6 +68,15 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
     def has_one_peak(self) -> bool:
         return self.key == "half_normal"
 
+    def further_terms(self) -> dict[str, str]:
+        return {
+            n: term for n, term in super().further_terms().items() if n in ("habitat", "condition")
+        }
+
+    def fit_data(self, data: RepeatedCount, rng: np.random.Generator, *, field: bool) -> Fit:
+        fit = super().fit_data(data, rng, field=field)
+        return fit.without("scale") if flat.NOTE in fit.notes else fit
+
     def read(self, survey: Survey) -> Distances:
         by_sample = inference.formula_columns(self.abundance) + (
             [self.totals_by] if self.totals_by else []
@@ -91,7 +101,8 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
                 'likelihood = "joint", which random effects on abundance need too, takes no group '
                 "sizes, and only covariates of scale that have one value for each sample."
             )
-        is_usual = self.likelihood == "auto" and data.breaks is not None and is_possible
+        is_in_bands = data.breaks is not None and data.unmeasured is None
+        is_usual = self.likelihood == "auto" and is_in_bands and is_possible
         return bool(self.likelihood == "joint" or has_effects or is_usual)
 
     def regressions(self, data: RepeatedCount, *, strict: bool) -> dict[str, Regression]:
@@ -116,7 +127,7 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
         arguments: dict[str, Any] = {
             "records": (records := Records.of(data, of_record)),
             "predictors": {"scale": regressions["scale"].predictor(inference.pad(first))},
-            "samples": (pattern, data.hectares, data.count[:, 0]) if is_joint else None,
+            "samples": (pattern, data.hectares, data.count[:, 0].round()) if is_joint else None,
             "is_point": data.is_point,
             "is_hazard_rate": self.key == "hazard_rate",
         }
@@ -124,19 +135,24 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
             rows = np.arange(len(pattern) if self.abundance != "1" else 1)
             arguments["predictors"]["abundance"] = abundance.predictor(rows)
         fitted = self.run_engine(distance_model, arguments, regressions, rng, field=field)
+        is_simplest = self.key == "half_normal" and self.scale == "1" and "|" not in self.abundance
+        if is_flat := is_simplest and flat.is_flat(fitted):
+            fitted = flat.at_the_limit(fitted, data)
 
         detections = np.bincount(of_record, data.number, fitted.sites["p"][0])
         fitted = fitted.derived(
             "p_det", lambda draws: detections.sum() / (1 / draws["p"] @ detections), "logit"
         )
         estimates = {n: fitted.estimate(n) for n in ("p_det", "hazard_shape") if n in fitted.sites}
-        p_values = {}
-        if is_joint:
+        if is_flat:
+            estimates["p_det"] = flat.chance_of_detection(fitted)
+        p_values, seen = {}, density.Seen.of(data, of_record, fitted.typical("p"))
+        if is_joint and not is_flat:
             estimates |= dict(abundance.coefficients(fitted))  # as the Poisson likelihood has them
             fitted, p_value = density.widened(fitted, data, abundance, pattern, rng)
             p_values = {"between sites": p_value} if self.abundance != "1" else {}
         else:
-            fitted = density.from_detections(fitted, data, abundance, pattern, rng)
+            fitted = density.from_detections(fitted, data, abundance, seen, rng)
         estimates |= density.estimates(fitted, data, abundance, rng, by_sample=bool(self.totals_by))
 
         observed = np.bincount(
@@ -157,7 +173,11 @@ class Distance(simbench.DistanceLayout, simbench.FormulaModel):
             labels = "Distances of detection", "Distance (m)", "Detections"
             curves = [simbench.Curve(*labels, middles, simbench.Estimate.from_draws(new), observed)]
         fit = replace(
-            fitted.to_fit(estimates), curves=curves, observations=f"{data.identity()} {is_joint}"
+            fitted.to_fit(estimates),
+            curves=curves,
+            observations=f"{data.identity()} {is_joint}",
+            at_sites=partial(density.at_samples, fitted, data, seen, rng),
+            unseen_options={} if is_joint else {"abundance": "--set likelihood=joint"},
         )
         return Solution(fitted, _by_sample(fit, data, is_joint), lambda draws: p_values)
 

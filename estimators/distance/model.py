@@ -37,7 +37,7 @@ class Records(NamedTuple):
         far = data.distance[:, 1]
         place: Any
         if data.breaks is None:
-            place, edges = far / data.w, np.linspace(0, 1, _BINS + 1)
+            place, edges = far / data.w, np.linspace(data.left / data.w, 1, _BINS + 1)
             constant = np.log((2 * place.clip(min=1e-4) if data.is_point else 1 + 0 * far) / data.w)
         else:
             place, edges, constant = (
@@ -64,14 +64,18 @@ def distance_model(
     )
     log_sigma = log_sigma.clip(-15, 15) + (0 if is_hazard_rate else math.log(2) / 2)
     in_band = _detected_in_bands(records.edges, log_sigma, shape, is_point) + 1e-300
-    p = numpyro.deterministic("p", in_band.sum(axis=1))
-    shares = numpyro.deterministic("shares", in_band / p[:, None])
+    seen = in_band.sum(axis=1)
+    searched = 1 - records.edges[0] ** (2 if is_point else 1)  # less than 1 if left is set
+    p = numpyro.deterministic("p", seen / searched)
+    shares = numpyro.deterministic("shares", in_band / seen[:, None])
 
     if jnp.issubdtype(records.place.dtype, jnp.integer):
         log_density = jnp.log(shares)[records.pattern, records.place]
     else:
         pattern = records.pattern if len(p) > 1 else 0
-        log_density = log_detection(records.place, log_sigma[pattern], shape) - jnp.log(p)[pattern]
+        log_density = (
+            log_detection(records.place, log_sigma[pattern], shape) - jnp.log(seen)[pattern]
+        )
     numpyro.factor("distances", records.number * log_density + records.constant)
     if samples is not None:
         pattern, hectares, count = samples

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,9 @@ from simbench import (
     Fit,
     Floats,
     Forecast,
+    Picture,
     SheetLayout,
+    SiteValues,
     Survey,
     group_totals,
     inference,
@@ -47,6 +49,10 @@ class CalibratedCounts(Estimator):
         used = [*self.survey_kind().columns, *self.needs(), *self.further_columns(survey)]
         return SheetLayout("site", "unit", counts=["count"], used=used)
 
+    def picture(self, survey: Survey) -> Picture | None:
+        columns = [name for name in self.survey_kind().columns or ["count"] if name in survey.table]
+        return Picture.of_columns(survey, self.sheet_layout(survey), columns)
+
     def with_totals(
         self,
         fit: Fit,
@@ -56,12 +62,13 @@ class CalibratedCounts(Estimator):
         *,
         field: bool = False,
         others: Floats | None = None,
+        each_other: Callable[[], Floats] | None = None,
     ) -> Fit:
         """Add `N_pred_total`, `N_total` and `N_group`, each summed within a draw.
 
         `others` holds what each unit with only a count adds to a total, shaped (draws, units); with
-        no `totals_by`, it may be summed already. Without it, they are predicted from
-        the fit's forecast.
+        no `totals_by`, it may be summed already, if `each_other` can give it by unit. Without it,
+        they are predicted from the fit's forecast.
         """
         is_new = ~train & survey.table["count"].is_not_null().to_numpy()
         if others is None and is_new.any():
@@ -78,17 +85,25 @@ class CalibratedCounts(Estimator):
         in_others = others.sum(axis=1, dtype=float)
         totals = {"N_pred_total": _total(in_others)} if is_new.any() else {}
         totals["N_total"] = _total(known.sum(axis=1, dtype=float)[chosen] + in_others)
+
+        def by_row(in_new_units: Floats) -> Floats:
+            draws = np.zeros((len(in_new_units), len(survey)))
+            draws[:, train], draws[:, is_new] = known[chosen], in_new_units
+            return np.tile(draws, (2, 1)) if len(draws) == 1 else draws
+
+        def at_sites() -> SiteValues:
+            draws = by_row(each_other() if each_other else others)[:, train | is_new]
+            return SiteValues(Estimate.from_draws(draws, survey.rows[train | is_new]))
+
         if self.totals_by:
-            draws = np.zeros((len(others), len(survey)))
-            draws[:, train], draws[:, is_new] = known[chosen], others
-            draws = np.tile(draws, (2, 1)) if len(draws) == 1 else draws
-            totals["N_group"] = group_totals(survey, self.totals_by, draws)
+            totals["N_group"] = group_totals(survey, self.totals_by, by_row(others))
         notes, warnings = list(fit.notes), list(fit.warnings)
         if field or self.totals_by:
             if uncounted := int((~train & ~is_new).sum()):
                 notes.append(f"The totals leave out the units that have no count ({uncounted}).")
             warnings += fit.forecast.cautions if fit.forecast else ()
-        return replace(fit, estimates={**fit.estimates, **totals}, notes=notes, warnings=warnings)
+        estimates = {**fit.estimates, **totals}
+        return replace(fit, estimates=estimates, notes=notes, warnings=warnings, at_sites=at_sites)
 
     def _in_total(self, forecast: Forecast, rows: Survey, rng: np.random.Generator) -> Floats:
         linear = {

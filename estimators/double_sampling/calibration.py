@@ -146,14 +146,17 @@ class Calibration(CalibratedCounts):
             counted = rng.binomial(size.astype(np.int64), psi)
             return checked(fit, curves.count_check(data, counted.T), curves.UNEVEN, _CURE)
 
-        others = None
+        others, each_other = None, None
         if "psi_pred" in estimates:
             psi, new = np.asarray(estimates["psi_pred"].draws), data.count[~data.train]
             others = quantities.parts_of_total(new, psi, rng, each_unit=bool(self.totals_by))
+            each_other = partial(quantities.parts_of_total, new, psi, rng, each_unit=True)
             fit = replace(fit, warnings=[*fit.warnings, *quantities.total_warnings(new, psi)])
         if not field:
             fit = with_check(fit) if self.check_fit else fit
-            return self.with_totals(fit, survey, data.train, rng, others=others)
+            return self.with_totals(
+                fit, survey, data.train, rng, others=others, each_other=each_other
+            )
 
         if self.selection:
             estimates |= quantities.model_probabilities(design, posterior)
@@ -175,7 +178,15 @@ class Calibration(CalibratedCounts):
             observations=f"{type(self).__name__} {model.name} "
             + str(hash((*count.tolist(), *histories.ravel().tolist()))),
         )
-        return self.with_totals(with_check(fit), survey, data.train, rng, field=True, others=others)
+        return self.with_totals(
+            with_check(fit),
+            survey,
+            data.train,
+            rng,
+            field=True,
+            others=others,
+            each_other=each_other,
+        )
 
     def predict(
         self,

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from simbench import Regression, RepeatedCount, Solution, Survey
+from simbench import REPEATED_COUNT, Estimate, Regression, RepeatedCount, Solution, Survey
 
 from .base import CountModel, check
 
@@ -17,6 +17,19 @@ class CountGlm(CountModel):
 
     Whatever affects detection is taken for an effect on abundance.
     """
+
+    reads = replace(
+        REPEATED_COUNT,
+        quantities={
+            **REPEATED_COUNT.quantities,
+            "N": "count at each sample",
+            "N_total": "uncorrected sum of the counts",
+            "N_group": "sum of the counts in each group",
+            "N_region": "uncorrected count for the whole region",
+            "lambda": "expected count (animals a sample)",
+            "abundance": "effect on the log of the count",
+        },
+    )
 
     visit: Literal["first", "largest"] = "first"
     """Which of a sample's counts stands for its abundance."""
@@ -44,5 +57,9 @@ class CountGlm(CountModel):
         fitted, rates = self.fitted(samples, rng, field=field)
         fit = self.to_fit(samples, fitted, rates, np.tile(data.count.T.astype(np.int64), (2, 1)))
         known = {name: replace(fit.estimates[name], draws=None) for name in ("N", "N_total")}
+        if field:  # a study scores the claim that these are exact; a user should not be told so
+            known = {name: Estimate(each.estimate, each.units) for name, each in known.items()}
+            note = "No allowance is made for missed animals: N_total is only the sum of the counts."
+            fit = replace(fit, notes=[*fit.notes, note])
         fit = replace(fit, estimates={**fit.estimates, **known}, observations=data.identity())
         return Solution(fitted, fit, partial(check, samples, rates, rng))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from simbench import (
     Floats,
     FormulaModel,
     NotApplicable,
+    Picture,
     PointCount,
     PointCountLayout,
     Regression,
@@ -40,6 +42,7 @@ _TRIAL_SURVEYS = 50
 _WIDE_SD = 2.5
 _CHANCES = "p_det", "availability", "perceptibility"  # these can tie at 1, and then have no rank
 _MOST_LOO_DRAWS = 4000
+_INTERVALS_DRAWN, _MOST_INTERVALS_DRAWN = 10, 30
 _SHORTEST_SHARE = 1 / 600  # of the duration: a second in ten minutes
 
 
@@ -48,6 +51,19 @@ class Surveys(RepeatedCount):
     """Each survey is a sample with one visit, whose count is the total of its `detections`."""
 
     detections: PointCount
+
+    def ground(self) -> dict[str, Any]:
+        return {"hectares": quantities.hectares_of(self.detections)}
+
+    def picture(self, layout: SheetLayout) -> Picture:
+        """Surveys by the time of detection. Exact times are drawn in equal intervals."""
+        found = self.detections
+        edges = np.unique([0, found.duration, *found.time.ravel()])
+        if (found.time[:, 0] == found.time[:, 1]).any() or len(edges) > _MOST_INTERVALS_DRAWN:
+            edges = np.linspace(0, found.duration, _INTERVALS_DRAWN + 1)
+        titles = layout.noun, "time", "Animals"
+        records = found.survey, found.time[:, 1], found.count
+        return Picture.of_records(titles, self.samples, layout, edges, *records)
 
 
 class PointCountEstimator(PointCountLayout, FormulaModel):
@@ -120,7 +136,8 @@ class PointCountEstimator(PointCountLayout, FormulaModel):
         return dict.fromkeys(self.unit or (), "unit") | super().needs()
 
     def sheet_layout(self, survey: Survey) -> SheetLayout:
-        return self.layout.layout_of(survey, self.needs())
+        terms = {name: term for name, term in self.further_terms().items() if name != "extent"}
+        return replace(self.layout.layout_of(survey, self.needs()), terms=terms)
 
     def advice(self) -> dict[str, str]:
         clumped = 'Try distribution = "negative_binomial", or a covariate of abundance.'
@@ -182,7 +199,11 @@ class PointCountEstimator(PointCountLayout, FormulaModel):
         figures = list(curves.figures(fitted, detections, animals, rng)) if has_figures else []
         notes = cautions.notes(detections, by_detection=not self.counts) if field else ()
         fit = replace(
-            fit, observations=tally.fingerprint, notes=[*fit.notes, *notes], curves=figures
+            fit,
+            observations=tally.fingerprint,
+            notes=[*fit.notes, *notes],
+            curves=figures,
+            at_sites=partial(animals.at_sites, data.samples.rows, estimates.get("N_survey")),
         )
 
         def check(draws: int) -> dict[str, float]:

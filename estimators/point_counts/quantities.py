@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simbench import Estimate, Floats, Ints, PointCount, centred_on, inference
+from simbench import Estimate, Floats, Ints, PointCount, SiteValues, centred_on, inference, rescaled
 
 LOG_SIZE = 0.5, 1.5  # the mean and sd of its prior
 _SQUARE_METRES_A_HECTARE = 10_000
@@ -33,10 +33,16 @@ def overall(fitted: inference.ModelFit, data: PointCount) -> dict[str, Estimate]
         for name, link in _LINKS.items()
         if name in fitted.sites
     }
-    if data.distance is not None and data.w:
-        hectares = math.pi * data.w**2 / _SQUARE_METRES_A_HECTARE
-        estimates["density"] = _rescaled(estimates["lambda"], 1 / hectares)
+    if hectares := hectares_of(data):
+        estimates["density"] = rescaled(estimates["lambda"], 1 / hectares)
     return estimates
+
+
+def hectares_of(data: PointCount) -> float | None:
+    """Those of one survey, if its distances are known."""
+    if data.distance is None or not data.w:
+        return None
+    return math.pi * data.w**2 / _SQUARE_METRES_A_HECTARE
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,10 @@ class Animals:
         if rows is not None:
             found["N_survey"] = Estimate.from_draws(draws, rows), counted + best
         return {name: centred_on(*pair) if is_best else pair[0] for name, pair in found.items()}
+
+    def at_sites(self, rows: Ints, known: Estimate | None) -> SiteValues:
+        values, hectares = known or self.estimates(rows)["N_survey"], hectares_of(self.data)
+        return SiteValues(values, hectares=np.full(len(rows), hectares) if hectares else None)
 
     def new_totals(self, draws: int) -> Floats:
         """Shaped (draws, surveys)."""
@@ -107,17 +117,3 @@ def untouched_by_truncation(estimates: Mapping[str, Estimate]) -> dict[str, Esti
         "aic",
     )
     return {name: estimate for name, estimate in estimates.items() if name in kept}
-
-
-def _rescaled(estimate: Estimate, times: float) -> Estimate:
-    def moved(value: object) -> Floats:
-        return np.asarray(np.asarray(value, dtype=float) * times)
-
-    return replace(
-        estimate,
-        estimate=moved(estimate.estimate),
-        mean=None if estimate.mean is None else moved(estimate.mean),
-        draws=None if estimate.draws is None else moved(estimate.draws),
-        sd=np.asarray(estimate.sd) * times,
-        intervals={level: (moved(a), moved(b)) for level, (a, b) in estimate.intervals.items()},
-    )

@@ -22,6 +22,7 @@ from simbench import (
     FittedFormula,
     Floats,
     Forecast,
+    SheetLayout,
     Survey,
     Truth,
     inference,
@@ -110,6 +111,12 @@ class Pooled(CalibratedCounts):
 
     def further_columns(self, survey: Survey) -> Sequence[str]:
         return inference.formula_columns(detection_for(self.detection, survey))
+
+    def sheet_layout(self, survey: Survey) -> SheetLayout:
+        before = "" if self.abundance == "1" else f"{self.abundance} + "
+        terms = {"habitat": "{}", "extent": "offset(log({}))"}
+        terms = {purpose: f"abundance={before}{term}" for purpose, term in terms.items()}
+        return replace(super().sheet_layout(survey), terms=terms)
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         return self._fit(survey, rng, field=False)
@@ -226,9 +233,14 @@ class Pooled(CalibratedCounts):
     ) -> dict[str, Floats]:
         from .prediction import Prospects  # Numba takes a second to import
 
-        shared = (forecast.parameters[name] for name in ("sigma_count", "size", "double_count"))
+        drawn = forecast.parameters
         prospects = Prospects.from_predictors(
-            linear["detection"], linear["abundance"], *shared, rng=rng
+            linear["detection"],
+            linear["abundance"],
+            drawn["sigma_count"],
+            drawn["size"],
+            drawn["double_count"],
+            rng,
         )
         count = pool_counts(rows)[0].astype(np.int64)
         return {"N_pred": prospects.informed_by(count, rng).given(count, rng)[0].astype(float)}

@@ -98,7 +98,14 @@ def fit_each_alone(data: RepeatedCount, method: str, totals_by: str | None, *, f
     if not field:
         estimates["p_det"] = Estimate(np.mean(np.asarray(estimates["p_det"].estimate)))
     flags = sorted((int(row), f"{text}.") for text, found in problems.items() for row in found)
-    return Fit(estimates, engine="mle", notes=data.notes, warnings=warnings, flags=flags)
+    return Fit(
+        estimates,
+        engine="mle",
+        notes=data.notes,
+        warnings=warnings,
+        flags=flags,
+        at_sites=lambda: None if is_short.any() else simbench.SiteValues(estimates["N"]),
+    )
 
 
 def _abundance(catches: Catches, method: str) -> tuple[Estimate, simbench.Bools]:

@@ -67,6 +67,9 @@ class Removal(RemovalLayout, FormulaModel):
     def has_one_peak(self) -> bool:
         return True
 
+    def further_terms(self) -> dict[str, str]:
+        return super().further_terms() if self.method == "hierarchical" else {}
+
     def read(self, survey: Survey) -> RepeatedCount:
         data = super().read(self.in_order_of_pass(survey))
         self.refuse_gaps(data)

@@ -28,6 +28,7 @@ from simbench import (
 )
 
 from .fixed import solve_fixed
+from .weights import weights_of
 
 
 class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
@@ -73,7 +74,16 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
         if len(gaps := np.setdiff1d(np.arange(years[0], years[-1]), years)):
             note = f"Years with no counts have no index: {', '.join(map(str, gaps))}."
             data = replace(data, notes=(*data.notes, note))
+        if (weight := weights_of(data.samples, self.abundance)) is not None:
+            note = "Each site counts by its weight, so the trend and the index are the region's."
+            data = replace(data, weight=weight, notes=(*data.notes, note))
         return data
+
+    def sheet_layout(self, survey: Survey) -> simbench.SheetLayout:
+        layout = super().sheet_layout(survey)
+        sizes = [name for name in ("stratum_units", simbench.WEIGHT) if name in survey.table]
+        strata = ["stratum"] if "stratum_units" in sizes else []
+        return replace(layout, used=[*layout.used, *sizes, *strata])
 
     def regressions(self, data: RepeatedCount, *, strict: bool) -> dict[str, Regression]:
         terms = [
@@ -93,7 +103,10 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
     def model(self, data: Any, abundance: Any) -> None:
         size = inference.negative_binomial_size() if self.distribution != "poisson" else None
         counts = inference.CountedAnimals(abundance, jnp.ones((1, 1)), data.made, size)
-        numpyro.sample("counts", counts, obs=data.count)
+        if data.weight is None:
+            numpyro.sample("counts", counts, obs=data.count)
+        else:
+            numpyro.factor("counts", data.weight * counts.log_prob(data.count))
 
     def solve(
         self,
@@ -103,12 +116,12 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
         *,
         field: bool,
     ) -> Solution:
-        regression, count = regressions["abundance"], data.count[:, 0]
+        regression = regressions["abundance"]
         years, weights = simbench.yearly_weights(regression)
         year = np.searchsorted(years, data.samples["year"])
         if self.form == "fixed":
             fitted, estimates, check = solve_fixed(
-                regression, count, year, years, weights, self.distribution != "poisson", field, rng
+                regression, data, year, years, weights, self.distribution != "poisson", field, rng
             )
         else:
             fitted = self.fit_plain_model(data, regressions, rng, field=field, padded=True)
@@ -117,7 +130,7 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
             }
 
             def check(draws: int) -> Mapping[str, float]:
-                return self._check(fitted, regression, count, year, draws, rng)
+                return self._check(fitted, regression, data, year, draws, rng)
 
         effects = np.zeros((0, len(years)))
         if "year" in (groups := regression.design.groups):
@@ -127,9 +140,7 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
             )
             effects[groups["year"], year] = 1
             if isinstance(fitted, inference.LikelihoodFit):
-                estimates["trend"] = _allowing_for_few_years(
-                    estimates["trend"], fitted, regression, count
-                )
+                estimates |= _allowing_for_few_years(estimates["trend"], fitted, regression, data)
 
         def log_index(draws: Mapping[str, Floats]) -> Floats:
             line = draws["abundance"] @ weights.T
@@ -149,9 +160,10 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
             estimates["expected"] = Estimate.from_draws(
                 regression.rates(fitted.sample(regression.sites, 1000, rng)), data.samples.rows
             )
-        fit = replace(fitted.to_fit(estimates), observations=data.identity())
-        if np.isnan(fit.estimates.get("aic", Estimate(0)).estimate):  # a quasi-likelihood has none
-            fit = replace(fit, estimates=estimates)
+        fit = replace(fitted.to_fit(estimates), observations=data.identity(), at_sites=lambda: None)
+        is_quasi = np.isnan(fit.estimates.get("aic", Estimate(0)).estimate)
+        if is_quasi or data.weight is not None:  # neither has a true likelihood
+            fit = replace(fit, estimates=estimates, log_likelihood=None)
         figure = simbench.Curve(
             "Index by year", "Year", "Index (first year = 1)", years, estimates["index"]
         )
@@ -166,11 +178,12 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
         self,
         fitted: inference.ModelFit,
         regression: Regression,
-        count: Floats,
+        data: RepeatedCount,
         year: simbench.Ints,
         size: int,
         rng: np.random.Generator,
     ) -> dict[str, float]:
+        count, weight = data.count[:, 0], 1 if data.weight is None else data.weight
         sites = [*regression.sites, *(["size"] if "size" in fitted.sites else [])]
         draws = fitted.sample(sites, size, rng)
         if isinstance(fitted, inference.LikelihoodFit):
@@ -178,7 +191,7 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
         clumping = draws["size"][:, None, None] if "size" in draws else None
         new = inference.Counts(0, regression.rates(draws)[..., None], clumping).draw(rng)[..., 0]
         every, mean = np.vstack([count, new]), new.mean(axis=0)
-        residuals = (every - mean) * mean / (new.var(axis=0) + 0.1)
+        residuals = weight * (every - mean) * mean / (new.var(axis=0) + 0.1)
         site = regression.rows.groups(["site"])
         since = year - (np.bincount(site, year) / np.bincount(site))[site]
         sums = {"years": (year, residuals), "sites": (site, residuals * since)}
@@ -197,25 +210,36 @@ class Trend(simbench.YearlyCountLayout, simbench.FormulaModel):
 
 
 def _allowing_for_few_years(
-    trend: Estimate, fitted: inference.LikelihoodFit, regression: Regression, count: Floats
-) -> Estimate:
-    """Student's interval for the years' scatter, since a likelihood takes their sd as known.
+    trend: Estimate, fitted: inference.LikelihoodFit, regression: Regression, data: RepeatedCount
+) -> dict[str, Estimate]:
+    """Student's intervals for the years' scatter, since a likelihood takes their sd as known.
 
-    It is never narrower than the likelihood's own.
+    They are for the trend, and for each term that has one value a year. They are never narrower
+    than the likelihood's own.
     """
-    groups, year = regression.design.groups, regression.design.groups["year"]
-    k, df = list(groups).index("year"), year.max() - 1
+    groups, matrix, count = regression.design.groups, regression.design.matrix, data.count[:, 0]
+    k, year = list(groups).index("year"), groups["year"]
+    is_yearly = (matrix == matrix[np.unique(year, return_index=True)[1][year]]).all(axis=0)
+    df = max(year.max() + 1 - is_yearly.sum(), 1)
     mean = regression.rates({name: value[None] for name, value in fitted.values.items()})[0]
     damping = 1 / (1 + mean / fitted.values.get("size", np.inf))
+    damping *= 1 if data.weight is None else data.weight
     information = np.bincount(year, mean * damping)
     departure = (
         fitted.values[f"abundance_effects{k}"]
         + np.bincount(year, (count - mean) * damping) / information
     )
     scatter = (departure**2 / (fitted.values["abundance_sd"][k] ** 2 + 1 / information)).sum() / df
-    value, error, intervals = np.asarray(trend.estimate), np.asarray(trend.sd), {}
-    for level in trend.intervals:
-        tail = 0.5 + level / 200
-        reach = error * max(special.ndtri(tail), special.stdtrit(df, tail) * scatter**0.5)
-        intervals[level] = value - reach, value + reach
-    return Estimate(value, sd=error * max(1, scatter**0.5), intervals=intervals)
+
+    def widened(estimate: Estimate, is_wanted: simbench.Bools | bool) -> Estimate:
+        value, error, intervals = np.asarray(estimate.estimate), np.asarray(estimate.sd), {}
+        for level in estimate.intervals:
+            z, t = special.ndtri(0.5 + level / 200), special.stdtrit(df, 0.5 + level / 200)
+            reach = error * np.where(is_wanted, max(z, t * scatter**0.5), z)
+            intervals[level] = value - reach, value + reach
+        sd = error * np.where(is_wanted, max(1, scatter**0.5), 1)
+        return replace(estimate, sd=sd, intervals=intervals)
+
+    is_slope = is_yearly & (np.array(regression.design.names) != "Intercept")
+    terms = dict(regression.coefficients(fitted))["abundance"]
+    return {"trend": widened(trend, True), "abundance": widened(terms, is_slope)}

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import special
 
 import simbench
-from simbench import Estimate, Floats, Ints, NotApplicable, Regression, inference
+from simbench import Estimate, Floats, Ints, NotApplicable, Regression, RepeatedCount, inference
 
 _IF_NONE = 0.5  # animals, at a site that never had any
 
 
 def solve_fixed(
     regression: Regression,
-    count: Floats,
+    data: RepeatedCount,
     year: Ints,
     years: Floats,
     weights: Floats,
@@ -23,13 +23,14 @@ def solve_fixed(
 ) -> tuple[inference.ModelFit, dict[str, Estimate], Callable[[int], Mapping[str, float]]]:
     """The fit, its trend and dispersion, and its check. `weights` give the log of each index."""
     design, site = regression.design, regression.rows.groups(["site"])
+    count, weight = data.count[:, 0], np.ones(len(site)) if data.weight is None else data.weight
     has_year_effects = regression.formula.startswith("factor")
     if not (totals := np.bincount(year, count)).any() or (has_year_effects and not totals.all()):
         raise NotApplicable(
             f"Every count in {years[totals.argmin()]:.0f} is 0, so its index has no logarithm. "
             'Use model = "random".'
         )
-    best = inference.poisson_regression(count, design, site)
+    best = inference.poisson_regression(count, design, site, data.weight)
     if not best.estimated[1:].all():
         raise NotApplicable(
             f"{design.names[best.estimated[1:].argmin() + 1]} cannot be told from the effects of "
@@ -42,10 +43,19 @@ def solve_fixed(
     dispersion = best.dispersion if is_quasi else 1.0
     covariance, slope = dispersion * best.covariance, simbench.slope_weights(years) @ weights
     error = np.sqrt(slope @ covariance @ slope)
-    trend = inference.student(slope @ best.coefficients, error, best.df if is_quasi else np.inf)
-    estimates = {"trend": trend} | (
-        {"dispersion": Estimate(best.dispersion)} if best.df > 0 else {}
-    )
+    df = best.df if is_quasi else np.inf
+    # A slope through the indices has Student's t on the years less 2, as in rtrim.
+    of_slope = len(years) - 2 if has_year_effects and len(years) > 2 else df
+    fitted = _as_fit(regression, best, count, site, dispersion, is_quasi, field, rng)
+    terms = dict(regression.coefficients(fitted))["abundance"]
+    estimates = {
+        "abundance": inference.student(
+            np.asarray(terms.estimate), np.asarray(terms.sd), df, terms.units
+        ),
+        "trend": inference.student(slope @ best.coefficients, error, of_slope),
+    }
+    if best.df > 0:
+        estimates["dispersion"] = Estimate(best.dispersion)
 
     def check(draws: int) -> dict[str, float]:
         found, residual = {}, count - best.mean
@@ -57,9 +67,8 @@ def solve_fixed(
             values = bends @ best.coefficients
             squares = values @ np.linalg.solve(bends @ covariance @ bends.T, values)
         else:
-            squares = (
-                np.bincount(year, residual) ** 2 / np.bincount(year, best.mean).clip(min=1)
-            ).sum() / dispersion
+            variances = dispersion * np.bincount(year, weight**2 * best.mean).clip(min=1)
+            squares = (np.bincount(year, weight * residual) ** 2 / variances).sum()
         found["years"] = float(special.chdtrc(len(years) - 2, squares)) if len(years) > 2 else 1.0
         pull = best.influence @ slope
         allowed = dispersion * np.bincount(site, pull**2 * best.mean)
@@ -71,11 +80,7 @@ def solve_fixed(
         )
         return found
 
-    return (
-        _as_fit(regression, best, count, site, dispersion, is_quasi, field, rng),
-        estimates,
-        check,
-    )
+    return fitted, estimates, check
 
 
 def _as_fit(

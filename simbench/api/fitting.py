@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from simbench.plugins.settings import Configured, validate
 from simbench.store.fingerprint import dependencies_of
 from simbench.store.folder import REPORT
 from simbench.store.saving import check_out, saved_whole
+from simbench.surveys.coded_counts import without_coded_counts
+from simbench.surveys.conventions import Conventions
 from simbench.surveys.field_data import read_survey
 from simbench.surveys.files import Data
 
@@ -42,14 +45,23 @@ def fit(
     where: Mapping[str, Any] | None = None,
     by: str | None = None,
     workers: int | None = None,
+    ignore: str | Sequence[str] = (),
+    missing: str | float | Sequence[str | float] = (),
+    encoding: str | None = None,
+    dates: str | None = None,
 ) -> FieldFit:
     """Fit a file, or a Polars or pandas table. `columns` maps roles to the data's headers.
 
     `where` keeps the rows that have a value, or one of a list of values, in each of its columns.
     `by` makes a fit for each value of a column, on `workers` cores. With `out` the fit and its
     report are saved there, and with `draws` its posterior draws too.
+
+    `ignore` names columns that do not matter. `missing` has codes for a missing value, each perhaps
+    as "HEADER=CODE"; "none" says that no number is one. `encoding` is that of a text file, and
+    `dates` is "day-first", "month-first" or "year-first".
     """
     note_input(data)
+    conventions = Conventions.of(ignore, missing, encoding, dates)
     registry = Registry()
     name, *others = registry.include(estimator)
     if others:
@@ -58,17 +70,17 @@ def fit(
         raise InputError('where should map columns to values, as in {"species": "WREN"}.')
     plugin = registry.estimators.get(name, "--estimator")
     built = validate(plugin, options or {}, noun="option", place=lambda _: f"--set, for {name}")
-    unchecked = replace(
-        built.survey_kind(), check=None
-    )  # only the rows that are fitted are checked
     configured = Configured(name, built)
     if out is not None:
         check_out(Path(out), "fit", [data, *dependencies_of(configured).named])
     label = Path(data).stem if isinstance(data, str | Path) else "data"
+    read = partial(read_survey, data, sheet=sheet, conventions=conventions)
     try:
-        survey = read_survey(
-            data, unchecked, needs=built.needs(), columns=columns or {}, sheet=sheet
-        )
+        unchecked = replace(built.survey_kind(), check=None)  # only the rows that are fitted are
+        named = [*(where or ()), *([by] if by else [])]
+        survey = read(unchecked, needs=built.needs(), columns=columns or {}, named=named)
+        if conventions.may_guess_codes:
+            survey = without_coded_counts(survey, built.sheet_layout(survey))
         survey, notes = rows_where(survey, built, where or {})
         if by is None:
             tables = fit_field(survey, configured, seed, label, notes)
@@ -77,7 +89,7 @@ def fit(
     except InputError as error:
         if re.search(r", rows? \d", str(error)):  # the layout was understood
             raise
-        advice = other_estimators.advice(data, built, columns or {}, sheet)
+        advice = other_estimators.advice(read, built, columns or {})
         raise InputError(f"{error}{advice}") from None
     if out is None:
         return FieldFit.of(tables)
@@ -95,17 +107,22 @@ def predict(
     sheet: str | None = None,
     seed: int = 1,
     out: str | Path | None = None,
+    ignore: str | Sequence[str] = (),
+    missing: str | float | Sequence[str | float] = (),
+    encoding: str | None = None,
+    dates: str | None = None,
 ) -> FieldFit:
     """Predict each row of a file or table, their total, and with `by` a total for each level.
 
-    With `out` the prediction and its report are saved there.
+    With `out` the prediction and its report are saved there. The last four are as in `fit`.
     """
     from simbench.field.prediction import predict_rows  # a fit need not wait for its imports
 
     note_input(new)
     if out is not None:
         check_out(Path(out), "prediction", [new])
-    tables = predict_rows(_opened(fit), new, by, columns or {}, sheet, seed)
+    conventions = Conventions.of(ignore, missing, encoding, dates)
+    tables = predict_rows(_opened(fit), new, by, columns or {}, sheet, seed, conventions)
     return FieldFit.of(tables) if out is None else _saved(tables, Path(out))
 
 

@@ -56,6 +56,29 @@ Columns = Annotated[
         help="Say which of your columns plays a role. You can repeat this.",
     ),
 ]
+Ignored = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--ignore",
+        metavar="COLUMN",
+        help="Leave a column unread, and give no warning about it. You can repeat this.",
+    ),
+]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--missing",
+        metavar="[HEADER=]CODE",
+        help="Read this code as a missing value; none if no number is one. You can repeat this.",
+    ),
+]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Read the text in this encoding, such as cp1250.")
+]
+Dates = Annotated[
+    str | None,
+    typer.Option(metavar="ORDER", help="Read dates as day-first, month-first or year-first."),
+]
 
 
 def names(text: str | None) -> list[str] | None:

@@ -9,8 +9,12 @@ import simbench
 from simbench.cli.arguments import (
     Alphas,
     Columns,
+    Dates,
+    Encoding,
+    Ignored,
     Levels,
     Metrics,
+    Missing,
     Out,
     Settings,
     Sheet,
@@ -34,7 +38,9 @@ def example(
 
 
 def fit(
-    data: Annotated[Path, typer.Argument(help="Your data, as a CSV, TSV, Excel or Parquet file.")],
+    data: Annotated[
+        Path, typer.Argument(help="Your data: CSV, Excel, Parquet, or another program's file.")
+    ],
     estimator: Annotated[
         str,
         typer.Option(
@@ -56,6 +62,10 @@ def fit(
         typer.Option(metavar="COLUMN", help="Make a fit for each value, such as each species."),
     ] = None,
     workers: Workers = None,
+    ignore: Ignored = None,
+    missing: Missing = None,
+    encoding: Encoding = None,
+    dates: Dates = None,
 ) -> None:
     """Fit an estimator to your own data."""
     from simbench.report.fit_summary import print_fit
@@ -73,9 +83,13 @@ def fit(
         where=repeated_pairs("--where", where),
         by=by,
         workers=workers,
+        ignore=ignore or (),
+        missing=missing or (),
+        encoding=encoding,
+        dates=dates,
     )
     print_fit(console(), result)
-    raise typer.Exit(1 if result.status == "failed" else 0)
+    raise typer.Exit(1 if result.status == "failed" or result.estimates.is_empty() else 0)
 
 
 def predict(
@@ -88,6 +102,10 @@ def predict(
     sheet: Sheet = None,
     seed: Annotated[int, typer.Option(help="Start the draws from this seed.")] = 1,
     out: Out = None,
+    ignore: Ignored = None,
+    missing: Missing = None,
+    encoding: Encoding = None,
+    dates: Dates = None,
 ) -> None:
     """Predict new sites from a fit, and their total."""
     from simbench.report.fit_summary import print_fit
@@ -95,7 +113,17 @@ def predict(
 
     folder = out or Path("results", f"{fit.resolve().name}_{new.stem}")
     result = simbench.predict(
-        fit, new, by=by, columns=pairs("--column", columns), sheet=sheet, seed=seed, out=folder
+        fit,
+        new,
+        by=by,
+        columns=pairs("--column", columns),
+        sheet=sheet,
+        seed=seed,
+        out=folder,
+        ignore=ignore or (),
+        missing=missing or (),
+        encoding=encoding,
+        dates=dates,
     )
     print_fit(console(), result)
 

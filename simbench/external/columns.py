@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import special
 from simbench.arrays import Floats
 from simbench.errors import InputError, suggest
 from simbench.estimates import LEVELS, as_level
+from simbench.surveys.conventions import NO_CODES, Conventions
 from simbench.surveys.field_data import match_headers, read_with_roles
 from simbench.surveys.files import Data
 from simbench.surveys.survey import Survey, SurveyKind
@@ -39,8 +39,12 @@ class Numbers:
 
 def read_estimates(data: Data, named: Named, truth: float | None, sheet: str | None) -> Survey:
     """In its `headers`, the second column of a role is `cell 2`, and so on."""
-    match = partial(_headers, named=named, has_truth=truth is not None)
-    return read_with_roles(data, sheet, match, _is_name)
+
+    def match(source: str, found: list[str], given: object) -> dict[str, str]:
+        return _headers(source, found, named, has_truth=truth is not None)
+
+    as_written = Conventions(missing=(NO_CODES,))  # a wild estimate is a result, and not a code
+    return read_with_roles(data, sheet, match, _is_name, conventions=as_written)
 
 
 def _is_name(role: str) -> bool:
@@ -65,7 +69,9 @@ def _headers(source: str, found: list[str], named: Named, has_truth: bool) -> di
     roles = dict.fromkeys([*_LABELS, *_NUMBERS, "lower_95", "upper_95", *ends, *factors], "")
     for role in left_out - roles.keys():
         raise InputError(f'--column {role}=none: unknown role "{role}". {suggest(role, roles)}')
-    headers = match_headers(source, found, SurveyKind("estimates", optional=roles), {}, chosen)
+    headers = match_headers(
+        source, found, SurveyKind("estimates", optional=roles, has_sites=False), {}, chosen
+    )
     spare = [name for name in found if _P_VALUE.fullmatch(name) and name not in headers.values()]
     if len(spare) == 1:
         headers.setdefault("p_value", spare[0])
@@ -111,10 +117,18 @@ def numbers_of(
         raise InputError(f"--truth cannot be {truth}. It should be a finite number.")
     columns = {role: _column(table, role) for role in _NUMBERS}
     for role in ("sd", "se"):
-        table.refuse(role, columns[role] < 0, "but it cannot be negative. Correct it.")
-    table.refuse("df", columns["df"] <= 0, "but degrees of freedom are above 0. Correct it.")
+        table.refuse(
+            role,
+            columns[role] < 0,
+            "but it cannot be negative. Empty the cell if the fit gave none.",
+        )
+    table.refuse(
+        "df",
+        columns["df"] <= 0,
+        "but degrees of freedom are above 0. Empty the cell for a normal interval.",
+    )
     is_no_chance = (columns["p_value"] < 0) | (columns["p_value"] > 1)
-    table.refuse("p_value", is_no_chance, "but a p-value lies between 0 and 1. Correct it.")
+    table.refuse("p_value", is_no_chance, "but a p-value lies between 0 and 1. Write 5% as 0.05.")
     if "se" in table.headers:
         columns["sd"] = columns["se"]
     if truth is not None:

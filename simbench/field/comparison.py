@@ -49,6 +49,7 @@ def _compared(fits: Mapping[str, FitTables]) -> pl.DataFrame:
                 f"{criterion} cannot be compared. Use the same rows, intervals and truncation in "
                 "both, and leave out of both any visit that one of them lacks a covariate for."
             )
+    _refuse_unseen_differences(fits, criterion)
     values = np.array(
         [fit.estimates.filter(quantity=criterion)["estimate"][0] for fit in fits.values()]
     )
@@ -69,6 +70,19 @@ def _compared(fits: Mapping[str, FitTables]) -> pl.DataFrame:
         }
     )
     return table.sort(pl.col("difference").abs(), maintain_order=True)
+
+
+def _refuse_unseen_differences(fits: Mapping[str, FitTables], criterion: str) -> None:
+    abouts = {name: fit.manifest["fit"] for name, fit in fits.items()}
+    for name, about in abouts.items():
+        for option, fix in about.get("unseen_options", {}).items():
+            for other, others in abouts.items():
+                given = (str(each["options"].get(option)) for each in (about, others))
+                if len({text.replace(" ", "").lstrip("~") for text in given}) > 1:
+                    raise InputError(
+                        f"compare: {name} and {other} differ in {option}, which their {criterion} "
+                        f"cannot see: it is the same whatever that is. Fit both again with {fix}."
+                    )
 
 
 def _criterion(name: str, fit: FitTables) -> str:

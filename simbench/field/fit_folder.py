@@ -8,6 +8,7 @@ import polars as pl
 from simbench.field.posterior import data_tree, has_draws, parameter_draws
 from simbench.field.tables import TABLE_NAMES, FitTables
 from simbench.store.folder import read_manifest, save_manifest
+from simbench.surveys.picture import Picture
 from simbench.twins.forecast_folder import read_forecast, save_forecast
 from simbench.twins.pilot import TWIN
 
@@ -17,8 +18,14 @@ _FORECAST, _GROUPS = "forecast", "groups"
 
 def save_fit(fit: FitTables, staging: Path, folder: Path, *, all_draws: bool = False) -> FitTables:
     """Write to the empty folder `staging`, which is to become `folder`."""
-    save_manifest(staging, fit.manifest, folder)
     contents = {name: getattr(fit, name) for name in (*TABLE_NAMES, "survey", "pointwise")}
+    if fit.picture is not None:
+        contents["picture"] = fit.picture.cells
+        fit.manifest["fit"]["picture"] = {
+            "titles": list(fit.picture.titles),
+            "sizes": list(fit.picture.sizes),
+        }
+    save_manifest(staging, fit.manifest, folder)
     if len(draws := parameter_draws(fit.raw)):
         contents["draws"] = draws
     for name, table in contents.items():
@@ -50,7 +57,10 @@ def read_fit(folder: Path) -> FitTables:
         pl.read_parquet(folder / f"{name}.parquet", glob=False) for name in TABLE_NAMES
     )
     labels = enumerate(manifest["fit"].get("groups", ()), 1)
-    return FitTables(
+    picture, about = None, manifest["fit"].get("picture")
+    if about and (cells := _table(folder, "picture")) is not None:
+        picture = Picture(tuple(about["titles"]), cells, tuple(about["sizes"]))
+    fit = FitTables(
         fits,
         estimates,
         flags,
@@ -61,6 +71,25 @@ def read_fit(folder: Path) -> FitTables:
         forecast=read_forecast(folder / _FORECAST),
         pointwise=_table(folder, "pointwise"),
         groups={label: read_fit(folder / _GROUPS / str(number)) for number, label in labels},
+        picture=picture,
+    )
+    return _from_format_2(fit) if manifest["format_version"] == 2 else fit
+
+
+def _from_format_2(fit: FitTables) -> FitTables:
+    """That format did not say what ground a forecast is for, or what a fit's AIC cannot see."""
+    about = fit.manifest["fit"]
+    if fit.forecast is None or "density" not in fit.estimates["quantity"]:
+        return fit
+    if "encounter_rate" in about["quantities"]:  # lines or points, with distances alone
+        if str(about["observations"]).endswith("False"):
+            about["unseen_options"] = {"abundance": "--set likelihood=joint"}
+        return replace(fit, forecast=replace(fit.forecast, hectares=1.0, is_density=True))
+    numbers = dict(fit.estimates.filter(pl.col("unit").is_null())["quantity", "estimate"].rows())
+    if not (numbers.get("lambda") and numbers.get("density")):
+        return fit
+    return replace(
+        fit, forecast=replace(fit.forecast, hectares=numbers["lambda"] / numbers["density"])
     )
 
 

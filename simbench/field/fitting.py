@@ -15,6 +15,7 @@ from simbench.estimates import Fit, as_fit
 from simbench.faults import collected_warnings, failure_message
 from simbench.field.tables import CURVES, FLAGS, FitTables, curve_table
 from simbench.inference.formula.parser import formula_columns
+from simbench.kit.region import surveyed_rows, with_region
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
 from simbench.run.task import cpu_seconds, running, with_warnings
@@ -31,7 +32,7 @@ from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
 from simbench.twins.pilot import Pilot, with_best_first
 
-_NAMING_OPTIONS = ("counts", "unit", "survey", "totals_by")
+_NAMING_OPTIONS = ("counts", "unit", "survey", "totals_by", "groups")
 
 
 def fit_field(
@@ -44,9 +45,14 @@ def fit_field(
     """An error in the estimator gives a failed fit, unless it is about the user's input."""
     fingerprint(estimator)  # it is taken before the fit can change anything
     start, plugin = cpu_seconds(), estimator.plugin
-    if check := plugin.survey_kind().check:
-        check(survey)
-    fit, matched, layout = None, list[Matched](), None
+    kind, whole = plugin.survey_kind(), survey
+    survey = surveyed_rows(whole, kind)
+    if kind.check:
+        kind.check(survey)
+    notes = [*survey.notes, *notes]
+    if listed := len(whole) - len(survey):
+        notes.append(f"Rows with no count ({listed}) are read as units that were not surveyed.")
+    fit, matched, layout, picture, region = None, list[Matched](), None, None, None
     try:
         with (
             threadpool_limits(1),
@@ -54,10 +60,14 @@ def fit_field(
             collected_warnings() as warned,
         ):
             made = as_fit(plugin.fit_field(survey, rng))
-            layout = plugin.sheet_layout(survey)
-        doubts = list(other_readings(survey, layout)) if layout else []
+            layout, picture = plugin.sheet_layout(survey), plugin.picture(survey)
+            regional = with_region(made, whole, kind, layout)
+        made, region, doubts = regional.fit, regional.words, list(survey.doubts)
+        if layout:
+            layout = replace(layout, used=[*layout.used, *regional.columns])
+            doubts += other_readings(survey, layout)
         made = replace(
-            made, warnings=[*doubts, *made.warnings, *warned], notes=[*made.notes, *notes]
+            made, warnings=[*doubts, *made.warnings, *warned], notes=[*notes, *made.notes]
         )
         fit, matched, row = finished(made, lambda quantity: None)
     except InputError:
@@ -67,11 +77,24 @@ def fit_field(
     except Exception as error:
         row = {"status": "failed", "message": failure_message(error)}
     row |= {"replicate": 1, "seconds": cpu_seconds() - start}
-    tables = tables_of(fit, matched, row, estimator, label, description_of(survey, layout, seed))
+    about = description_of(survey, layout, seed) | {"rows": len(whole), "region": region}
+    if layout and (year := layout.year_column(survey)) and survey.table[year].n_unique() > 1:
+        about["quantities"] = _over_the_years(kind.quantities)
+    tables = tables_of(fit, matched, row, estimator, label, about)
     estimates = with_labels(tables.estimates.drop("truth"), tables.by_row, survey, layout)
-    as_read = cells_of(survey).with_columns(pl.Series("row of the file", survey.rows))
+    as_read = cells_of(whole).with_columns(pl.Series("row of the file", whole.rows))
     pilot = _pilot(fit, tables, estimator, survey, layout) if fit else None
-    return replace(tables, estimates=estimates, survey=as_read, pilot=pilot)
+    return replace(tables, estimates=estimates, survey=as_read, pilot=pilot, picture=picture)
+
+
+def _over_the_years(words: Mapping[str, str]) -> dict[str, str]:
+    """A total of several years has an animal once for each year that it stayed."""
+    name, bracket, unit = words.get("N_total", "total").partition(" (")
+    return {
+        **words,
+        "N_total": f"{name} with all years added together{bracket}{unit}",
+        "occupied_total": "number of occupied sites with all years added together",
+    }
 
 
 def _pilot(
@@ -159,12 +182,13 @@ def tables_of(
     made = fit or Fit({})
     names = pl.lit(label).alias("cell"), "replicate", pl.lit(estimator.name).alias("estimator")
     content = {
+        "quantities": dict(estimator.plugin.survey_kind().quantities),
         **description,
         "estimator": estimator.name,
         "summary": estimator.summary,
         "options": estimator.settings,
-        "quantities": dict(estimator.plugin.survey_kind().quantities),
         "observations": made.observations,
+        "unseen_options": dict(made.unseen_options),
         "notes": list(made.notes),
         "warnings": list(made.warnings),
         "by_row": [each.quantity for each in matched if not each.named and each.units != [None]],

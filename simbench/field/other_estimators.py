@@ -1,6 +1,6 @@
 """Which estimators could read a file that the chosen one could not."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from pydantic import ValidationError
@@ -8,16 +8,18 @@ from pydantic import ValidationError
 from simbench.errors import InputError, NotApplicable
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.registry import NotAPlugin, Registry
-from simbench.surveys.field_data import read_survey
-from simbench.surveys.files import Data
+from simbench.surveys.survey import Survey
 
 _MOST_NAMES = 3
 _RECOMMENDED = ("pooled", "catch_ratio", "n_mixture", "distance_removal")
 
 
-def advice(data: Data, chosen: Estimator, columns: Mapping[str, str], sheet: str | None) -> str:
-    """A sentence that starts with a space, or nothing if the chosen one can read the file."""
-    if _can_read(data, chosen, columns, sheet):
+def advice(read: Callable[..., Survey], chosen: Estimator, columns: Mapping[str, str]) -> str:
+    """A sentence that starts with a space, or nothing if the chosen one can read the file.
+
+    `read` is `read_survey`, for that file.
+    """
+    if _can_read(read, chosen, columns):
         return ""
     registry, readers = Registry(), dict[str, tuple[int, str]]()
     for name in sorted(registry.estimators.names, key=lambda name: name not in _RECOMMENDED):
@@ -25,11 +27,7 @@ def advice(data: Data, chosen: Estimator, columns: Mapping[str, str], sheet: str
             other = registry.estimators.get(name, "")()
             kind = other.survey_kind()
             is_new = kind.name not in (*readers, chosen.survey_kind().name)
-            if (
-                is_new
-                and (kind.check or hasattr(other, "read"))
-                and _can_read(data, other, {}, sheet)
-            ):
+            if is_new and (kind.check or hasattr(other, "read")) and _can_read(read, other, {}):
                 readers[kind.name] = len(kind.columns), name
     most = max((needed for needed, _ in readers.values()), default=0)
     names = [name for needed, name in readers.values() if needed == most][:_MOST_NAMES]
@@ -39,12 +37,12 @@ def advice(data: Data, chosen: Estimator, columns: Mapping[str, str], sheet: str
 
 
 def _can_read(
-    data: Data, estimator: Estimator, columns: Mapping[str, str], sheet: str | None
+    read: Callable[..., Survey], estimator: Estimator, columns: Mapping[str, str]
 ) -> bool:
     try:
-        survey = read_survey(data, estimator.survey_kind(), needs={}, columns=columns, sheet=sheet)
-        if read := getattr(estimator, "read", None):
-            read(survey)
+        survey = read(estimator.survey_kind(), needs={}, columns=columns)
+        if hasattr(estimator, "read"):
+            estimator.read(survey)
     except (InputError, NotApplicable):
         return False
     return True

@@ -15,6 +15,7 @@ from simbench.arrays import Floats
 from simbench.errors import InputError, suggest
 from simbench.estimates import Estimate
 from simbench.field.fitting import with_labels
+from simbench.field.new_areas import NewAreas, has_own_areas
 from simbench.field.tables import CURVES, FLAGS, FitTables, combined
 from simbench.forecast import Forecast
 from simbench.inference.formula.new_rows import NewRows, fixed_columns, inverse_link
@@ -26,6 +27,7 @@ from simbench.plugins.registry import Registry
 from simbench.plugins.settings import validate
 from simbench.scoring.matching import ESTIMATE_COLUMNS
 from simbench.store.folder import manifest_of
+from simbench.surveys.conventions import Conventions
 from simbench.surveys.field_data import read_with_roles
 from simbench.surveys.files import Data
 from simbench.surveys.sheet_layout import SheetLayout
@@ -50,13 +52,15 @@ def predict_rows(
     columns: Mapping[str, str],
     sheet: str | None,
     seed: int,
+    conventions: Conventions | None = None,
 ) -> FitTables:
     parts = {label: part for label, part in fit.groups.items() if part.forecast is not None} or {
         "": fit
     }
     forecasts = [_forecast_of(part) for part in parts.values()]
     match = partial(_headers, forecasts, fit.manifest["fit"].get("columns", {}), columns)
-    rows = read_with_roles(new, sheet, match, lambda role: False)
+    named = [*columns.values(), *(name for each in forecasts for name in _required(each))]
+    rows = read_with_roles(new, sheet, match, conventions=conventions, named=named)
     with threadpool_limits(1):
         made = {label: _predicted(part, rows, by, seed) for label, part in parts.items()}
     if not fit.groups:
@@ -101,12 +105,13 @@ def _headers(
     named: Mapping[str, str],
     source: str,
     found: list[str],
+    given: Mapping[str, str],
 ) -> dict[str, str]:
     """A column goes by the header named for it, by the one it had in the fit, or by its role."""
     required = [name for forecast in forecasts for name in _required(forecast)]
     formulas = (each.formula for forecast in forecasts for each in forecast.formulas.values())
     roles = dict.fromkeys(
-        [*required, *(name for text in formulas for name in formula_columns(text))]
+        [*required, *(name for text in formulas for name in formula_columns(text)), "area"]
     )
     for role in named.keys() - roles.keys():
         raise InputError(
@@ -145,7 +150,9 @@ def _predicted(fit: FitTables, new: Survey, by: str | None, seed: int) -> FitTab
             "their predictions are extrapolations. They are flagged, and are in the totals."
         )
     estimator = None if forecast.expected else _estimator_of(fit)
-    estimates = _Slices(forecast, formulas, rows, estimator, rng).estimates(
+    areas = NewAreas.of(fit, forecast, rows)
+    warnings += areas.warnings
+    estimates = _Slices(forecast, formulas, rows, estimator, areas.times, rng).estimates(
         by and column_named(rows, by, "--by")
     )
     quantity, layout = (
@@ -162,8 +169,8 @@ def _predicted(fit: FitTables, new: Survey, by: str | None, seed: int) -> FitTab
             f"{len(rows):,} new rows, predicted from the fit to {fit.manifest['fit']['data']}."
         ),
         "seed": seed,
-        "quantities": _WORDS,
-        "notes": [*_notes(formulas), *_meaning(forecast)],
+        "quantities": _WORDS | _words_of_areas(forecast, rows),
+        "notes": [*new.notes, *_notes(formulas), *_meaning(forecast), *areas.notes],
         "warnings": warnings,
         "by_row": [quantity],
     }
@@ -178,10 +185,18 @@ def _predicted(fit: FitTables, new: Survey, by: str | None, seed: int) -> FitTab
     )
 
 
+def _words_of_areas(forecast: Forecast, rows: Survey) -> dict[str, str]:
+    words = {"expected": "expected density in each new row (animals a hectare)"}
+    total = {"expected_total": "expected number on the area of the new rows (animals)"}
+    return (words if forecast.is_density else {}) | (total if has_own_areas(forecast, rows) else {})
+
+
 def _complete_rows(new: Survey, forecast: Forecast) -> tuple[Survey, pl.DataFrame]:
     read = (name for each in forecast.formulas.values() for name in formula_columns(each.formula))
     flags = [pl.DataFrame(schema=FLAGS)]
-    for column in dict.fromkeys([*forecast.columns, *read]):
+    for column in dict.fromkeys(
+        [*forecast.columns, *read, *["area"] * has_own_areas(forecast, new)]
+    ):
         if column in new.table and (is_empty := new.table[column].is_null().to_numpy()).any():
             if is_empty.all():
                 raise InputError(
@@ -250,6 +265,7 @@ class _Slices:
     formulas: Mapping[str, NewRows]
     rows: Survey
     estimator: Estimator | None
+    in_total: Floats | None  # what each row is multiplied by; None if they do not add up
     rng: np.random.Generator
 
     def estimates(self, by: str | None) -> pl.DataFrame:
@@ -267,10 +283,8 @@ class _Slices:
         for part in parts:
             quantity, draws, in_total = self._draws(part)
             places = level[part], np.arange(len(draws))
-            totals += (
-                sparse.csr_array((np.ones(len(draws)), places), (len(levels), len(draws)))
-                @ in_total
-            )
+            times = np.ones(len(draws)) if self.in_total is None else self.in_total[part]
+            totals += sparse.csr_array((times, places), (len(levels), len(draws))) @ in_total
             tables.append(
                 self._table(
                     quantity, pl.Series(self.rows.rows[part]), draws.astype(np.float32), draws
@@ -278,6 +292,8 @@ class _Slices:
             )
         order = np.concatenate([np.arange(len(self.rows))[part] for part in parts])
         tables = [pl.concat(tables)[order.argsort()]]
+        if self.in_total is None:
+            return tables[0]
         total = f"{quantity}_total"
         tables.append(self._table(total, pl.Series([None]), totals.sum(axis=0)[None]))
         if by:

@@ -12,6 +12,7 @@ from simbench.estimates import Curve, Fit
 from simbench.forecast import Forecast
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
+from simbench.surveys.picture import Picture
 from simbench.twins.pilot import Pilot
 
 TABLE_NAMES = ("fits", "estimates", "flags", "curves")
@@ -29,8 +30,9 @@ class FitTables:
 
     `raw` is what the `estimator` returned, and `pilot` what a twin of the survey needs. A fit that
     is read from a folder has none of the three. It does
-    have the `survey` as it was read, its `forecast`, and the `pointwise` terms of its LOO. A fit
-    by `groups` has one of these for each, and its own tables have a column `group`.
+    have the `survey` as it was read, a `picture` of that, its `forecast`, and the `pointwise` terms
+    of its LOO. A fit by `groups` has one of these for each, and its own tables have a column
+    `group`.
     """
 
     fits: pl.DataFrame
@@ -46,6 +48,7 @@ class FitTables:
     estimator: Configured[Estimator] | None = field(default=None, compare=False)
     groups: Mapping[str, "FitTables"] = field(default_factory=dict, compare=False)
     pilot: Pilot | None = field(default=None, compare=False)
+    picture: Picture | None = field(default=None, compare=False)
 
     @property
     def status(self) -> str:

@@ -1,6 +1,6 @@
 """Poisson regression by iterated least squares, for counts that may vary more than Poisson ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -31,12 +31,24 @@ class PoissonRegression:
 
 
 def poisson_regression(
-    count: Floats, design: Design, strata: Ints | None = None
+    count: Floats, design: Design, strata: Ints | None = None, weight: Floats | None = None
 ) -> PoissonRegression:
     """Each of the `strata`, numbered from 0, has a level of its own, which is not returned.
 
-    Those levels are profiled out, so the time taken grows only as fast as the rows.
+    Those levels are profiled out, so the time taken grows only as fast as the rows. A row
+    with a sampling `weight` stands for so many like it, and the covariance is then a sandwich.
     """
+    if weight is not None:
+        scaled = replace(design, offset=design.offset + np.log(weight))
+        best = poisson_regression(weight * count, scaled, strata)
+        mean, influence = best.mean / weight, best.influence * weight[:, None]
+        return replace(
+            best,
+            covariance=influence.T * mean @ influence,
+            mean=mean,
+            influence=influence,
+            dispersion=_dispersion(count, mean, best.df),
+        )
     matrix, rows = design.matrix, np.arange(len(count))
     level = np.zeros_like(rows) if strata is None else strata
     sums = sparse.csr_array((np.ones(len(rows)), (level, rows)))
@@ -69,12 +81,22 @@ def poisson_regression(
         )
     is_used = mean > 0
     df = int(is_used.sum() - estimated.sum() - (0 if strata is None else (totals > 0).sum()))
-    pearson = ((count - mean)[is_used] ** 2 / mean[is_used]).sum()
     influence = (matrix - centres[level]) @ covariance
-    dispersion = float(pearson / df) if df > 0 else np.nan
     return PoissonRegression(
-        coefficients, covariance, mean, influence, estimated, centres, dispersion, df
+        coefficients,
+        covariance,
+        mean,
+        influence,
+        estimated,
+        centres,
+        _dispersion(count, mean, df),
+        df,
     )
+
+
+def _dispersion(count: Floats, mean: Floats, df: int) -> float:
+    pearson = ((count - mean)[mean > 0] ** 2 / mean[mean > 0]).sum()
+    return float(pearson / df) if df > 0 else np.nan
 
 
 def covariance_root(covariance: Floats) -> Floats:

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from simbench import inference
 from simbench.errors import NotApplicable
-from simbench.estimates import Curve, Estimate, Fit
+from simbench.estimates import Curve, Estimate, Fit, SiteValues
 from simbench.inference.formula.parser import parse_formula
 from simbench.inference.lack_of_fit import CHECK_DRAWS, FAULTS, STUDY_CHECK_DRAWS
 from simbench.kit import cautions, sites, trends
@@ -23,6 +23,7 @@ from simbench.kit.suitability import suitability_surface
 from simbench.kit.totals import group_totals, joined
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.truth import Truth
+from simbench.surveys.picture import Picture
 from simbench.surveys.repeated_count import REPEATED_COUNT, RepeatedCount, RepeatedCountLayout
 from simbench.surveys.sheet_layout import SheetLayout
 from simbench.surveys.survey import Survey
@@ -103,7 +104,29 @@ class FormulaModel(Estimator, RepeatedCountLayout):
         return totals | self.layout_columns() | inference.columns_by_option(self.formulas)
 
     def sheet_layout(self, survey: Survey) -> SheetLayout:
-        return self.layout_of(survey, self.needs())
+        return replace(self.layout_of(survey, self.needs()), terms=self.further_terms())
+
+    def further_terms(self) -> dict[str, str]:
+        """Where each kind of unused column would go, as `SheetLayout.terms` has it."""
+        rates = self.submodels()
+
+        def added(name: str, term: str) -> str:
+            formula = self.formulas[name].strip(" ~")
+            return f"{name}={term}" if formula == "1" else f"{name}={formula} + {term}"
+
+        terms = {}
+        by_visit = [name for name, each in rates.items() if each.per == "visit"]
+        if of_sites := next((name for name, each in rates.items() if each.per == "site"), None):
+            in_proportion = "offset(log({}))" if rates[of_sites].link == "log" else "log({})"
+            terms = dict.fromkeys(("extent", "effort"), added(of_sites, in_proportion))
+            terms |= dict.fromkeys(("habitat", "condition"), added(of_sites, "{}"))
+        if of_detection := "detection" if "detection" in rates else next(iter(by_visit), None):
+            terms["effort"] = added(of_detection, "log({})")
+            terms["condition"] = added(of_detection, "{}")
+        return terms
+
+    def picture(self, survey: Survey) -> Picture | None:
+        return self.read(survey).picture(self.sheet_layout(survey))
 
     def read(self, survey: Survey) -> RepeatedCount:
         return self.read_for(survey, {name: [text] for name, text in self.formulas.items()})
@@ -231,7 +254,15 @@ class FormulaModel(Estimator, RepeatedCountLayout):
             if field:
                 estimates["fit_p"] = Estimate(list(p_values.values()), list(p_values))
         fit = replace(fit, estimates=estimates, notes=[*fit.notes, *data.notes], warnings=warnings)
+        if fit.at_sites is None:
+            fit = replace(fit, at_sites=partial(self._at_sites, estimates.get(self.latent), data))
         return self._with_detail(fit, data, regressions, solution, rng) if field else fit
+
+    def _at_sites(self, latent: Estimate | None, data: RepeatedCount) -> SiteValues | None:
+        if latent is None or np.shape(latent.estimate) != data.samples.rows.shape:
+            return None
+        values = replace(latent, units=data.samples.rows)
+        return SiteValues(values, is_occupancy=self.latent == "occupied")
 
     def advice(self) -> Mapping[str, str]:
         """`cures`, unless the options change them."""
@@ -260,6 +291,7 @@ class FormulaModel(Estimator, RepeatedCountLayout):
         if not expected:
             return fit
         forecast = replace(every, formulas={name: every.formulas[name] for name in expected})
+        forecast = replace(forecast, **data.ground())
         estimates["expected"] = sites.expected_at(forecast, data.samples, rng)
         if (new := sites.predictable(data.unsurveyed, forecast)) is not None:
             estimates["expected"] = joined(
@@ -271,7 +303,8 @@ class FormulaModel(Estimator, RepeatedCountLayout):
             if latent is not None and self.latent in estimates:
                 estimates[self.latent] = joined([estimates[self.latent], latent])
             notes.append(
-                f"Sites with no count ({len(new)}) are predicted, and are left out of totals."
+                f"Sites with no count ({len(new)}) are predicted. They are not in the total at the "
+                "surveyed sites."
             )
         return replace(fit, notes=list(dict.fromkeys(notes)), forecast=forecast)
 

@@ -28,14 +28,18 @@ Draws = Mapping[str, Floats]
 
 
 class Visits(NamedTuple):
-    """A model's data, shaped (sites, visits). `count` is 0 where no visit was `made`."""
+    """A model's data, shaped (sites, visits). `count` is 0 where no visit was `made`.
+
+    `weight` is each site's, if the method's reader set one.
+    """
 
     count: Any
     made: Any
+    weight: Any = None
 
     @classmethod
-    def of(cls, count: Floats) -> "Visits":
-        return cls(np.nan_to_num(count), ~np.isnan(count))
+    def of(cls, count: Floats, weight: Floats | None = None) -> "Visits":
+        return cls(np.nan_to_num(count), ~np.isnan(count), weight)
 
     @property
     def n_sites(self) -> int:

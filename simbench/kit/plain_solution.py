@@ -35,7 +35,8 @@ def arguments_of(
         rows = _rows_needed(regression, data)
         by_site = rows if len(rows) == 1 else rows.reshape(len(data.count), -1)[sites].ravel()
         predictors[name] = regression.predictor(by_site)
-    return {"data": Visits.of(count), "predictors": predictors}
+    weight = None if data.weight is None else data.weight[sites]
+    return {"data": Visits.of(count, weight), "predictors": predictors}
 
 
 def _rows_needed(regression: Regression, data: RepeatedCount) -> Ints:

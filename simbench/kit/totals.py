@@ -1,6 +1,6 @@
 """From draws at single sites to estimates and totals. A total is summed within each draw."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -82,3 +82,22 @@ def summed_by(estimate: Estimate, sites: Survey, column: str) -> Estimate:
     order = np.argsort(sites.rows)
     level = level[order[np.searchsorted(sites.rows[order], np.asarray(estimate.units))]]
     return Estimate.stack({name: summed(estimate, level == k) for k, name in enumerate(levels)})
+
+
+def chosen(estimate: Estimate, wanted: Bools) -> Estimate:
+    """Some of its units."""
+    found = _changed(estimate, lambda values: np.asarray(values)[..., wanted])
+    return replace(found, units=np.asarray(estimate.units)[wanted])
+
+
+def rescaled(estimate: Estimate, times: float) -> Estimate:
+    return _changed(estimate, lambda values: np.asarray(values, dtype=float) * times)
+
+
+def _changed(estimate: Estimate, change: Callable[[ArrayLike], Any]) -> Estimate:
+    fields = {name: getattr(estimate, name) for name in ("estimate", "mean", "sd", "draws")}
+    return replace(
+        estimate,
+        **{name: change(values) for name, values in fields.items() if values is not None},
+        intervals={n: (change(low), change(high)) for n, (low, high) in estimate.intervals.items()},
+    )

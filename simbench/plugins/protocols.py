@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import polars as pl
 from pydantic import BaseModel, ConfigDict
 
 from simbench.arrays import Floats
@@ -14,6 +15,7 @@ from simbench.estimates import Fit
 from simbench.forecast import Forecast
 from simbench.plugins.assumptions import Assumption
 from simbench.plugins.truth import Simulation, Truth
+from simbench.surveys.picture import Picture
 from simbench.surveys.sheet_layout import SheetLayout
 from simbench.surveys.survey import Survey, SurveyKind
 
@@ -109,6 +111,20 @@ class Estimator(Plugin):
     def sheet_layout(self, survey: Survey) -> SheetLayout | None:
         """How it reads a user's rows. A fit then says so, and warns of other readings."""
         return None
+
+    def picture(self, survey: Survey) -> Picture | None:
+        """The survey as it was read, for a fit's report: by default, its columns of counts."""
+        if (layout := self.sheet_layout(survey)) is not None:
+            return Picture.of_columns(survey, layout, [*layout.counts, *layout.measures])
+        read = [
+            name for name in {**self.survey_kind().columns, **self.needs()} if name in survey.table
+        ]
+        numeric = [
+            cells.name
+            for cells in survey.table.select(read or pl.all())
+            if cells.dtype.is_numeric()
+        ]
+        return Picture.of_columns(survey, SheetLayout("site", "row"), numeric)
 
     def predict(
         self,

@@ -15,7 +15,7 @@ from simbench.plugins.protocols import Plugin
 from simbench.plugins.registry import Catalogue, NotAPlugin, Registry
 from simbench.report.terminal import print_table
 from simbench.study.files import bundled, read
-from simbench.surveys.survey import SurveyKind
+from simbench.surveys.survey import REGION_ROLES, SurveyKind
 
 
 def print_catalogue(out: Console) -> None:
@@ -69,7 +69,8 @@ def _print_settings(out: Console, plugin: type[Plugin]) -> None:
 
 
 def _print_survey(out: Console, kind: SurveyKind) -> None:
-    optional = {name: f"{said} (optional)" for name, said in kind.optional.items()}
+    roles = {**kind.optional, **(REGION_ROLES if kind.has_sites else {})}
+    optional = {name: f"{said} (optional)" for name, said in roles.items()}
     for heading, meanings in (
         ("column", {**optional, **kind.columns}),
         ("quantity", kind.quantities),

@@ -11,9 +11,11 @@ import polars as pl
 from simbench.field.tables import FitTables
 from simbench.report import style
 from simbench.report.style import Figure, data, figure
+from simbench.surveys.picture import Picture
 
 _MOST_UNITS = 60
 _MOST_ROWS = 2000
+_MOST_NUMBERED = 32  # columns of a grid, up to which its cells have room for their numbers
 _ENDS = ["lower_95", "upper_95", "lower_50", "upper_50"]
 _TIP = [{"field": name, "type": "quantitative"} for name in ("estimate", "lower_95", "upper_95")]
 _CROSSES = {
@@ -66,6 +68,38 @@ def fit_figures(fit: FitTables) -> Iterator[Figure]:
             whole = {"$schema": _SCHEMA, "concat": charts, "columns": columns, "spacing": 28}
             whole["resolve"] = {"scale": {"color": "independent"}}
             yield figure(name, heading, caption, whole)
+
+
+def survey_figure(picture: Picture) -> Figure:
+    """A grid, in which a cell that was not surveyed is left white."""
+    cells, (across, down, value) = picture.cells, picture.titles
+    columns, rows = (
+        cells[name].unique(maintain_order=True).to_list() for name in ("across", "down")
+    )
+    step, has_numbers = -(-len(columns) // _MOST_UNITS), len(columns) <= _MOST_NUMBERED
+    ticks = {"values": columns[::step], "labelAngle": -60, "labelLimit": 110}
+    place = {
+        "x": _name("across", title=across.capitalize(), scale={"domain": columns}, axis=ticks),
+        "y": _name("down", title=down.capitalize() or None, scale={"domain": rows}),
+    }
+    shades = {"type": "sqrt", "range": ["#dde3e8", "#56B4E9"], "zero": True}
+    shades |= {} if has_numbers else {"range": ["#dde3e8", "#003a5c"]}
+    colour = _number("value", title=value, scale=shades, legend={"orient": "right"})
+    tip = [_name("across", title=across), _name("down", title=down), _number("value", title=value)]
+    layers = [_layer({"type": "rect"}, **place, color=colour, tooltip=tip)]
+    if has_numbers:
+        layers.append(
+            _layer({"type": "text", "fontSize": 10}, **place, text=_number("value", format=".4~r"))
+        )
+    width = min(len(columns) * 44, 820)
+    chart = _chart(
+        cells.drop_nulls("value"), layers, "", width, {"step": 20 if len(rows) < 20 else 12}
+    )
+    caption = "Check that this is the survey that you made. A white cell was read as not surveyed."
+    for name, shown, size in zip((across, down), (columns, rows), picture.sizes, strict=True):
+        if len(shown) < size:
+            caption += f" Of {size:,} values of {name}, {len(shown)} are drawn, evenly spaced."
+    return figure("survey", "The survey as it was read", caption, {"$schema": _SCHEMA, **chart})
 
 
 def _forest(rows: pl.DataFrame, quantity: str, words: str) -> Spec:

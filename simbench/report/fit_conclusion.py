@@ -21,12 +21,12 @@ _NOT_FINDINGS = ("aic", "aicc", "qaic", "waic", "dic", "elpd_loo", "bayes_p", "c
 def fit_conclusion(fit: FitTables) -> list[str]:
     if fit.groups:
         troubled = sum(each.status != "ok" or bool(each.warnings) for each in fit.groups.values())
-        about = (
+        made = (
             f"A fit was made for each of {len(fit.groups)} values of {fit.manifest['fit']['by']}."
         )
         if troubled:
-            return [about, f"{troubled} of them failed, did not converge or gave a warning."]
-        return [about, "All of them converged, and none gave a warning."]
+            return [made, f"{troubled} of them failed, did not converge or gave a warning."]
+        return [made, "All of them converged, and none gave a warning."]
     if fit.status not in ("ok", "unconverged"):
         return ["The fit gave no estimates."]
     rows = fit.estimates.filter(pl.col("unit").is_null()).drop_nulls("estimate")
@@ -35,7 +35,12 @@ def fit_conclusion(fit: FitTables) -> list[str]:
         return ["The fit did not converge, so it has no estimate that can be relied on."]
     others = [name for name in scalars if name not in _NOT_FINDINGS]
     chosen = dict.fromkeys([*_first([*_MAIN, *others], scalars), *_first(_DETECTION, scalars)])
-    sentences = [_finding(scalars[name], fit.manifest["fit"]["quantities"]) for name in chosen]
+    about = fit.manifest["fit"]
+    if "N_region" in scalars:
+        chosen = {"N_region": None} | chosen
+    sentences = [_finding(scalars[name], about["quantities"]) for name in chosen]
+    if about.get("region"):
+        sentences.insert(1, f"The region is taken to be {about['region']}.")
     if not sentences:
         sentences = [
             f"The tables below give {', '.join(fit.estimates['quantity'].unique().sort())}."

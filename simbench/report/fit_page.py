@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from simbench.field.tables import FitTables
-from simbench.report.fit_charts import fit_figures
+from simbench.report.fit_charts import fit_figures, survey_figure
 from simbench.report.fit_conclusion import fit_conclusion
 from simbench.report.fit_summary import (
     SINGLE_NUMBERS,
@@ -60,7 +60,14 @@ def _parts(fit: FitTables) -> list[Figure | Table]:
     ]
     leading = [table for table in tables if table.heading == SINGLE_NUMBERS]
     figures = list(fit_figures(fit))
-    parts: list[Figure | Table] = [*leading, *figures[:1], *tables[len(leading) :], *figures[1:]]
+    as_read = [survey_figure(fit.picture)] if fit.picture else []
+    parts: list[Figure | Table] = [
+        *leading,
+        *as_read,
+        *figures[:1],
+        *tables[len(leading) :],
+        *figures[1:],
+    ]
     if len(fit.flags):
         rows = [[str(row), why] for row, why in fit.flags.head(_MOST_FLAGS).iter_rows()]
         parts.append(Table("Rows to check", ["row", "why"], rows, text_columns=2))

@@ -22,6 +22,8 @@ _COMMON = {
     "abundance": "effect on log abundance",
     "detection": "effect on the chance of detection (logits)",
     "occupancy": "effect on the chance of being occupied (logits)",
+    "N_region": "total in the region (animals)",
+    "stratum_density": "density in each stratum (animals a hectare)",
     "occupied_total": "number of the surveyed sites that are occupied",
     "model_probability": "probability of each set of terms",
     "model_weight": "Akaike weight of each set of terms",

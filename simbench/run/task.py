@@ -15,6 +15,7 @@ from simbench.dependencies.scope import within
 from simbench.errors import NotApplicable
 from simbench.estimates import Fit, as_fit, further_levels
 from simbench.faults import collected_warnings, failure_message
+from simbench.kit.region import states_a_region, surveyed_rows, with_region
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
@@ -26,6 +27,7 @@ from simbench.store.file_inputs import FileInputs
 from simbench.store.identity import seed_of, storage_key
 from simbench.store.records import Row, describe, records
 from simbench.surveys.survey import Survey
+from simbench.twins.twin import Twin
 from simbench.workers.limits import Limits
 
 _MALFORMED = pa.ArrowException, TypeError, ValueError  # as from a name that is not text
@@ -94,7 +96,13 @@ class Task:
             further_levels(self.levels),
             collected_warnings() as warned,
         ):
-            fit = as_fit(self.estimator.plugin.fit(Survey(simulation.survey), rng))
+            plugin, survey = self.estimator.plugin, Survey(simulation.survey)
+            kind = plugin.survey_kind()
+            fit = as_fit(plugin.fit(surveyed := surveyed_rows(survey, kind), rng))
+            # A twin copies its pilot's columns, but its truth is that of the surveyed sites.
+            is_twin = isinstance(self.scenario.plugin, Twin)
+            if "N_region" in simulation.truth or (states_a_region(survey) and not is_twin):
+                fit = with_region(fit, survey, kind, plugin.sheet_layout(surveyed)).fit
         return with_warnings(fit, warned)
 
     def _attempt(self, replicate: int, clock: Callable[[bool], None]) -> Row:

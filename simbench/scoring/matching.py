@@ -68,7 +68,7 @@ def match(
         values = known.values
         if units == true_units:
             table[_ROW["truth"]] = values
-        elif given is None or true_units == [None]:
+        elif given is None or (true_units == [None] and None not in units):
             raise ValueError(
                 f"{quantity} has {size} estimates for {len(values)} true values. Give its units."
             )
@@ -127,7 +127,7 @@ def unit_labels(quantity: str, values: ArrayLike, units: ArrayLike | None) -> li
         raise ValueError(
             f"{quantity} needs one distinct unit for each of its {np.size(values)} values"
         )
-    return list(map(str, labels))
+    return [None if label is None else str(label) for label in labels]
 
 
 def _unordered(unit: str | None) -> frozenset[str]:

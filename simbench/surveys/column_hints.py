@@ -23,6 +23,15 @@ _DETAIL = (
     "height|length|weight|mass|minutes?|min|seconds?"
 )
 _SIZE = "size|groupsize|number|num|n|no|count|individuals|flock|cluster|qty|quantity|abundance"
+_YEAR = "year|yr|jahr|jaar|annee|anno|ano|rok|vuosi"
+_WITH_YEAR = "survey|field|breeding|id|no|code"
+_UNITS = "in|of|sq|m|km|ha|ft|mi|metres|meters|min|mins|h|hr|hrs|s|sec"
+_OF_A_PLACE = f"{_PLACE}|{_UNITS}|line|stratum|region|study|total|surveyed|searched|wetted|surface"
+_EFFORT = "effort|duration|minutes|hours|(trap|camera|net)?(nights|days)|visits|seconds"
+_CONDITION = (
+    f"{_METHOD}|sea|seastate|beaufort|bft|swell|glare|wind|weather|cloud|rain|visibility|noise|"
+    "habitat|cover|vegetation|side|platform"
+)
 _SEXES = {"m", "f", "u", "j", "?", "male", "female", "unknown", "juvenile"}
 _COMPASS = {"n", "ne", "e", "se", "s", "sw", "w", "nw"}
 
@@ -77,6 +86,52 @@ def names_a_size(header: str) -> bool:
     return _has_only(header, _SIZE, "of|group|birds|animals|fish|seen|total")
 
 
+def names_a_year(header: str) -> bool:
+    """`survey_year` does, but `years_since_fire` is an age."""
+    return _has_only(header, _YEAR, _WITH_YEAR)
+
+
+def names_a_session(header: str) -> bool:
+    return _has_only(header, "session|sess|season|primary", f"{_WITH_YEAR}|period|trapping")
+
+
+def names_a_condition(header: str) -> bool:
+    """Something that affects how far an observer can see."""
+    return _has_word(header, _CONDITION)
+
+
+def names_a_frequency(header: str) -> bool:
+    return _has_only(header, "freq|frequency|frq", "of|history|sites")
+
+
+def names_a_weight(header: str) -> bool:
+    beside = f"{_PLACE}|sampling|design|stratum|adjusted|adj|final|expansion"
+    return _has_only(header, "weights?|wt|wgt", beside)
+
+
+def names_a_stratum_size(header: str) -> bool:
+    """Such as `total_reaches`, `n_units` or `stratum_size`."""
+    units = "units|sites|reaches|plots|pools|cells|segments"
+    if _has_only(header, units, "n|no|num|number|of|total|all|in|stratum|frame|available"):
+        return len(_words(header)) > 1
+    return _words(header) in (["stratum", "size"], ["frame", "size"], ["n", "h"], ["nh"])
+
+
+def names_a_length(header: str) -> bool:
+    return _has_only(header, "length|len", _OF_A_PLACE)
+
+
+def names_an_extent(header: str) -> bool:
+    """The area or the length of a place; `basal_area` describes its trees."""
+    is_area = _has_only(header, "area|hectares|acres", _OF_A_PLACE) or _words(header) == ["ha"]
+    return is_area or names_a_length(header)
+
+
+def names_an_effort(header: str) -> bool:
+    beside = f"{_OF_A_PLACE}|n|no|num|number|trap|camera|net|search|count|fishing|active|person"
+    return _has_only(header, _EFFORT, beside)
+
+
 def is_sex_or_direction(cells: pl.Series) -> bool:
     values = set(cells.drop_nulls().cast(pl.String).str.to_lowercase().unique())
     return values <= _SEXES or values <= _COMPASS
@@ -96,7 +151,7 @@ def is_year(cells: pl.Series) -> bool:
 
 def is_period(cells: pl.Series) -> bool:
     """Years, winters such as 2019/20, or whatever is headed as a year or a season."""
-    if is_year(cells) or _has_only(cells.name, _PERIOD, "survey|field|breeding|id|no|code"):
+    if is_year(cells) or _has_only(cells.name, _PERIOD, _WITH_YEAR):
         return True
     if cells.dtype != pl.String or not cells.count():
         return False

@@ -78,13 +78,24 @@ def second_gear(survey: Survey, columns: Sequence[str], what: str) -> tuple[Bool
 
 def pool_counts(survey: Survey) -> tuple[Floats, Bools]:
     """The counts, and the rows whose `habitat` is fast, where alone a count may be empty."""
-    fast = np.zeros(len(survey), dtype=bool)
-    if "habitat" in survey.table:
-        is_fast = survey.table["habitat"].cast(pl.String).str.to_lowercase() == "fast"
-        fast = is_fast.fill_null(False).to_numpy()
+    fast = _is_fast(survey)
     if fast.any():
         survey.take(~fast).numbers("count")
     return survey.counts("count", most=MOST_ANIMALS, allow_empty=bool(fast.any())), fast
+
+
+def only_listed(survey: Survey) -> Bools:
+    """The rows with no count and no catch. Fast water is not counted by design, so it stays."""
+    columns = [name for name in ("count", *_CAPTURE_COLUMNS, "pass1") if name in survey.table]
+    is_empty = np.all([survey.table[name].is_null().to_numpy() for name in columns], axis=0)
+    return np.asarray(is_empty & ~_is_fast(survey))
+
+
+def _is_fast(survey: Survey) -> Bools:
+    if "habitat" not in survey.table:
+        return np.zeros(len(survey), dtype=bool)
+    is_fast = survey.table["habitat"].cast(pl.String).str.to_lowercase() == "fast"
+    return is_fast.fill_null(False).to_numpy()
 
 
 def _without_animals(table: pl.DataFrame) -> pl.DataFrame:
@@ -105,7 +116,7 @@ DOUBLE_SAMPLING = SurveyKind(
         "N_pred": "abundance in counted-only units (animals)",
         "N_train": "abundance in calibration units (animals)",
         "N_pred_total": "total in the counted-only units (animals)",
-        "N_total": "total in all the surveyed units (animals)",
+        "N_total": "total at the surveyed units (animals)",
         "N_mean": "mean abundance in the population of units (animals)",
         "psi_pred": "chance of being counted, in counted-only units",
         "psi_train": "chance of being counted, in calibration units",
@@ -129,4 +140,5 @@ DOUBLE_SAMPLING = SurveyKind(
         "c": "chance of recapture",
     },
     without_animals=_without_animals,
+    unsurveyed=only_listed,
 )

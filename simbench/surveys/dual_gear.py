@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from simbench.arrays import Bools, Ints
-from simbench.surveys.double_sampling import MOST_ANIMALS, second_gear
+from simbench.surveys.double_sampling import MOST_ANIMALS, only_listed, second_gear
 from simbench.surveys.survey import Survey, SurveyKind
 
 _PASSES = ("pass1", "pass2", "pass3")
@@ -39,7 +39,7 @@ DUAL_GEAR = SurveyKind(
         "N_pred": "abundance in rows with only a count (fish)",
         "N_train": "the baseline in electrofished rows (fish)",
         "N_pred_total": "total in the rows with only a count (fish)",
-        "N_total": "total in all the rows (fish)",
+        "N_total": "total at the surveyed sites (fish)",
         "psi_pred": "efficiency in rows with only a count",
         "psi_train": "efficiency in electrofished rows",
         "beta": "effect on efficiency (logits)",
@@ -51,4 +51,5 @@ DUAL_GEAR = SurveyKind(
         "importance": "summed Akaike weight of the models with a term",
     },
     without_animals=lambda table: table.with_columns(pl.col("count", *_PASSES) * 0),
+    unsurveyed=only_listed,
 )

@@ -5,8 +5,9 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -14,9 +15,9 @@ import polars as pl
 
 from simbench.errors import InputError
 from simbench.surveys.frames import text_cells
-from simbench.surveys.grid import MOST_ROWS, check_size, clean_headers, table_of
+from simbench.surveys.grid import MOST_ROWS, Rows, check_size, clean_headers, table_of, trimmed
 from simbench.surveys.sheets import OLD_EXCEL, ZIP, read_sheets
-from simbench.surveys.text import decode, read_bytes
+from simbench.surveys.text import decode, encoding_of, read_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,53 +27,124 @@ Data: TypeAlias = "str | Path | pl.DataFrame | pd.DataFrame"
 _MOST_BYTES = 200_000_000
 _MOST_CELLS = 50_000_000
 _DELIMITERS = ",;\t|"
+_SPACES = " "
 
 
-def read_tables(
-    data: Data, sheet: str | None = None
-) -> tuple[dict[str, Callable[[], pl.DataFrame]], str]:
-    """A reader for each sheet by name, or for the one table under "", and the delimiter.
+@dataclass(frozen=True)
+class RawFile:
+    """A file, a sheet or a data frame, before any meaning is put on it.
+
+    Text and workbooks have `rows` of cells, and the others are a `frame` already.
+    """
+
+    source: str
+    path: Path | None = None
+    text: str | None = None
+    rows: Callable[[], Rows] = list
+    frame: Callable[[], pl.DataFrame] | None = None
+    delimiter: str = ","
+    notes: Sequence[str] = ()
+
+    @property
+    def suffix(self) -> str:
+        return self.path.suffix.lower() if self.path else ""
+
+    @cached_property
+    def plain_rows(self) -> Rows:
+        """Those that are not blank, with no header looked for."""
+        return trimmed(self.rows())
+
+    @cached_property
+    def table(self) -> pl.DataFrame:
+        """Text cells under their headers."""
+        return self.frame() if self.frame else table_of(self.source, self.plain_rows)
+
+
+@dataclass(frozen=True)
+class ProgramTable:
+    """A file's cells as its `program` means them.
+
+    `roles` are as `--column` would give them, and `missing` as `--missing` would. The `doubts` are
+    dropped if the user names one of the columns that they are `settled_by`.
+    """
+
+    table: pl.DataFrame
+    program: str | None = None
+    roles: Mapping[str, str] = field(default_factory=dict)
+    missing: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+    settled_by: Collection[str] = ()
+
+
+FileFormat: TypeAlias = Callable[[RawFile], ProgramTable | None]
+"""Reads a file of one format, and gives None for any other."""
+
+
+def read_files(
+    data: Data, sheet: str | None = None, encoding: str | None = None
+) -> dict[str, RawFile]:
+    """Each sheet by name, or the one table under "".
 
     A hidden sheet is among them only if it is the `sheet` that is asked for.
     """
     if not isinstance(data, str | Path):
-        return {"": partial(_as_text, "the data frame", data)}, ","
+        return {"": RawFile("the data frame", frame=partial(_as_text, "the data frame", data))}
     path = Path(data)
     raw = read_bytes(path, _MOST_BYTES)
     if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or path.suffix.lower() == ".parquet"):
-        return {"": partial(_parquet, path, raw)}, ","
+        return {"": RawFile(str(path), path, frame=partial(_parquet, path, raw))}
     if raw.startswith((ZIP, OLD_EXCEL)):
         sheets = {
-            name: rows
+            name: RawFile(f"{path}, sheet {name}", path, rows=rows.copy)
             for name, rows in read_sheets(path, raw, sheet).items()
             if any(map(any, rows))
         }
-        tables = {
-            name: partial(table_of, f"{path}, sheet {name}", rows) for name, rows in sheets.items()
-        }
-        return dict(tables) or {"": partial(table_of, str(path), [])}, ","
-    text = decode(path, raw)
+        return sheets or {"": RawFile(str(path), path)}
+    notes = []
+    if encoding is None and not (encoding := encoding_of(path, raw)).startswith("utf"):
+        notes.append(
+            f"The text is not UTF-8, and was read as {encoding}. If accented letters look wrong, "
+            "name its encoding, as in --encoding cp1250."
+        )
+    text = decode(path, raw, encoding)
     if declared := re.match(r'"?sep=([^"\n])"?\n', text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = max(_DELIMITERS, key=lambda mark: _fit_of(mark, text))
-    return {"": partial(_delimited, path, text, delimiter)}, delimiter
+        delimiter = _delimiter_of(text)
+    rows = partial(_delimited, path, text, delimiter)
+    return {"": RawFile(str(path), path, text, rows, delimiter=delimiter, notes=notes)}
 
 
-def _delimited(path: Path, text: str, delimiter: str) -> pl.DataFrame:
+def _delimited(path: Path, text: str, delimiter: str) -> Rows:
     check_size(str(path), text.count("\n") // 2, text.count(delimiter, 0, text.find("\n")) // 10)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ")
+    if delimiter == _SPACES:
+        text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = list(itertools.islice(reader, 2 * MOST_ROWS + 2))
+        return list(itertools.islice(reader, 2 * MOST_ROWS + 2))
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
-    return table_of(str(path), rows)
+
+
+def _delimiter_of(text: str) -> str:
+    """Spaces only if there is no other, and they cut every line alike, as R and TRIM write."""
+    best = max(_DELIMITERS, key=lambda mark: _fit_of(mark, text))
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in _first_lines(text)]
+    if _fit_of(best, text)[0] > len(lines) / 2 or len(lines) < 2:
+        return best
+    header, *widths = (len(line.split()) for line in lines)
+    is_even = header > 1 and set(widths) in ({header}, {header + 1})
+    return _SPACES if is_even else best
+
+
+def _first_lines(text: str) -> list[str]:
+    return [line for line in text[:50_000].split("\n")[:50] if line.strip()]
 
 
 def _fit_of(delimiter: str, text: str) -> tuple[int, int]:
     """How many of the first lines this delimiter cuts into the same number of cells, and that."""
-    lines = [line for line in text[:50_000].split("\n")[:50] if line.strip()]
-    widths = Counter(re.sub(r'"[^"]*"', "", line).count(delimiter) for line in lines)
+    widths = Counter(re.sub(r'"[^"]*"', "", line).count(delimiter) for line in _first_lines(text))
     return max(((times, width) for width, times in widths.items() if width), default=(0, 0))
 
 

@@ -31,9 +31,29 @@ def clean_headers(source: str, header: Sequence[str]) -> list[str]:
     return names
 
 
+def trimmed(rows: Rows) -> Rows:
+    """Without spaces around cells, and without blank rows."""
+    return [cells for row in rows if any(cells := [cell.strip() for cell in row])]
+
+
+def table_from(source: str, rows: Rows, names: Sequence[str]) -> pl.DataFrame:
+    """For rows that have no header. Columns beyond the `names` are called column4, and so on."""
+    if not rows:
+        raise InputError(f"{source}: there are no data. It needs at least one row.")
+    width = max(len(rows[0]), len(names))
+    check_size(source, len(rows), width)
+    for number, row in enumerate(rows, start=1):
+        if len(row) != width:
+            raise InputError(
+                f"{source}, row {number}: it has {len(row)} values, where {width} are expected. "
+                "Give every row as many, with NA for one that is missing."
+            )
+    header = clean_headers(source, [*names, *(f"column{k + 1}" for k in range(len(names), width))])
+    return pl.DataFrame(rows, dict.fromkeys(header, pl.String), orient="row")
+
+
 def table_of(source: str, rows: Rows) -> pl.DataFrame:
-    """The trimmed cells. Blank rows and a title above the header are skipped."""
-    rows = [trimmed for row in rows if any(trimmed := [cell.strip() for cell in row])]
+    """From trimmed rows with a header. A title above the header is skipped."""
     rows = rows[_header_row(rows) :]
     if len(rows) < 2:
         raise InputError(f"{source}: there are no data. It needs a header and at least one row.")

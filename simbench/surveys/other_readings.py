@@ -3,7 +3,6 @@
 They go by how a column varies among the rows of one site. Its header is only a further hint.
 """
 
-import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,10 +11,14 @@ import polars as pl
 from simbench.arrays import Floats, Ints
 from simbench.surveys import column_hints as hints
 from simbench.surveys import dates
+from simbench.surveys.advice import flag, in_formula, setting
 from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
+from simbench.surveys.unused_columns import warning_for, zeros_left_out
 
-_LONGEST_SEASON_DAYS = 200
+Doubts = Iterator[tuple[str, str]]
+"""Columns, each with its warning."""
+
 _MOST_LEVELS = 300
 _MOST_SITES_SHUFFLED = 300
 _SHUFFLES, _RARE, _UNUSUAL = 1000, 0.001, 0.02  # rare, since every unused column is tried
@@ -23,14 +26,25 @@ _LATEST_CLOCK_TIME = 2400
 
 
 def other_readings(survey: Survey, layout: SheetLayout) -> Iterator[str]:
-    yield from survey.doubts
-    yield from _across_midnight(survey, layout)
-    unused = layout.unused(survey)
+    yield from zeros_left_out(survey, layout)
+    if layout.needs_order and layout.order_by is None:
+        yield (
+            f"No column says which {layout.counts_are} a row is, so they were taken in the order "
+            f"of the rows. Name such a column with --column {layout.counts_are}=HEADER."
+        )
+    by_header = {name: warning_for(survey, layout, name) for name in layout.unused(survey)}
+    warned = [(name, warning) for name, warning in by_header.items() if warning]
+    unused = [name for name, warning in by_header.items() if not warning]
+    for name, warning in (*warned, *_by_their_values(survey, layout, unused)):
+        yield f"{warning} If it does not matter, add {flag('--ignore', name)}."
+
+
+def _by_their_values(survey: Survey, layout: SheetLayout, unused: list[str]) -> Doubts:
     if layout.row == "site":
         yield from _stacked_species(survey, layout, unused)
         return
     if layout.row == "animal":
-        yield from _several_populations(survey, unused)
+        yield from _several_populations(survey, layout, unused)
         return
     if not layout.is_closed:
         yield from _within_a_year(survey, layout, unused)
@@ -42,7 +56,7 @@ def other_readings(survey: Survey, layout: SheetLayout) -> Iterator[str]:
         for name in list(unused):
             if warning := _as_group_size(survey.table[name].filter(recorded), site[recorded]):
                 unused.remove(name)
-                yield warning
+                yield name, warning
     # Years break closure even where a formula uses them.
     periods = [name for name in survey.file_columns if hints.is_period(survey.table[name])]
     read = {survey.header(name) for name in (*layout.counts, *layout.measures)}
@@ -58,27 +72,15 @@ def other_readings(survey: Survey, layout: SheetLayout) -> Iterator[str]:
         if len(_pairs(site[known], level)[0]) == len(np.unique(site[known])):
             continue  # it has one value a site
         if warning := _as_period(survey.take(known), layout, name, site[known]):
-            as_periods.append(warning)
+            as_periods.append((name, warning))
         elif warning := judge(survey.take(known), layout, name, site[known], level):
-            others.append(warning)
+            others.append((name, warning))
     # Among visits, years that are read wrongly make other columns look wrong too.
     yield from as_periods if as_periods and layout.row == "visit" else [*as_periods, *others]
 
 
-def _across_midnight(survey: Survey, layout: SheetLayout) -> Iterator[str]:
-    for name in dict.fromkeys(layout.used):
-        if name in survey.table and dates.kind_of(survey.table[name]) == "clock":
-            hours = dates.as_numbers(survey.table[name], "clock").drop_nulls()
-            if (hours < 4).any() and (hours > 20).any() and not hours.is_between(9, 15).any():
-                yield (
-                    f'"{survey.header(name)}" runs across midnight, but is read as hours since '
-                    "midnight, so 00:30 comes 23 hours before 23:30. Write 00:30 as 24:30."
-                )
-
-
 def _unit_with(layout: SheetLayout, name: str) -> str:
-    columns = json.dumps([*layout.unit, name], separators=(",", ":"), ensure_ascii=False)
-    return f"--set '{layout.option}={columns}'"
+    return setting(layout.option, [*layout.unit, name])
 
 
 def _as_period(survey: Survey, layout: SheetLayout, name: str, site: Ints) -> str | None:
@@ -90,7 +92,7 @@ def _as_period(survey: Survey, layout: SheetLayout, name: str, site: Ints) -> st
         )
     if dates.kind_of(cells) == "date":
         span = min(_longest_span(days, site) for days in dates.possible_days(cells))
-        if span > _LONGEST_SEASON_DAYS:
+        if span > dates.LONGEST_SEASON_DAYS:
             return (
                 f'"{name}" spans up to {span:.0f} days within a {layout.noun}, whose rows '
                 f"{pooled}. If these are several seasons, add a column for the year, and "
@@ -108,7 +110,8 @@ def _among_visits(
     survey: Survey, layout: SheetLayout, name: str, site: Ints, level: Ints
 ) -> str | None:
     cells = survey.table[name]
-    if not hints.names_a_species(name):
+    is_session = hints.names_a_session(name) and _pairs(site, level)[0].mean() >= 2
+    if not (hints.names_a_species(name) or is_session):
         if hints.names_a_method(name) or hints.names_a_detail(name):
             return None
         is_text = cells.dtype == pl.String and not dates.kind_of(cells)
@@ -120,9 +123,15 @@ def _among_visits(
     return (
         f'"{name}" divides the rows of a {layout.noun} into sets, like a year or a species, but '
         f"all were read as visits to the same animals. If it is a time, add "
-        f"{_unit_with(layout, name)}; if a species, --by {name}; and if it only affects what is "
-        "seen, put it in the formula for detection."
+        f"{_unit_with(layout, name)}; if a species, {flag('--by', name)}; and if it only affects "
+        f"what is seen, {_as_condition(layout, name)}."
     )
+
+
+def _as_condition(layout: SheetLayout, name: str) -> str:
+    if "condition" not in layout.terms:
+        return "put it in the formula for detection"
+    return flag("--set", layout.terms["condition"].replace("{}", in_formula(name)))
 
 
 def _divides_the_animals(values: Floats, site: Ints, level: Ints, *, is_label: bool) -> bool:
@@ -200,7 +209,7 @@ def _as_group_size(cells: pl.Series, site: Ints) -> str | None:
     return (
         f'"{name}" looks like a group size, but each row was read as one animal: '
         f"{len(cells):,} in all, where its sum is {total:,.0f}. If it is one, add "
-        f"--column count={name}."
+        f"{flag('--column', f'count={name}')}."
     )
 
 
@@ -221,6 +230,8 @@ def _among_detections(
             return None
         if hints.is_sex_or_direction(cells) or dates.kind_of(cells) == "clock":
             return None
+        if "condition" in layout.terms and hints.names_a_condition(name):
+            return None  # distance sampling is robust to pooling over such things
         if levels > min(max(0.6 * len(level), 4), _MOST_LEVELS):
             return None
         if cells.dtype.is_numeric():
@@ -230,54 +241,76 @@ def _among_detections(
             is_code = levels <= 12 or values.min() > _LATEST_CLOCK_TIME
             if not is_code or _numbers_the_rows(values, site):
                 return None
+    as_species = f"add {flag('--by', name)} or {flag('--where', f'{name}=VALUE')}"
+    as_visit, as_condition = _unit_with(layout, name), ""
+    if "visits" in layout.roles:  # effort would be counted again for each visit that is a sample
+        as_visit = "see that effort is that of all the visits together"
+    if "condition" in layout.terms:
+        as_condition = f"; and if it affects what is seen, {_as_condition(layout, name)}"
     return (
         f'"{name}" varies within a {layout.noun}, like a species or a visit, but its {levels} '
-        f"values were pooled. If it is a species, add --by {name} or --where {name}=VALUE; if a "
-        f"visit, {_unit_with(layout, name)}."
+        f"values were pooled. If it is a species, {as_species}; if a visit, {as_visit}"
+        f"{as_condition}."
     )
 
 
-def _stacked_species(survey: Survey, layout: SheetLayout, unused: list[str]) -> Iterator[str]:
+def _stacked_species(survey: Survey, layout: SheetLayout, unused: list[str]) -> Doubts:
     text = cells_of(survey)
     for name in unused:
         levels = text[name].drop_nulls().n_unique()
         if levels > 1 and (hints.names_a_species(name) or layout.stacked_on(survey, name)):
-            yield (
+            warning = (
                 f'"{name}" has {levels} values, like species, but its rows were fitted together as '
-                f"separate {layout.noun}s. To fit each by itself, add --by {name}; or put it in a "
-                "formula."
+                f"separate {layout.noun}s. To fit each by itself, add {flag('--by', name)}; or put "
+                "it in a formula."
             )
+            yield name, warning
 
 
-def _several_populations(survey: Survey, unused: list[str]) -> Iterator[str]:
+def _several_populations(survey: Survey, layout: SheetLayout, unused: list[str]) -> Doubts:
+    tests = hints.names_a_species, hints.names_a_place, hints.names_an_area, hints.names_a_session
     for name in unused:
         cells = survey.table[name]
         if (levels := cells.drop_nulls().n_unique()) < 2:
             continue
-        tests = hints.names_a_species, hints.names_a_place, hints.names_an_area
+        is_named_so = hints.names_a_size(name) or hints.names_a_frequency(name)
+        could_be_tallies = (
+            "animals" in layout.roles and cells.dtype.is_integer() and cells.is_duplicated().any()
+        )
         if hints.is_period(cells) or any(test(name) for test in tests):
-            yield (
+            warning = (
                 f'"{name}" has {levels} values, but all rows were read as one closed population. '
-                f"To fit each by itself, add --by {name}."
+                f"To fit each by itself, add {flag('--by', name)}."
             )
-        elif hints.names_a_size(name) and cells.dtype.is_integer() and cells.is_duplicated().any():
-            yield (
-                f'"{name}" is not used. If it is the number of animals that a row stands for, add '
-                f"--column animals={name}."
+            yield name, warning
+        elif could_be_tallies and (is_named_so or _has_each_history_once(survey, layout)):
+            warning = (
+                f'"{name}" is not used. If it is the number of animals that a row stands for, '
+                f"add {flag('--column', f'animals={name}')}."
             )
+            yield name, warning
 
 
-def _within_a_year(survey: Survey, layout: SheetLayout, unused: list[str]) -> Iterator[str]:
+def _has_each_history_once(survey: Survey, layout: SheetLayout) -> bool:
+    """Among single animals some would be alike, so these rows are likely to be tallies."""
+    histories = cells_of(survey).select(list(dict.fromkeys([*layout.counts, *layout.used])))
+    return "animal" not in histories.columns and bool(histories.is_unique().all())
+
+
+def _within_a_year(survey: Survey, layout: SheetLayout, unused: list[str]) -> Doubts:
     text, site = cells_of(survey), layout.site_of_row(survey)
     for name in unused:
         level = text[name].fill_null("").rank("dense").to_numpy().astype(np.int64)
         if hints.names_a_detail(name) or len(_pairs(site, level)[0]) == site.max() + 1:
             continue
-        yield (
+        as_factor = setting("abundance", f"factor({in_formula(name)})")
+        warning = (
             f'"{name}" tells apart the rows of one site and year, which were all read as counts of '
-            f"the same thing. If it is a species, add --by {name}; if a place, add it to "
-            f"survey; and if a month or a visit, --set 'abundance=factor({name})'."
+            f"the same thing. If it is a species, add {flag('--by', name)}; if a place, "
+            f"{setting('survey', [*layout.unit[:-1], name])}; and if a month or a visit, "
+            f"{as_factor}."
         )
+        yield name, warning
         return
 
 

@@ -1,12 +1,17 @@
 """Removal: the catch on each pass of a sample, with a row for either."""
 
+import re
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 import polars as pl
 
-from simbench.surveys.repeated_count import RepeatedCount, RepeatedCountLayout
-from simbench.surveys.survey import TREND_WORDS, Survey, SurveyKind
+from simbench.errors import InputError
+from simbench.surveys import dates
+from simbench.surveys.occasions import ranks_within, required_times
+from simbench.surveys.repeated_count import MOST_VISITS, RepeatedCount, RepeatedCountLayout
+from simbench.surveys.survey import FREQUENCY, TREND_WORDS, Survey, SurveyKind, series
 
 
 class RemovalLayout(RepeatedCountLayout):
@@ -14,14 +19,30 @@ class RemovalLayout(RepeatedCountLayout):
 
     stems: ClassVar[tuple[str, ...]] = ("pass", "y")
     numbering: ClassVar[str] = "pass"
+    needs_order: ClassVar[bool] = True
 
     def in_order_of_pass(self, survey: Survey) -> Survey:
         """A pass's catch depends on those before it, so the rows' order must not stand for that."""
-        if self.wide_columns(survey) or "pass" not in survey.table:
+        if columns := self.wide_columns(survey):
+            self._refuse_missing_column(survey, columns)
+        if columns or "pass" not in survey.table:
             return survey
-        number = survey.counts("pass", most=1000)
-        survey.refuse("pass", number == 0, "but passes are numbered from 1. Correct it.")
-        return survey.take(np.lexsort([number, survey.groups(self.unit_columns(survey))]))
+        sample, number = survey.groups(self.unit_columns(survey)), required_times(survey, "pass")
+        if dates.kind_of(survey.table["pass"]):
+            number = ranks_within(sample, number).astype(float) + 1
+        reason = "but passes are numbered 1, 2, 3. Type 1 for the first at each site."
+        survey.refuse("pass", (number < 1) | (number % 1 > 0) | (number > MOST_VISITS), reason)
+        numbered = survey.table.with_columns(pl.Series("pass", number.astype(np.int64)))
+        return replace(survey, table=numbered).take(np.lexsort([number, sample]))
+
+    def _refuse_missing_column(self, survey: Survey, columns: list[str]) -> None:
+        numbers = [] if self.counts else [int(re.sub(r"\D", "", name)[-9:]) for name in columns]
+        is_series = any(series(stem, columns) for stem in self.stems)
+        if is_series and numbers and numbers != list(range(min(numbers[0], 1), numbers[-1] + 1)):
+            raise InputError(
+                f"{survey.source}: the passes are {', '.join(columns)}, so one is missing. Name "
+                """all of their columns in order, as in --set 'counts=["pass1","pass2","third"]'."""
+            )
 
     def refuse_gaps(self, data: RepeatedCount) -> None:
         due = np.arange(data.count.shape[1]) + 1
@@ -41,10 +62,11 @@ REMOVAL = SurveyKind(
         "pass": "which pass a row is, from 1",
         "sample": "what was fished or trapped",
         "site": "what was fished or trapped, if there is no sample",
+        FREQUENCY: "how many sites a row stands for, if --column names it",
     },
     quantities={
         "N": "abundance at each sample (animals)",
-        "N_total": "animals present at all samples",
+        "N_total": "total at the surveyed sites (animals)",
         "N_group": "total at the samples of each group",
         "expected": "expected abundance at each sample",
         "lambda": "expected abundance (animals a sample)",

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import polars as pl
@@ -11,9 +11,12 @@ from pydantic import BaseModel, ConfigDict, model_validator
 
 from simbench.arrays import Floats, Ints
 from simbench.errors import InputError
+from simbench.surveys import occasions
+from simbench.surveys.picture import Picture, site_names
 from simbench.surveys.point_count.layout import Texts
+from simbench.surveys.programs import camtrapr, mark, presence
 from simbench.surveys.sheet_layout import SheetLayout
-from simbench.surveys.survey import TREND_WORDS, Survey, SurveyKind, series
+from simbench.surveys.survey import FREQUENCY, TREND_WORDS, Survey, SurveyKind, series
 
 MOST_ANIMALS = 20_000
 MOST_VISITS = 200
@@ -25,10 +28,12 @@ class RepeatedCountLayout(BaseModel):
 
     model_config = ConfigDict(use_attribute_docstrings=True)
 
-    stems: ClassVar[tuple[str, ...]] = ("y",)
+    stems: ClassVar[tuple[str, ...]] = ("y", "o")
     """How the numbered columns of counts may start."""
     numbering: ClassVar[str] = "visit"
     """The column that says which visit a row is."""
+    needs_order: ClassVar[bool] = False
+    """Whether the answer depends on the order of the visits."""
 
     counts: Texts | None = None
     """With a row for each sample, its count columns in order: y1, y2, ... if not set."""
@@ -46,7 +51,9 @@ class RepeatedCountLayout(BaseModel):
         if self.survey and self.unit and self.survey != self.unit:
             raise ValueError("survey is another name for unit. Keep one")
         if self.counts is not None and not 0 < len(self.counts) == len(set(self.counts)):
-            raise ValueError("counts should name each count column once. Correct the list")
+            raise ValueError(
+                "counts should name each count column once. Take out any that is repeated"
+            )
         return self
 
     def layout_columns(self) -> dict[str, str]:
@@ -59,7 +66,17 @@ class RepeatedCountLayout(BaseModel):
         if self.counts or self.unit is not None or "count" in survey.table:
             return list(self.counts or ())
         found = (series(stem, survey.table.columns) for stem in self.stems)
-        return list(next(filter(None, found), {}).values())
+        numbered = list(next(filter(None, found), {}).values())
+        return numbered or occasions.occasion_headers(survey.file_columns)
+
+    def order_column(self, survey: Survey) -> str | None:
+        """With a row for each visit, that which puts them in order."""
+        if (
+            self.numbering in survey.table
+            and occasions.times_of(survey, self.numbering) is not None
+        ):
+            return self.numbering
+        return occasions.time_column(survey, self.unit_columns(survey))
 
     def unit_columns(self, survey: Survey) -> list[str]:
         usual = [name for name in _UNITS if name in survey.table][:1]
@@ -70,7 +87,15 @@ class RepeatedCountLayout(BaseModel):
         stems = [(name, *series(name, survey.table.columns).values()) for name in used]
         read = [column for names in stems for column in names]
         if counts := self.wide_columns(survey):
-            return SheetLayout("site", counts=counts, used=read, counts_are=self.numbering)
+            read += [FREQUENCY] if FREQUENCY in survey.headers else []
+            return SheetLayout(
+                "site", counts=counts, used=read, counts_are=self.numbering, roles=[FREQUENCY]
+            )
+        if FREQUENCY in survey.headers and FREQUENCY not in read:
+            raise InputError(
+                f"{survey.source}: a row is a visit, so it cannot stand for several sites. Leave "
+                f"out --column {FREQUENCY}."
+            )
         unit, counts = self.unit_columns(survey), [n for n in ["count"] if n in survey.table]
         return SheetLayout(
             "visit",
@@ -79,6 +104,8 @@ class RepeatedCountLayout(BaseModel):
             counts=counts,
             used=[*read, self.numbering],
             counts_are=self.numbering,
+            order_by=self.order_column(survey),
+            needs_order=self.needs_order,
         )
 
 
@@ -88,7 +115,7 @@ class RepeatedCount:
 
     `count` is shaped (samples, visits), with NaN for a visit that was not made. `visit` has the
     same shape, and holds each one's place among the rows of `visits`. `unsurveyed` has a row for
-    each sample that has no count at all.
+    each sample that has no count at all. A method that weights its samples can set `weight`.
     """
 
     samples: Survey
@@ -98,6 +125,7 @@ class RepeatedCount:
     notes: tuple[str, ...]
     unsurveyed: Survey | None = None
     numbering: str = "visit"
+    weight: Floats | None = None
 
     @property
     def occasion(self) -> Ints | None:
@@ -110,6 +138,23 @@ class RepeatedCount:
         """Equal for fits of the same observations: the counts, or what a model makes of them."""
         values = np.nan_to_num(self.count if observed is None else observed, nan=-1).astype(float)
         return hashlib.sha256(str(values.shape).encode() + values.tobytes()).hexdigest()[:16]
+
+    def ground(self) -> dict[str, Any]:
+        """What a `Forecast` should say of the area that an expected value is for."""
+        return {}
+
+    def picture(self, layout: SheetLayout) -> Picture:
+        """Sites by visits. A visit that was missed leaves a gap, if its number shows that."""
+        sample, place = np.nonzero(~np.isnan(self.count))
+        count, names = self.count[sample, place], np.array(site_names(self.samples, layout))
+        if (
+            self.numbering in self.visits.table
+            and self.visits.table[self.numbering].dtype.is_integer()
+        ):
+            number = self.visits.table[self.numbering].to_numpy()[self.visit[sample, place]]
+            is_distinct = len(set(zip(sample, number, strict=True))) == len(number)
+            place = number - 1 if is_distinct and not np.isnan(number).any() else place
+        return Picture.of((layout.noun, self.numbering, "Count"), names[sample], place + 1, count)
 
     @classmethod
     def read(
@@ -129,7 +174,7 @@ class RepeatedCount:
             visits = _lengthened(survey, owner, number, len(counts), stems)
         else:
             visits, owner, number, total = _long(survey, layout)
-            values = visits.numbers("count")
+            values = visits.counts("count", most=MOST_ANIMALS)
         if len(values) == 0:
             raise InputError(f"{survey.source}: every count is empty. Fill in the visits made.")
         _, first, owner = np.unique(owner, return_index=True, return_inverse=True)
@@ -138,9 +183,7 @@ class RepeatedCount:
         for column in by_sample:
             _refuse_varying(visits, column, first[owner], is_wide=bool(counts))
 
-        place = np.zeros(len(owner), dtype=np.int64)  # gaps close up, so rows stay short
-        order = np.argsort(owner, kind="stable")
-        place[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+        place = occasions.ranks_within(owner, number)  # gaps close up, so rows stay short
         if place.max() >= MOST_VISITS:
             reason = f"this sample has over {MOST_VISITS} visits. Check the option unit."
             raise visits.error(int(place.argmax()), reason)
@@ -192,7 +235,10 @@ def _without_incomplete(
 def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, Ints, int]:
     """The visits that were made, the sample and the number of each, and how many samples."""
     unit = layout.unit_columns(survey)
-    if "count" not in survey.table or not unit:
+    is_one_site = (
+        layout.numbering in survey.table and survey.table[layout.numbering].is_unique().all()
+    )
+    if "count" not in survey.table or not (unit or is_one_site):
         raise InputError(
             f"{survey.source}: the layout is not clear. With a row for each sample, name its "
             """columns with --set 'counts=["y1", "y2"]'. With a row for each visit, name two """
@@ -200,8 +246,10 @@ def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, In
         )
     made = ~np.isnan(survey.counts("count", most=MOST_ANIMALS, allow_empty=True))
     owner = survey.groups(unit)
-    number = pl.DataFrame({"sample": owner}).select(pl.int_range(pl.len()).over("sample"))
-    if layout.numbering in survey.table:
+    order_by = layout.order_column(survey)
+    times = occasions.times_of(survey, order_by) if order_by else None
+    number = occasions.ranks_within(owner, np.arange(len(survey)) if times is None else times)
+    if layout.numbering in survey.table and unit:
         pairs = pl.DataFrame({"sample": owner, "visit": survey.table[layout.numbering]})
         again = pairs.select(~pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
         reason = (
@@ -210,7 +258,7 @@ def _long(survey: Survey, layout: RepeatedCountLayout) -> tuple[Survey, Ints, In
         if "observer" not in survey.table or layout.numbering != "visit":
             survey.refuse(layout.numbering, again & made, reason)
     samples = len(np.unique(owner))
-    return survey.take(made), owner[made], number.to_series().to_numpy()[made], samples
+    return survey.take(made), owner[made], number[made], samples
 
 
 def _lengthened(survey: Survey, owner: Ints, number: Ints, size: int, stems: list[str]) -> Survey:
@@ -276,10 +324,11 @@ REPEATED_COUNT = SurveyKind(
         "site": "what was visited, if there is no sample",
         "visit": "which visit a row is",
         "observer": "who counted",
+        FREQUENCY: "how many sites a row stands for, if --column names it",
     },
     quantities={
         "N": "abundance at each sample (animals)",
-        "N_total": "animals present at all samples",
+        "N_total": "total at the surveyed sites (animals)",
         "N_group": "total at the surveyed sites of each group",
         "expected": "expected value at each site",
         "lambda": "expected abundance (animals a sample)",
@@ -293,4 +342,10 @@ REPEATED_COUNT = SurveyKind(
     without_animals=lambda table: table.with_columns(pl.col(r"^(y\d+|count)$") * 0),
     numbered=True,
     implied=("sample", "visit"),
+    formats=(
+        presence.read_pao,
+        camtrapr.read_histories,
+        presence.read_bare_histories,
+        mark.read_sites,
+    ),
 )

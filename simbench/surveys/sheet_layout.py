@@ -1,8 +1,8 @@
 """How an estimator reads the rows of a user's sheet, and that reading in words."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ import polars as pl
 from simbench.arrays import Floats, Ints
 from simbench.surveys import column_hints as hints
 from simbench.surveys import dates
+from simbench.surveys.cells import as_counts
 from simbench.surveys.survey import Survey
 
 _NAMES_A_PLACE = re.compile(
@@ -28,6 +29,10 @@ class SheetLayout:
     `noun` is what the method calls a site. `unit` has the columns that name one, where it has
     several rows, and `option` is the option that sets them. `counts` are the columns of counts,
     `measures` those of a detection's time and distance, and `used` any others that are read.
+
+    The rest is for advice on unused columns. `roles` are those that one could still be given.
+    `terms` has an option and a formula, such as "detection=log({})", for a column of "effort", of a
+    site's "extent" or "habitat", or of a "condition" that affects what is seen.
     """
 
     row: Literal["site", "visit", "detection", "animal"]
@@ -39,6 +44,10 @@ class SheetLayout:
     used: Sequence[str] = ()
     counts_are: str = ""  # what each of several columns of counts is, such as "visit"
     is_closed: bool = True  # whether the rows of a site must be of the same animals
+    order_by: str | None = None  # the column that puts the rows of a site in order
+    needs_order: bool = False  # whether the answer depends on that order
+    roles: Collection[str] = ()
+    terms: Mapping[str, str] = field(default_factory=dict)
 
     def unused(self, survey: Survey) -> list[str]:
         """By the headers that they have in the file."""
@@ -47,11 +56,12 @@ class SheetLayout:
         return [name for name in survey.file_columns if name not in read]
 
     def site_of_row(self, survey: Survey) -> Ints:
-        return survey.groups(self.unit) if self.unit else np.arange(len(survey))
+        is_own_site = not self.unit and self.row != "visit"
+        return np.arange(len(survey)) if is_own_site else survey.groups(self.unit)
 
     def label_columns(self, survey: Survey) -> list[str]:
         """Those by which the user knows a site; none if no column tells the rows apart."""
-        if self.unit or self.row == "animal":
+        if self.unit or self.row in ("animal", "visit"):
             return list(self.unit)
         text = cells_of(survey)
         read = {survey.header(role) for role in self.counts}
@@ -70,6 +80,11 @@ class SheetLayout:
         if not (columns := self.label_columns(survey)):
             return None
         return cells_of(survey).select(pl.concat_str(columns, separator=" / ")).to_series()
+
+    def year_column(self, survey: Survey) -> str | None:
+        """That of the years, if a place is a site of its own in each."""
+        names = self.label_columns(survey)
+        return next((n for n in names if len(names) > 1 and hints.is_year(survey.table[n])), None)
 
     def stacked_on(self, survey: Survey, column: str) -> list[str]:
         """The columns of place and time, if places have rows that only this one tells apart."""
@@ -95,9 +110,7 @@ class SheetLayout:
         """Such as "30 sites, 3 years, 3 visits each; unused columns: wind"."""
         site, names = self.site_of_row(survey), self.label_columns(survey)
         parts = [_counted(int(site.max()) + 1, self.noun)]
-        for year in (
-            name for name in names if hints.is_year(survey.table[name]) and len(names) > 1
-        ):
+        if year := self.year_column(survey):
             places = cells_of(survey).n_unique([name for name in names if name != year])
             parts = [_counted(places, "site"), _counted(survey.table[year].n_unique(), "year")]
         filled = sum(survey.table[name].is_not_null().to_numpy() * 1.0 for name in self.counts)
@@ -108,7 +121,7 @@ class SheetLayout:
             low, high = each[each > 0].min(initial=each.max()), each.max()
             span = f"{low} to " if low < high else ""
             parts.append(f"{span}{_counted(high, self.counts_are)} each")
-        unused = [name for name in self.unused(survey) if name not in names]
+        unused = [name for name in self.unused(survey) if name not in (*names, self.order_by)]
         more = f" and {len(unused) - _MOST_LISTED} more" if len(unused) > _MOST_LISTED else ""
         listed = ", ".join(unused[:_MOST_LISTED]) or "none"
         return f"{', '.join(parts)}; unused columns: {listed}{more}."
@@ -117,7 +130,7 @@ class SheetLayout:
         """The number recorded in each row."""
         table = survey.table
         if self.counts:
-            cells = table.select(pl.col(list(self.counts)).cast(pl.Float64, strict=False))
+            cells = pl.DataFrame([as_counts(table[name]) for name in self.counts])
             return np.asarray(np.nansum(cells.to_numpy(), axis=1))
         seen = [table[name].is_not_null().to_numpy() for name in self.measures]
         return np.asarray(np.any(seen, axis=0) if seen else np.zeros(len(table)), dtype=float)

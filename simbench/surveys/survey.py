@@ -14,8 +14,21 @@ from numpy.typing import NDArray
 from simbench.arrays import Bools, Floats, Ints
 from simbench.errors import InputError, suggest
 from simbench.surveys import dates
+from simbench.surveys.advice import flag
+from simbench.surveys.cells import as_counts
+from simbench.surveys.files import FileFormat
 from simbench.surveys.matrices import flattened
+from simbench.surveys.missing import how_to_say
 
+REGION_ROLES = {
+    "stratum": "the stratum of the row",
+    "area": "the stratum's area in hectares, where the method gives a density",
+    "stratum_units": "how many units the stratum has, surveyed or not",
+    "weight": "how many units this one stands for",
+}
+WEIGHT = "sampling weight"
+"""The column that has the role `weight`, since one named weight may be a covariate."""
+FREQUENCY = "frequency"
 TREND_WORDS = {
     "trend": "change in log abundance a year",
     "annual_change": "share of the animals that is gained or lost each year",
@@ -28,9 +41,10 @@ class Survey:
 
     A survey from a file also has `text`, the cells as they were typed, and `headers`, the file's
     own name for each column that was given a role; `file_columns` are all of its headers, and
-    `factors` those that came as categories, whatever they hold. A part
-    of a survey has `origin`, the 1-based rows that it came from, and `doubts`, the warnings about
-    how it was taken.
+    `factors` those that came as categories, whatever they hold. A part of a survey has `origin`,
+    the 1-based rows that it came from. `notes` say how it was read, and `doubts` warn of that.
+    `suspected_codes` has, by column, a number that may stand for a missing value. `program` is the
+    one whose format the file has, unless the user named that format's columns instead.
     """
 
     table: pl.DataFrame
@@ -41,6 +55,9 @@ class Survey:
     file_columns: Sequence[str] = ()
     factors: Collection[str] = ()
     doubts: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    suspected_codes: Mapping[str, float] = field(default_factory=dict)
+    program: str | None = None
 
     def __getitem__(self, column: str) -> NDArray[Any]:
         """A column as a NumPy array; NaN stands for an empty cell among numbers.
@@ -86,17 +103,7 @@ class Survey:
     ) -> Floats:
         """A column of finite numbers, with NaN for empty cells if those are allowed."""
         cells = self.table[column]
-        if cells.dtype.is_float() or cells.dtype.is_integer():
-            values = cells.to_numpy().astype(float)
-            empty = np.isnan(values)
-        else:
-            values = np.array(cells.cast(pl.Float64, strict=False).to_numpy())
-            empty = cells.is_null().to_numpy()
-        wrong = np.isnan(values) if allow_infinite else ~np.isfinite(values)
-        self.refuse(column, wrong & ~empty, "which is not a number. Correct it.")
-        if not allow_empty:
-            self._refuse_empty(column, empty)
-        return values
+        return self._checked(column, cells, allow_empty=allow_empty, allow_infinite=allow_infinite)
 
     def covariate(self, column: str) -> Floats:
         """Numbers; or dates, in days since 1970; or clock times, in hours since midnight."""
@@ -108,20 +115,21 @@ class Survey:
         reason = "which is not a time of day. Write it like 07:30."
         if kind == "date":
             first = str(cells[int(np.isnan(values).argmax())])
-            fault = (
-                "where the day cannot be told from the month"
-                if dates.has_year_last(first)
-                else "which is not a date"
-            )
-            reason = f"{fault}. Write dates like 2021-05-25."
+            reason = "which is not a date. Write it like 2021-05-25."
+            if dates.needs_an_order(first):
+                reason = (
+                    "where the day cannot be told from the month. Say which comes first with "
+                    "--dates day-first, --dates month-first or --dates year-first."
+                )
         self.refuse(column, np.isnan(values), reason)
         return np.asarray(values)
 
     def counts(self, column: str, *, most: int, allow_empty: bool = False) -> Floats:
         """A column of whole numbers from 0 to `most`, with NaN for empty cells if allowed."""
-        values = self.numbers(column, allow_empty=allow_empty)
+        values = self._checked(column, as_counts(self.table[column]), allow_empty=allow_empty)
         wrong = (values < 0) | (values % 1 > 0)
-        self.refuse(column, wrong, "but a count is a whole number, 0 or more. Correct it.")
+        reason = "but a count is a whole number, 0 or more. Type the number of animals."
+        self.refuse(column, wrong, reason + self.advice_if_code(column, wrong))
         self.refuse(column, values > most, f"above the limit of {most:,}. Check the value.")
         return values
 
@@ -161,6 +169,42 @@ class Survey:
             also = _also(self.rows[wrong])
             raise self.error(index, f'{self.header(column)} is "{cell}", {reason}{also}')
 
+    def refuse_codes(self, column: str) -> None:
+        """Raise if a column has a number that looks like a code for a missing value."""
+        if (code := self.suspected_codes.get(column)) is not None:
+            self.refuse(
+                column,
+                (self.table[column] == code).fill_null(False).to_numpy(),
+                "which is so far from the other values that it may stand for a missing one. If it "
+                f"does, add {how_to_say(code, [self.header(column)])}; if it is real, "
+                "--missing none.",
+            )
+
+    def _checked(
+        self, column: str, cells: pl.Series, *, allow_empty: bool, allow_infinite: bool = False
+    ) -> Floats:
+        """`cells` are those of the column, or what has been made of them."""
+        if self.table[column].dtype.is_float() or self.table[column].dtype.is_integer():
+            values = cells.to_numpy().astype(float)
+            empty = np.isnan(values)
+        else:
+            values = np.array(cells.cast(pl.Float64, strict=False).to_numpy())
+            empty = self.table[column].is_null().to_numpy()
+        wrong = (np.isnan(values) if allow_infinite else ~np.isfinite(values)) & ~empty
+        reason = "which is not a number. Type the number alone, with a point for decimals."
+        self.refuse(column, wrong, reason + self.advice_if_code(column, wrong))
+        self.refuse_codes(column)
+        if not allow_empty:
+            self._refuse_empty(column, empty)
+        return values
+
+    def advice_if_code(self, column: str, wrong: Bools) -> str:
+        """A sentence, after a space, on how to read the first `wrong` cell as missing."""
+        if self.text is None or not wrong.any():
+            return ""
+        code = f"{self.header(column)}={self.text[column][int(wrong.argmax())]}"
+        return f" If it stands for a missing value, add {flag('--missing', code)}."
+
     def _refuse_empty(self, column: str, empty: Bools) -> None:
         if empty.any():
             message = f"{self.header(column)} is empty. Fill it in, or remove the row."
@@ -185,6 +229,8 @@ class SurveyKind:
     stands for, and `without_animals` turns a survey's table into one that found nothing. If
     it is `numbered`, the columns `date1`, `date2`, ... can stand for `date`. Its reader makes the
     `implied` columns where a survey lacks them. It can also read the kinds that it `includes`.
+    `formats` read the files of other programs. If it `has_sites`, they can be a sample of a
+    region, and `unsurveyed` marks any rows that only list a unit, which no estimator is given.
     """
 
     name: str
@@ -196,6 +242,9 @@ class SurveyKind:
     numbered: bool = False
     implied: Collection[str] = ()
     includes: Collection[str] = ()
+    formats: Sequence[FileFormat] = ()
+    has_sites: bool = True
+    unsurveyed: Callable[[Survey], Bools] | None = None
 
     def supplies(self, column: str, columns: Collection[str]) -> bool:
         """Whether a survey with these columns gives a formula that one."""

@@ -9,13 +9,24 @@ import polars as pl
 
 from simbench.arrays import Floats, Ints
 from simbench.errors import InputError
+from simbench.surveys import dates, years
+from simbench.surveys.picture import Picture
+from simbench.surveys.programs import trim
 from simbench.surveys.repeated_count import RepeatedCount, RepeatedCountLayout
 from simbench.surveys.sheet_layout import SheetLayout
 from simbench.surveys.survey import TREND_WORDS, Survey, SurveyKind, series
 
 _MOST_ANIMALS = 100_000_000
-_YEAR_IN_HEADER = re.compile(r"(?i)(?:x|y|yr|year|n|count)?[._ ]?((?:18|19|20)\d\d)")
 _DETECTIONS = ("time", "time_to")
+
+
+class YearlyCounts(RepeatedCount):
+    def picture(self, layout: SheetLayout) -> Picture:
+        """Sites by years. Several counts in one year are shown as their mean."""
+        titles, rows = ("site", "year", "Count"), self.samples
+        return Picture.of(
+            titles, rows.labels("site"), rows["year"], self.count[:, 0], combine="mean"
+        )
 
 
 class YearlyCountLayout(RepeatedCountLayout):
@@ -32,9 +43,9 @@ class YearlyCountLayout(RepeatedCountLayout):
         names = survey.table.columns
         if self.counts or "count" in names:
             return list(self.counts or ["count"])
-        if "year" not in names and (years := list(filter(_YEAR_IN_HEADER.fullmatch, names))):
-            return years
-        found = (series(stem, names) for stem in ("y", "pass", "count", "year"))
+        if "year" not in names and (headers := years.year_headers(names)):
+            return headers
+        found = (series(stem, names) for stem in ("y", "pass", "count", "year", ""))
         return list(next(filter(None, found), {}).values())
 
     def layout_of(self, survey: Survey, used: Iterable[str]) -> SheetLayout:
@@ -47,7 +58,7 @@ class YearlyCountLayout(RepeatedCountLayout):
     def read_years(self, survey: Survey, covariates: Iterable[str]) -> RepeatedCount:
         """Each count that was made is a sample, with the columns `site` and `year`."""
         notes: list[str] = []
-        rows, count = self._lengthened(self._with_sites(survey), notes)
+        rows, count = self._lengthened(self._with_sites(_with_calendar_years(survey)), notes)
         is_made = ~np.isnan(count)
         if missed := int((~is_made).sum()):
             notes.append(f"Empty counts ({missed}) are read as surveys that were not made.")
@@ -61,14 +72,14 @@ class YearlyCountLayout(RepeatedCountLayout):
             raise InputError(f"{survey.source}: every count is empty. Fill in the surveys made.")
         rows = rows.take(is_made)
         year = rows.numbers("year")
-        rows.refuse("year", year % 1 > 0, "but a year is a whole number. Correct it.")
+        rows.refuse("year", year % 1 != 0, "but a year is a whole number. Type it like 2015.")
         _refuse_stray_years(rows, year)
         rows = replace(
             _with_column(rows, "year", year.astype(np.int64)),
             factors=[name for name in rows.factors if name != "year"],
         )
         place = np.arange(len(rows))[:, None]
-        return RepeatedCount(rows, rows, count[is_made, None], place, tuple(notes))
+        return YearlyCounts(rows, rows, count[is_made, None], place, tuple(notes))
 
     def _with_sites(self, survey: Survey) -> Survey:
         columns = self.site_columns(survey)
@@ -108,15 +119,26 @@ class YearlyCountLayout(RepeatedCountLayout):
                     f"A count is the total of {', '.join(names)}, if none of them is empty."
                 )
             return survey, counts.sum(axis=1)
-        numbers = [re.findall(r"\d+", name) for name in names]
+        numbers = [
+            [years.year_in_header(n)] if years.year_in_header(n) else re.findall(r"\d{1,9}", n)
+            for n in names
+        ]
         if not all(len(found) == 1 for found in numbers):
             raise InputError(
                 f"{survey.source}: {', '.join(names)} do not each name one year. Head each column "
                 "of counts with its year, such as 1990, or name a column with --column year=HEADER."
             )
         rows = survey.take(np.arange(len(survey)).repeat(len(names)))
-        years = np.tile([int(found[0]) for found in numbers], len(survey))
-        return _with_column(rows, "year", years), counts.ravel()
+        year = years.with_centuries(np.array(numbers, dtype=float)[:, 0]).astype(np.int64)
+        return _with_column(rows, "year", np.tile(year, len(survey))), counts.ravel()
+
+
+def _with_calendar_years(survey: Survey) -> Survey:
+    """The years may be given as dates."""
+    if "year" not in survey.table or dates.kind_of(survey.table["year"]) != "date":
+        return survey
+    days = np.floor(survey.covariate("year")).astype("datetime64[D]")
+    return _with_column(survey, "year", days.astype("datetime64[Y]").astype(np.int64) + 1970)
 
 
 def _by_survey(survey: Survey) -> tuple[Survey, Floats]:
@@ -132,8 +154,8 @@ def _by_survey(survey: Survey) -> tuple[Survey, Floats]:
 
 def _refuse_stray_years(rows: Survey, year: Floats) -> None:
     """Such as 99 among years like 2000, or 20005."""
-    years = np.unique(year)
-    if len(years) > 1 and np.diff(years).max() > 200:
+    known = np.unique(year)
+    if len(known) > 1 and np.diff(known).max() > 200:
         reason = "which is centuries from the other years. Write every year with four digits."
         rows.refuse("year", abs(year - np.sort(year)[len(year) // 2]) > 200, reason)
 
@@ -163,5 +185,6 @@ YEARLY_COUNT = SurveyKind(
     },
     without_animals=lambda table: table.with_columns(pl.col("count") * 0),
     implied=("site", "year"),
+    formats=(trim.read_counts, trim.read_rtrim_table),
     includes=("repeated_count", "removal", "point_count"),
 )

@@ -14,6 +14,7 @@ from simbench.surveys.sheet_layout import cells_of
 from simbench.surveys.survey import Survey
 
 _ABOUT, _DRAWS = "forecast.json", "draws.npz"
+_GROUND = "hectares", "hectares_per_area", "is_density"
 
 
 def save_forecast(forecast: Forecast, folder: Path) -> None:
@@ -53,6 +54,7 @@ def save_forecast(forecast: Forecast, folder: Path) -> None:
         "columns": list(forecast.columns),
         "first_is_best": forecast.first_is_best,
         "cautions": list(forecast.cautions),
+        "ground": {name: getattr(forecast, name) for name in _GROUND},
     }
     (folder / _ABOUT).write_text(json.dumps(about, indent=2) + "\n", encoding="utf-8")
 
@@ -80,7 +82,7 @@ def read_forecast(folder: Path) -> Forecast | None:
             )
         parameters = {name: draws[f"parameter {i}"] for i, name in enumerate(about["parameters"])}
         rest = (about[name] for name in ("expected", "columns", "first_is_best", "cautions"))
-        return Forecast(formulas, parameters, *rest)
+        return Forecast(formulas, parameters, *rest, **about.get("ground", {}))
     except Exception as error:  # the three readers raise many kinds
         raise InputError(
             f"{folder} is damaged ({error}). Remove it to open the fit, or fit again."

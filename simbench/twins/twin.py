@@ -10,11 +10,13 @@ from pydantic import Field, PrivateAttr, model_validator
 from simbench.errors import suggest_and_list
 from simbench.plugins.protocols import Scenario
 from simbench.plugins.truth import Truth
+from simbench.surveys.survey import WEIGHT
 from simbench.twins.pilot import Pilot
 
 _LAYOUT_OPTIONS = (
     *("counts", "unit", "survey", "skip_incomplete", "occasions", "totals_by", "truncate", "w"),
     *("time_breaks", "time_labels", "distance_breaks", "distance_labels", "duration", "transect"),
+    *("left", "blank_distance", "visits", "distance_unit", "effort_unit", "area_unit", "groups"),
     *("other_w", "bootstrap"),  # the last only adds time
 )
 
@@ -101,6 +103,11 @@ class Twin(Scenario):
             yield (
                 f"The random effects of {', '.join(self.fit.groupings)} keep their fitted spread, "
                 "and are drawn afresh for each survey."
+            )
+        if "N_region" in self.fit.estimates["quantity"] or WEIGHT in self.fit.survey.table:
+            yield (
+                "The region's sizes and weights are not used: what is judged is the estimate for "
+                "the surveyed sites, with all weighted alike."
             )
         read = {self.fit.survey.header(name) for name in (*self.fit.read, *self.fit.covariates)}
         if unused := [name for name in self.fit.survey.file_columns if name not in read]:

@@ -8,7 +8,7 @@ import polars as pl
 from pydantic import Field
 from scipy import special
 
-from simbench import CAPTURE_HISTORIES, Assumption, Simulation, Twin
+from simbench import CAPTURE_HISTORIES, Assumption, CaptureLayout, Simulation, Twin
 
 from .. import animals
 from . import breaks
@@ -64,6 +64,8 @@ class CaptureRecaptureTwin(Twin):
         yield "the chances of capture and recapture on each occasion"
 
     def left_out(self) -> Iterator[str]:
+        if self.fit.layout(CaptureLayout).read_captures(self.fit.survey).removed.any():
+            yield "No animal is lost on capture."
         if self.fit.options.get("capture_model") == "chao":
             yield "Chao's estimate does not say how animals differ, so they start out alike."
 

@@ -100,6 +100,7 @@ class DistanceTwin(Twin):
     def reading_options(self) -> dict[str, Any]:
         bands = self._known.data.breaks
         options: dict[str, Any] = {} if bands is None else {"distance_breaks": bands.tolist()}
+        options |= {"left": left} if (left := self._known.data.left) else {}
         return options | ({"unit": [_OWN_UNIT]} if "sample" in self.fit.covariates else {})
 
     def carried(self) -> Iterator[str]:
@@ -111,6 +112,11 @@ class DistanceTwin(Twin):
             yield "the sizes of its groups"
         if self._known.size:
             yield f"clumping, with a negative binomial size of {self._known.size:.3g}"
+
+    def left_out(self) -> Iterator[str]:
+        yield from super().left_out()
+        if self._known.data.unmeasured is not None:
+            yield "Every sighting has its distance measured."
 
     def simulate(self, rng: np.random.Generator) -> Simulation:
         known, data, fit = self._known, self._known.data, self.fit
@@ -125,7 +131,7 @@ class DistanceTwin(Twin):
             1 + data.is_point,
         )
         members = data.animals / data.number
-        groups = density * data.hectares[source] * (reach / data.w) ** dimensions
+        groups = density * data.hectares_within(data.w)[source] * (reach / data.w) ** dimensions
         groups = animals.clump(groups / (known.weights @ members), self.size or known.size, rng)
         sample = animals.draw_abundance(groups, rng)
         like = rng.choice(len(members), len(sample), p=known.weights)
@@ -136,7 +142,8 @@ class DistanceTwin(Twin):
         chance = sighting.seen_at(distance, sigma, self._shape(self.draw)) * (
             1 - self.missed_on_line
         )
-        seen = np.flatnonzero((rng.random(len(sample)) < chance) & (recorded <= data.w))
+        is_searched = (recorded >= data.left) & (recorded <= data.w)
+        seen = np.flatnonzero((rng.random(len(sample)) < chance) & is_searched)
         seen = np.repeat(seen, 1 + rng.binomial(1, self.double_count_prob, len(seen)))
 
         empty = np.setdiff1d(np.arange(len(source)), sample[seen])
@@ -196,8 +203,9 @@ class DistanceTwin(Twin):
             return np.exp(fit.linear(name, rows, 0, rng, kept=fit.groupings))
 
         def detected(sigma: Floats) -> Floats:
-            area = _STEPS if data.is_point else np.ones(len(_STEPS))
-            curves = sighting.seen_at(data.w * _STEPS, sigma[:, None], self._shape(0))
+            distances = data.left + (data.w - data.left) * _STEPS
+            area = distances if data.is_point else np.ones(len(_STEPS))
+            curves = sighting.seen_at(distances, sigma[:, None], self._shape(0))
             return np.asarray(curves @ area / area.sum()).clip(min=1e-6)
 
         sigma = fitted("scale", data.visits)

@@ -15,7 +15,8 @@ from simbench.errors import InputError
 from simbench.inference.formula.expression import NotFinite, Variable
 from simbench.inference.formula.parser import MOST_TERMS, Term, parse_formula
 from simbench.inference.formula.standardising import is_nearly_standard, to_standard
-from simbench.surveys import dates
+from simbench.surveys import dates, years
+from simbench.surveys.advice import in_formula
 from simbench.surveys.survey import Survey
 
 INTERCEPT = "Intercept"
@@ -160,8 +161,8 @@ def is_factor(variable: Variable, survey: Survey) -> bool:
         survey.refuse(
             column,
             text.to_numpy() if text.any() else np.arange(len(survey)) == 0,
-            f"in a column that is not plain numbers. Correct it, or write factor({column}) if "
-            "the column holds categories.",
+            "in a column that is not plain numbers. Type the number alone, or write "
+            f"factor({in_formula(column)}) if the column holds categories.",
         )
     return True
 
@@ -170,20 +171,18 @@ def _numbers(variable: Variable, survey: Survey, fitted: Bools) -> Floats:
     try:
         return variable.evaluate(partial(_covariate, survey, fitted), fitted)
     except NotFinite as error:
-        message = f"{variable.label} has no finite value here. Correct the row, or the formula."
+        message = (
+            f"{variable.label} has no finite value here. Check the row's values; for the log of a "
+            "column that has zeros, write log1p."
+        )
         raise survey.error(int(error.rows.argmax()), message) from None
 
 
 def _covariate(survey: Survey, fitted: Bools, column: str) -> Floats:
     """Clock times run on past midnight if the surveys do, so that 01:00 comes after 23:00."""
     values = survey.covariate(column)
-    if (
-        dates.kind_of(survey.table[column]) == "clock"
-        and len(hours := np.unique(values[fitted])) > 1
-    ):
-        gaps = np.diff(hours)
-        if gaps.max() > max(24 - np.ptp(hours), 6):
-            return np.where(values < hours[gaps.argmax()] + gaps.max() / 2, values + 24, values)
+    if dates.kind_of(survey.table[column]) == "clock":
+        return dates.across_midnight(values, values[fitted])
     return values
 
 
@@ -191,7 +190,8 @@ def _indicators(
     variable: Variable, survey: Survey, fitted: Bools, *, drop_first: bool
 ) -> dict[str, Floats]:
     (column,) = variable.columns
-    if survey.table[column].dtype.is_numeric():
+    is_spelt_out = survey.text is not None and years.are_spelt_out(survey.text[column])
+    if survey.table[column].dtype.is_numeric() and not is_spelt_out:
         values = survey.numbers(column)
         distinct, same = np.unique(values, return_inverse=True)
         cells = np.array([f"{value:.15g}" for value in distinct])[same]
@@ -203,7 +203,7 @@ def _indicators(
     survey.refuse(
         column,
         ~np.isin(cells, levels),
-        f"a level that no fitted row has ({known}). Correct it, or use (1 | {column}).",
+        f"a level that no fitted row has ({known}). Type one of those, or use (1 | {column}).",
     )
     if len(levels) == 1:
         raise InputError(

@@ -46,7 +46,9 @@ class Axis:
         if self.limit_name not in survey.table.columns:
             return None
         values = survey.numbers(self.limit_name)
-        survey.refuse(self.limit_name, values <= 0, "but it must be above 0. Correct it.")
+        survey.refuse(
+            self.limit_name, values <= 0, "but it must be above 0. Type the same in every row."
+        )
         reason = f"but row 1 has {values[0]:g}. Truncate all surveys alike, or fit them apart."
         survey.refuse(self.limit_name, values != values[0], reason)
         return float(values[0])
@@ -63,13 +65,13 @@ class Axis:
                 )
             low, high = (self._numbers(survey, end) for end in ends)
             wrong = ~(low < high) & ~(np.isnan(low) & np.isnan(high))
-            survey.refuse(ends[1], wrong, f"but it must be above {ends[0]}. Correct the row.")
+            survey.refuse(ends[1], wrong, f"but it must be above {ends[0]}. Swap the two ends.")
             return np.column_stack([low, high])
         if self.labels and self.breaks:
             cells = (survey.table if survey.text is None else survey.text)[self.name]
             index = {label: i for i, label in enumerate(self.labels)} | {"None": -1}
             codes = np.array([index.get(str(cell), -2) for cell in cells])
-            reason = f"which is not among {self.name}_labels. Correct it, or them."
+            reason = f"which is not among {self.name}_labels. Type one of {', '.join(self.labels)}."
             survey.refuse(self.name, codes == -2, reason)
             bands = np.column_stack([self.breaks[:-1], self.breaks[1:]])
             return np.where(codes[:, None] < 0, np.nan, bands[codes])
@@ -94,8 +96,8 @@ class Axis:
             raise InputError(
                 f"{survey.source}: {number} detection{'s have' if number > 1 else ' has'} a "
                 f"{self.name} beyond {self.limit_name} = {self.limit:g}, first in row "
-                f"{survey.rows[row[past][0]]}. Correct the data or the limit, or leave such "
-                "detections out with truncate = true (--set truncate=true)."
+                f"{survey.rows[row[past][0]]}. Leave such detections out with "
+                f"--set truncate=true, or raise {self.limit_name}."
             )
         return past
 
@@ -119,7 +121,8 @@ class Axis:
         except InputError as error:
             advice = f"If the column holds codes, set {self.name}_breaks and {self.name}_labels."
             raise InputError(f"{error} {advice}") from None
-        survey.refuse(column, values < 0, "but it cannot be negative. Correct it.")
+        reason = "but it cannot be negative. Drop a sign that only says which side it was on."
+        survey.refuse(column, values < 0, reason + survey.advice_if_code(column, values < 0))
         return values
 
     def _refuse_codes(self, survey: Survey, values: Floats) -> None:

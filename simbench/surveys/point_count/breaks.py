@@ -9,7 +9,7 @@ from pydantic import PlainSerializer, PlainValidator
 _MOST_INTERVALS = 1000
 
 
-def _breaks(value: Any) -> tuple[float, ...]:
+def _rising(value: Any) -> tuple[float, ...]:
     if not isinstance(value, list | tuple) or len(value) < 2:
         raise ValueError("It should be a list of two breaks or more, such as [0, 3, 5, 10]")
     given = [math.inf if str(each).lower() == "inf" else each for each in value]
@@ -19,10 +19,16 @@ def _breaks(value: Any) -> tuple[float, ...]:
     for low, high in itertools.pairwise(breaks):
         if not low < high:
             raise ValueError(f"Breaks must increase, but {high:g} follows {low:g}. Reorder them")
-    if breaks[0] != 0:
-        raise ValueError("The first break should be 0. List both ends of every interval")
+    if breaks[0] < 0:
+        raise ValueError("The first break cannot be negative. List both ends of every interval")
     if math.isinf(breaks[1]) or len(breaks) > _MOST_INTERVALS + 1:
         raise ValueError(f"Give from 1 to {_MOST_INTERVALS} intervals with finite ends")
+    return breaks
+
+
+def _breaks(value: Any) -> tuple[float, ...]:
+    if (breaks := _rising(value))[0] != 0:
+        raise ValueError("The first break should be 0. List both ends of every interval")
     return breaks
 
 
@@ -32,6 +38,10 @@ def _as_json(value: Any) -> Any:
 
 Breaks = Annotated[tuple[float, ...], PlainValidator(_breaks), PlainSerializer(_as_json)]
 """Rising numbers from 0. An interval holds its upper end, and the last may be infinite."""
+
+BreaksFromAnywhere = Annotated[
+    tuple[float, ...], PlainValidator(_rising), PlainSerializer(_as_json)
+]
 
 BreaksOrExact = Annotated[
     tuple[float, ...] | Literal["exact"],

@@ -37,7 +37,7 @@ POINT_COUNT = SurveyKind(
     quantities={
         "lambda": "expected abundance (animals a survey)",
         "density": "density (animals a hectare)",
-        "N_total": "animals present at all surveys",
+        "N_total": "total at the surveyed points (animals)",
         "N_survey": "abundance at each survey (animals)",
         "N_group": "total at the surveys of each group (animals)",
         "expected": "expected abundance at each survey (animals)",

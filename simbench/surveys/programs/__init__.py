@@ -1,0 +1,1 @@
+"""The data files of other programs, each read by that program's own rules."""
