@@ -75,12 +75,13 @@ def fit(
         check_out(Path(out), "fit", [data, *dependencies_of(configured).named])
     label = Path(data).stem if isinstance(data, str | Path) else "data"
     read = partial(read_survey, data, sheet=sheet, conventions=conventions)
+    codes = list[str]()
     try:
         unchecked = replace(built.survey_kind(), check=None)  # only the rows that are fitted are
         named = [*(where or ()), *([by] if by else [])]
         survey = read(unchecked, needs=built.needs(), columns=columns or {}, named=named)
         if conventions.may_guess_codes:
-            survey = without_coded_counts(survey, built.sheet_layout(survey))
+            survey, codes = without_coded_counts(survey, built.sheet_layout(survey))
         survey, notes = rows_where(survey, built, where or {})
         if by is None:
             tables = fit_field(survey, configured, seed, label, notes)
@@ -88,7 +89,7 @@ def fit(
             tables = fit_groups(survey, configured, by, seed, label, notes, workers)
     except InputError as error:
         if re.search(r", rows? \d", str(error)):  # the layout was understood
-            raise
+            raise InputError(" ".join([str(error), *codes])) from None
         advice = other_estimators.advice(read, built, columns or {})
         raise InputError(f"{error}{advice}") from None
     if out is None:

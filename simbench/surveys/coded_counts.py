@@ -11,9 +11,10 @@ from simbench.surveys.sheet_layout import SheetLayout
 from simbench.surveys.survey import Survey
 
 
-def without_coded_counts(survey: Survey, layout: SheetLayout | None) -> Survey:
-    """The columns of counts are judged together. A code in any other is refused when it is read.
+def without_coded_counts(survey: Survey, layout: SheetLayout | None) -> tuple[Survey, list[str]]:
+    """The survey, and what was done to it, in sentences that it has as notes or doubts too.
 
+    The columns of counts are judged together. A code in any other is refused when it is read.
     An estimator with no layout may read any column in any way, so each suspect gets a warning.
     """
     if layout is None:
@@ -23,12 +24,12 @@ def without_coded_counts(survey: Survey, layout: SheetLayout | None) -> Survey:
             for name, code in survey.suspected_codes.items()
             if name in survey.file_columns
         ]
-        return replace(survey, doubts=(*survey.doubts, *doubts))
+        return replace(survey, doubts=(*survey.doubts, *doubts)), []
     if layout.row not in ("site", "visit") or not layout.counts:
-        return survey
+        return survey, []
     counts = pl.DataFrame([as_counts(survey.table[name]) for name in layout.counts])
     headers = [survey.header(name) for name in layout.counts]
-    table, notes, doubts = survey.table, list(survey.notes), list(survey.doubts)
+    table, notes, doubts = survey.table, [], []
     for code in codes_among_counts(counts.to_numpy().ravel()):
         is_code = counts.select((pl.all() == code).fill_null(False))
         table = table.with_columns(table[cells.name].set(cells, None) for cells in is_code)
@@ -44,7 +45,9 @@ def without_coded_counts(survey: Survey, layout: SheetLayout | None) -> Survey:
                 f"{how_to_say(code, headers)}; or if they are real counts, add --missing none."
             )
     others = {n: code for n, code in survey.suspected_codes.items() if n not in layout.counts}
-    return replace(survey, table=table, notes=notes, doubts=tuple(doubts), suspected_codes=others)
+    survey = replace(survey, table=table, suspected_codes=others)
+    survey = replace(survey, notes=[*survey.notes, *notes], doubts=(*survey.doubts, *doubts))
+    return survey, [*notes, *doubts]
 
 
 def _listed(headers: list[str]) -> str:

@@ -101,13 +101,12 @@ def read_files(
             if any(map(any, rows))
         }
         return sheets or {"": RawFile(str(path), path)}
-    notes = []
+    text, notes = decode(path, raw, encoding), []
     if encoding is None and not (encoding := encoding_of(path, raw)).startswith("utf"):
         notes.append(
             f"The text is not UTF-8, and was read as {encoding}. If accented letters look wrong, "
             "name its encoding, as in --encoding cp1250."
         )
-    text = decode(path, raw, encoding)
     if declared := re.match(r'"?sep=([^"\n])"?\n', text):
         delimiter, text = declared[1], text[declared.end() :]
     else:

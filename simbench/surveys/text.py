@@ -36,8 +36,8 @@ def decode(path: Path, raw: bytes, encoding: str | None = None) -> str:
     except UnicodeError:
         text = "\0"
     if "\0" in text:
-        kind = f"{encoding} text" if encoding else "text in a known encoding"
-        raise InputError(f"{path}: this is not {kind}. Save it as UTF-8 text.")
+        kind = encoding or "a known encoding"
+        raise InputError(f"{path}: this is not text in {kind}. Save it as UTF-8 text.")
     text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
 

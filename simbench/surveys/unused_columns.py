@@ -188,7 +188,8 @@ def zeros_left_out(survey: Survey, layout: SheetLayout) -> Iterator[str]:
     counts = np.concatenate([as_counts(survey.table[name]).to_numpy() for name in layout.counts])
     made = counts[~np.isnan(counts)]
     ones = int((made == 1).sum())
-    if not (made == 0).any() and ones >= max(10, len(made) / 5):
+    has_gaps = len(made) < len(counts) or np.ptp(np.bincount(layout.site_of_row(survey))) > 0
+    if has_gaps and not (made == 0).any() and ones >= max(10, len(made) / 5):
         yield (
             f"No count is 0, though {ones:,} are 1. A survey that has an empty cell, a dash or no "
             "row was read as not made. If it was made and found nothing, enter 0 for it."

@@ -35,7 +35,7 @@ def test_distances_beyond_w_are_refused_unless_truncated(fitted, lines):
 @pytest.mark.parametrize(
     ("column", "factor", "rows", "words"),
     [
-        ("distance", 0.001, 99, "must be in metres"),
+        ("distance", 0.001, 99, "--set distance_unit=km"),
         ("distance", 0.001, 5, "in km and the rest in metres"),
         ("effort", 1000, 99, "If effort is in metres"),
         ("effort", 1000, 5, "metres and km are not mixed"),

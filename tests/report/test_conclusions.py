@@ -80,7 +80,7 @@ def test_results_hold_no_absolute_path_and_replay_after_the_project_moves(
 def test_a_fit_opens_with_its_main_estimate_in_words():
     catches = pl.DataFrame({"pass1": [800], "pass2": [400], "pass3": [200]})
     page = simbench.fit(catches, "removal", options={"method": "moran"}).page()
-    assert "the animals present at all samples is 1,59" in page.conclusion[0]
+    assert "the total at the surveyed sites is 1,59" in page.conclusion[0]
 
 
 def test_curves_by_group_and_the_suitability_map_follow_the_coefficients():

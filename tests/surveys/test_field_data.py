@@ -67,7 +67,7 @@ def test_sites_that_look_like_one_number_stay_apart(read):
         (CLEAN.replace(",12", ",1.5"), 'row 1: count is "1.5"'),
         (CLEAN.replace(",12", ",many"), 'row 1: count is "many", which is not a number'),
         (CLEAN.replace(",12", ",inf"), 'row 1: count is "inf"'),
-        (CLEAN.replace(",12", ',"1,200"'), 'row 1: count is "1,200"'),
+        (CLEAN.replace(",12", ',"1,20"'), 'row 1: count is "1,20"'),
         (CLEAN.replace(",", ";").replace(".", ",").replace(";12", ";1.000"), "decimal commas"),
         (CLEAN.replace(",12", ",1e12"), "above the limit"),
         (CLEAN.replace(",12", ","), "row 1: count is empty"),

@@ -176,7 +176,7 @@ def test_wide_sheets_of_years_nested_plots_or_ordinary_columns_raise_no_warning(
     assert warned_of(ordinary, **WIDE) == warned_of(ordinary.drop("site"), **WIDE) == []
 
 
-def test_a_clock_covariate_that_runs_across_midnight_is_warned_of():
+def test_a_clock_covariate_that_runs_across_midnight_is_not_warned_of():
     night = pl.DataFrame({"site": [1, 1], "count": [2, 3], "start": ["23:30", "00:30"]})
-    assert warned_of(night, used=["start"]) == ["start"]
+    assert warned_of(night, used=["start"]) == []
     assert warned_of(night.with_columns(start=pl.Series(["23:30", "24:30"])), used=["start"]) == []

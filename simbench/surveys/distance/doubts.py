@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from simbench.surveys.distance.reader import Units
 
 _LEAST_W, _LONGEST_LINE, _WIDEST_GAP = 1.0, 100.0, 30  # m, km, and a ratio of efforts
-_UNLIKELY = 1e-4
+_UNLIKELY = 0.005
 
 
 def mixed_units(data: Distances, units: Units) -> Iterator[str]:

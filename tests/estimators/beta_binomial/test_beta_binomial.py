@@ -138,11 +138,11 @@ def test_the_published_equations_expand_bare_counts(period, efficiency):
 
 def test_a_count_above_its_baseline_is_reported(known):
     table = known.with_columns(
-        count=pl.when(pl.int_range(pl.len()) == 4).then(999).otherwise("count")
+        count=pl.when(pl.int_range(pl.len()) == 4).then(990).otherwise("count")
     )
     fit = simbench.fit(table, "beta_binomial")
     assert fit.flags["row"].to_list() == [5]
-    assert column(fit, "N_train")[4] == 999
+    assert column(fit, "N_train")[4] == 990
 
 
 def test_a_term_that_separates_the_counts_is_flagged(known):
