@@ -99,10 +99,10 @@ def check_aim(aim: Aim, truth: Mapping[str, Any], place: str) -> None:
     for name, value in truth.items():
         as_truth = value if isinstance(value, Truth) else Truth(value)
         units = unit_labels(name, as_truth.value, as_truth.units)
-        named = np.asarray(as_truth.units).dtype.kind == "U" and len(units) <= MOST_NAMED_UNITS
-        parts = [f"{name}[{unit}]" for unit in units] if named else []
+        named = np.asarray(as_truth.units).dtype.kind in "UO" and len(units) <= MOST_NAMED_UNITS
+        parts = [f"{name}[{unit}]" for unit in units if unit is not None] if named else []
         kinds |= dict.fromkeys([name, *parts], as_truth.kind)
-        singles += [name] if units == [None] else parts
+        singles += [name, *parts] if None in units else parts
     if aim.quantity not in (*kinds, MODEL):
         hint = suggest_and_list(aim.quantity, kinds)
         if aim.quantity in TRENDS:

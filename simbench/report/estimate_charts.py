@@ -10,6 +10,7 @@ import polars as pl
 from simbench.report import chart_parts, style
 from simbench.report.run_view import RunView
 from simbench.report.style import Figure, data, figure
+from simbench.scoring.spread import NOT_A_PART
 
 _MOST_CELLS = 6
 _MOST_ESTIMATORS = 12
@@ -25,6 +26,7 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
         run.tables.scan_estimates()
         .filter(pl.col("estimator").is_in(run.estimators[:_MOST_ESTIMATORS]), quantity=quantity)
         .filter(pl.col("replicate") <= last)
+        .filter(NOT_A_PART)
         .filter(pl.col("truth").is_finite(), pl.col("estimate").is_finite())
         .select("cell", "estimator", "unit", "truth", "estimate", "lower_95", "upper_95")
     )

@@ -68,7 +68,7 @@ def match(
         values = known.values
         if units == true_units:
             table[_ROW["truth"]] = values
-        elif given is None or (true_units == [None] and None not in units):
+        elif (given is None or true_units == [None]) and not (None in units and None in true_units):
             raise ValueError(
                 f"{quantity} has {size} estimates for {len(values)} true values. Give its units."
             )

@@ -66,10 +66,12 @@ def _parts_of(matched: Matched, further: Sequence[str]) -> Iterator[tuple[str, F
     if further:
         empty = np.full(len(matched.units), np.nan)
         table = np.vstack([table, *(matched.further.get(name, empty) for name in further)])
-    yield matched.quantity, table
+    has_whole = matched.named and None in matched.units  # then the others are its parts
+    yield matched.quantity, table[:, [matched.units.index(None)]] if has_whole else table
     if matched.named and len(matched.units) <= MOST_NAMED_UNITS:
         for i, unit in enumerate(matched.units):
-            yield f"{matched.quantity}[{unit}]", table[:, i : i + 1]
+            if unit is not None:
+                yield f"{matched.quantity}[{unit}]", table[:, i : i + 1]
 
 
 def _metrics(

@@ -9,7 +9,7 @@ import polars as pl
 from simbench.arrays import Bools, Floats
 from simbench.estimates import as_level
 from simbench.scoring.plan import USUAL_ALPHA
-from simbench.scoring.spread import FULL_NAME
+from simbench.scoring.spread import FULL_NAME, NOT_A_PART
 
 Alternative = Literal["two_sided", "less", "greater"]
 
@@ -56,4 +56,4 @@ def effect_found(estimates: pl.DataFrame, quantity: str, test: Significance) -> 
 
 def rows_of(estimates: pl.DataFrame, quantity: str) -> pl.DataFrame:
     """The estimates of a whole quantity, or of one unit such as `beta[x1]`."""
-    return estimates.filter(FULL_NAME.eq(quantity) | pl.col("quantity").eq(quantity))
+    return estimates.filter(FULL_NAME.eq(quantity) | (pl.col("quantity").eq(quantity) & NOT_A_PART))

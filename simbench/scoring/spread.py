@@ -13,12 +13,16 @@ import polars as pl
 from simbench.arrays import Floats
 
 FULL_NAME = pl.coalesce(pl.format("{}[{}]", "quantity", "unit"), "quantity")
+NOT_A_PART = pl.col("unit").is_null() | ~pl.col("unit").is_null().any().over("quantity")
+"""Where a quantity has a whole and its parts, as N_region has, its own name means the whole."""
 
 
 def by_name(estimates: pl.DataFrame, scored: Collection[str]) -> pl.DataFrame:
     """Each row under its quantity, and again as `beta[x1]` if that is `scored` by itself."""
     singly = estimates.drop_nulls("unit").with_columns(quantity=FULL_NAME)
-    return pl.concat([estimates, singly.filter(pl.col("quantity").is_in(list(scored)))])
+    return pl.concat(
+        [estimates.filter(NOT_A_PART), singly.filter(pl.col("quantity").is_in(list(scored)))]
+    )
 
 
 def single_numbers(estimates: pl.DataFrame, scored: Collection[str]) -> dict[str, pl.DataFrame]:

@@ -5,6 +5,7 @@ surveyed then. Where a sheet leaves open which kind a column is, the fit warns.
 """
 
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from simbench.arrays import Bools, Ints
 from simbench.errors import InputError, suggest
 from simbench.surveys import column_hints as hints
 from simbench.surveys import dates
+from simbench.surveys.region import has_stratum_areas, stratum_column
 from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
 
@@ -49,10 +51,32 @@ def subset(
         )
     if is_unlabelled.any():
         notes.append(f"Rows with no {column} ({is_unlabelled.sum()}) are left out.")
+    if layout is not None and len(rows) == chosen.sum():
+        rows = replace(rows, doubts=(*rows.doubts, *_cut_strata(survey, layout, column, chosen)))
     if len(values) == 1:  # the column has been used, and has nothing more to say
         others = [name for name in survey.file_columns if name != survey.header(column)]
         rows = replace(rows, file_columns=others)
     return rows, notes
+
+
+def _cut_strata(survey: Survey, layout: SheetLayout, column: str, chosen: Bools) -> Iterator[str]:
+    """A year or a species has the whole region to itself, but a kind of place does not."""
+    header, by = survey.header(column), stratum_column(survey)
+    sizes = [name for name in ("stratum_units", "area") if name in survey.table]
+    sizes = [name for name in sizes if name != "area" or has_stratum_areas(survey)]
+    tests = hints.names_a_species, hints.names_a_session, hints.names_a_visit
+    if not sizes or hints.is_period(survey.table[header]) or any(test(header) for test in tests):
+        return
+    site = layout.site_of_row(survey)
+    strata = survey.table.select(*([by] if by else []), sizes[0])
+    others = strata.filter(~np.isin(site, site[chosen]))
+    if len(strata.filter(chosen).drop_nulls().join(others, strata.columns, "semi")):
+        yield (
+            f"Only some {layout.noun}s of a stratum were chosen by {header}, but "
+            f"{survey.header(sizes[0])} is that of the whole stratum, so a total for the region "
+            f"takes all of it to be like them. For their own total, give each {header} its own "
+            "size."
+        )
 
 
 def _rows_with(survey: Survey, column: str, value: str, flag: str) -> Bools:

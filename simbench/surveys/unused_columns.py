@@ -185,6 +185,8 @@ def zeros_left_out(survey: Survey, layout: SheetLayout) -> Iterator[str]:
     """Where many counts are 1 and none is 0, the zeros were probably not written down."""
     if layout.row not in ("site", "visit") or not layout.counts:
         return
+    if not layout.is_closed or layout.counts_are == "year":  # schemes often list only held sites
+        return
     counts = np.concatenate([as_counts(survey.table[name]).to_numpy() for name in layout.counts])
     made = counts[~np.isnan(counts)]
     ones = int((made == 1).sum())
