@@ -149,6 +149,7 @@ class SiteValues:
     The units of `values` are a row of each site. Its draws, if it has any, are joint. A method that
     gives a density has each site's `hectares`, its `visits`, and the `hectares_per_area` of the
     survey's column `area`. `noise` is any variance in a site's value that its draws leave out.
+    `skipped` are rows of sites that have counts and yet were not fitted.
     """
 
     values: Estimate
@@ -157,6 +158,7 @@ class SiteValues:
     visits: Floats | float = 1.0
     hectares_per_area: float = 1.0
     noise: Floats | None = None
+    skipped: Ints | None = None
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,7 @@ from simbench.store.identity import seed_of
 from simbench.store.records import FIT_COLUMNS, describe, in_column_order
 from simbench.surveys.matrices import flattened
 from simbench.surveys.other_readings import other_readings
+from simbench.surveys.picture import Picture
 from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
 from simbench.twins.pilot import Pilot, with_best_first
@@ -60,7 +63,7 @@ def fit_field(
             collected_warnings() as warned,
         ):
             made = as_fit(plugin.fit_field(survey, rng))
-            layout, picture = plugin.sheet_layout(survey), plugin.picture(survey)
+            layout, picture = plugin.sheet_layout(survey), _picture(plugin, survey)
             regional = with_region(made, whole, kind, layout)
         made, region, doubts = regional.fit, regional.words, list(survey.doubts)
         if layout:
@@ -85,6 +88,14 @@ def fit_field(
     as_read = cells_of(whole).with_columns(pl.Series("row of the file", whole.rows))
     pilot = _pilot(fit, tables, estimator, survey, layout) if fit else None
     return replace(tables, estimates=estimates, survey=as_read, pilot=pilot, picture=picture)
+
+
+def _picture(plugin: Estimator, survey: Survey) -> Picture | None:
+    """A plugin may read its data in a way that the picture which it inherits cannot draw."""
+    for draw in (plugin.picture, partial(Estimator.picture, plugin)):
+        with suppress(Exception):
+            return draw(survey)
+    return None
 
 
 def _over_the_years(words: Mapping[str, str]) -> dict[str, str]:

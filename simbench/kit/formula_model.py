@@ -254,15 +254,23 @@ class FormulaModel(Estimator, RepeatedCountLayout):
             if field:
                 estimates["fit_p"] = Estimate(list(p_values.values()), list(p_values))
         fit = replace(fit, estimates=estimates, notes=[*fit.notes, *data.notes], warnings=warnings)
-        if fit.at_sites is None:
-            fit = replace(fit, at_sites=partial(self._at_sites, estimates.get(self.latent), data))
+        find = partial(self._at_sites, fit.at_sites, estimates.get(self.latent), data)
+        fit = replace(fit, at_sites=find)
         return self._with_detail(fit, data, regressions, solution, rng) if field else fit
 
-    def _at_sites(self, latent: Estimate | None, data: RepeatedCount) -> SiteValues | None:
-        if latent is None or np.shape(latent.estimate) != data.samples.rows.shape:
-            return None
-        values = replace(latent, units=data.samples.rows)
-        return SiteValues(values, is_occupancy=self.latent == "occupied")
+    def _at_sites(
+        self,
+        own: Callable[[], SiteValues | None] | None,
+        latent: Estimate | None,
+        data: RepeatedCount,
+    ) -> SiteValues | None:
+        """The method's `own`, or else its latent quantity."""
+        found, rows = own() if own else None, data.samples.rows
+        if own is None and latent is not None and np.shape(latent.estimate) == rows.shape:
+            found = SiteValues(replace(latent, units=rows), is_occupancy=self.latent == "occupied")
+        if found is None or data.unsurveyed is None:
+            return found
+        return replace(found, skipped=data.unsurveyed.rows)
 
     def advice(self) -> Mapping[str, str]:
         """`cures`, unless the options change them."""

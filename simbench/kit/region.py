@@ -52,15 +52,14 @@ def with_region(fit: Fit, survey: Survey, kind: SurveyKind, layout: SheetLayout 
     if "N_region" in fit.estimates or not kind.has_sites:
         return Regional(fit, [*stated, "stratum", "area"])
     sites = find() if find else _from_estimates(fit, survey)
-    if sites is None:
+    if sites is None or not np.isin(np.asarray(sites.values.units), survey.rows).all():
         unused = [name for name in stated if layout is None or name not in layout.used]
         return Regional(_warned(fit, *_not_used(survey, unused)), unused)
 
     site = layout.site_of_row(survey) if layout else np.arange(len(survey))
-    if find is None or kind.unsurveyed:
-        is_listed = _only_listed(survey, kind)
-    else:
-        is_listed = ~np.isin(site, site[_index_of(sites, survey)])
+    is_listed = kind.unsurveyed(survey) if kind.unsurveyed else _without_counts(survey)
+    if find and layout and not kind.unsurveyed:
+        is_listed = _not_fitted(survey, layout, site, sites)
     site, sites = _with_visits_joined(survey, layout, site, sites)
     surveyed = site[_index_of(sites, survey)]
     unsurveyed = np.setdiff1d(site[is_listed], surveyed)
@@ -196,8 +195,13 @@ def _from_estimates(fit: Fit, survey: Survey) -> SiteValues | None:
     return SiteValues(chosen(values, is_surveyed), is_occupancy=name == "occupied")
 
 
-def _only_listed(survey: Survey, kind: SurveyKind) -> Bools:
-    return kind.unsurveyed(survey) if kind.unsurveyed else _without_counts(survey)
+def _not_fitted(survey: Survey, layout: SheetLayout, site: Ints, sites: SiteValues) -> Bools:
+    """No row is, if some have animals that are not accounted for: they are other sites' then."""
+    is_other = ~np.isin(site, site[_index_of(sites, survey)])
+    is_skipped = np.isin(
+        site, site[np.isin(survey.rows, () if sites.skipped is None else sites.skipped)]
+    )
+    return np.asarray(is_other & (not layout.animals(survey)[is_other & ~is_skipped].any()))
 
 
 def _without_counts(survey: Survey) -> Bools:

@@ -13,6 +13,7 @@ from simbench.surveys.sheet_layout import cells_of
 from simbench.surveys.survey import Survey
 
 MOST_OCCASIONS = 200
+_CAPTURES_AN_OCCASION = 4  # with fewer, an occasion may well have none
 _MOST_CHECKS_A_DAY, _CAPTURES_A_CHECK = 4, 3
 
 
@@ -57,9 +58,18 @@ def _by_number(survey: Survey, column: str, times: Floats, occasions: int | None
     """Numbers from 1 keep any occasion with no capture. Days of the year only give the order."""
     distinct = np.unique(times)
     is_whole = not (distinct % 1).any() and distinct.min(initial=1) >= 1
-    is_dense = 2 * len(distinct) >= distinct.max(initial=0)
-    if is_whole and (is_dense or distinct.max() <= (occasions or 0)):
-        return _Occasions(times.astype(np.int64) - 1)
+    last, is_thin = int(distinct.max(initial=0)), len(times) < _CAPTURES_AN_OCCASION * len(distinct)
+    is_from_1 = 2 * len(distinct) >= last and (is_thin or 1 in distinct)
+    if is_whole and (last <= occasions if occasions else is_from_1):
+        doubt = (
+            f"{last - len(distinct)} of the {last} occasions have no capture, though the others "
+            f"have many. If no traps were set then, add --set occasions={len(distinct)}; and if "
+            f"they were, --set occasions={last}."
+        )
+        is_odd = last > len(distinct) and not (is_thin or occasions)
+        return _Occasions(times.astype(np.int64) - 1, doubts=(doubt,) if is_odd else ())
+    if is_whole and is_from_1 and len(distinct) != occasions:
+        return _Occasions(times.astype(np.int64) - 1)  # too many for the option, and so refused
     place = ranks(times)
     labels = cells_of(survey)[column].gather(np.unique(place, return_index=True)[1])
     text = (
