@@ -25,6 +25,7 @@ def check_size(source: str, rows: int, columns: int) -> None:
 
 def clean_headers(source: str, header: Sequence[str]) -> list[str]:
     names = [unicodedata.normalize("NFC", name).strip().strip("\ufeff\u200b") for name in header]
+    names = [re.sub(r"^(\*|\^.*\$)$", r"(\1)", name) for name in names]  # Polars' own patterns
     for name, times in Counter(filter(None, names)).items():
         if times > 1:
             raise InputError(f'{source}: {times} columns are headed "{name}". Rename all but one.')

@@ -49,6 +49,8 @@ def required_times(survey: Survey, column: str) -> Floats:
     """For a method whose answer depends on the order."""
     survey.labels(column)  # refuses an empty cell
     times = times_of(survey, column)
+    if times is not None:
+        survey.refuse(column, abs(times) > 1e15, "which is no occasion. Number them 1, 2, 3.")
     if times is None or np.isnan(times).any():
         if dates.kind_of(survey.table[column]):
             survey.covariate(column)  # says which cell is at fault

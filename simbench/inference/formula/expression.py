@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from simbench.arrays import Bools, Floats
-from simbench.errors import suggest
+from simbench.errors import InputError, suggest
 
 # Each takes the values and the rows being fitted, from which alone a centre and scale come.
 _FUNCTIONS: dict[str, Callable[[Floats, Bools], Floats]] = {
@@ -58,17 +58,17 @@ class Variable:
 
         def stand_in(match: re.Match[str]) -> str:
             names.append(match[0].strip("`"))
-            return f"_{len(names) - 1}"
+            return f"_{len(names) - 1} "  # the space keeps it from running into a number
 
         source = re.sub(rf"(?<![\w.])(?:{NAME})", stand_in, text).replace("^", "**")
         try:
             tree = ast.parse(f"({source})", mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise ValueError(f'"{text}" is not arithmetic on columns. Check its brackets') from None
+            raise InputError(f'"{text}" is not arithmetic on columns. Check its brackets') from None
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
                 if not re.fullmatch(r"_\d+", node.id):
-                    raise ValueError(f'"{text}" is not arithmetic on columns. Check its spelling')
+                    raise InputError(f'"{text}" is not arithmetic on columns. Check its spelling')
                 node.id = names[int(node.id[1:])]
         _check(tree, text, outermost=True)
         return cls(ast.dump(tree), text.strip("`") if isinstance(tree, ast.Name) else text, tree)
@@ -146,13 +146,13 @@ def _check(node: ast.expr, text: str, *, outermost: bool = False) -> None:
         case ast.Call(func=ast.Name(id=name), args=parts, keywords=keywords):
             allowed = [*_FUNCTIONS, *(_OUTERMOST if outermost else ())]
             if name not in allowed:
-                raise ValueError(
+                raise InputError(
                     f'"{name}" is not a function of formulas. {suggest(name, allowed)}'
                 )
             if len(parts) != 1 or keywords:
-                raise ValueError(f'In "{text}", give {name} exactly one argument')
+                raise InputError(f'In "{text}", give {name} exactly one argument')
             if name == "factor" and not isinstance(parts[0], ast.Name):
-                raise ValueError(f'In "{text}", give factor the name of a column')
+                raise InputError(f'In "{text}", give factor the name of a column')
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             parts = [operand]
         case ast.BinOp(left, op2, right) | ast.Compare(left, [op2], [right]) if (
@@ -160,6 +160,6 @@ def _check(node: ast.expr, text: str, *, outermost: bool = False) -> None:
         ):
             parts = [left, right]
         case _:
-            raise ValueError(f'In "{text}", use only columns, numbers, + - * / ** and comparisons')
+            raise InputError(f'In "{text}", use only columns, numbers, + - * / ** and comparisons')
     for part in parts:
         _check(part, text)

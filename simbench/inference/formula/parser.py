@@ -8,6 +8,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator
 
+from simbench.errors import InputError
 from simbench.inference.formula.expression import NAME, Variable
 
 Term = tuple[Variable, ...]
@@ -31,19 +32,19 @@ class ParsedFormula:
 def parse_formula(text: str) -> ParsedFormula:
     """Raises `ValueError`, with a sentence for the user."""
     if len(text) > _MOST_CHARACTERS:
-        raise ValueError(f"Shorten the formula to {_MOST_CHARACTERS} characters")
+        raise InputError(f"Shorten the formula to {_MOST_CHARACTERS} characters")
     parser = _Parser(text.strip().removeprefix("~"))
     try:
         terms = parser.sum(outermost=True)
     except RecursionError:
-        raise ValueError("Use fewer nested brackets") from None
+        raise InputError("Use fewer nested brackets") from None
     parser.expect("")
     offsets = [term for term in terms if any(part.function == "offset" for part in term)]
     if any(len(term) > 1 for term in offsets):
-        raise ValueError("An offset cannot be in an interaction. Add it by itself")
+        raise InputError("An offset cannot be in an interaction. Add it by itself")
     fixed = sorted((term for term in terms if term not in offsets), key=len)
     if not (fixed or parser.intercept):
-        raise ValueError("Keep the intercept, or add a term")
+        raise InputError("Keep the intercept, or add a term")
     groupings = _distinct(parser.groupings)
     return ParsedFormula(
         parser.intercept, tuple(fixed), tuple(groupings), tuple(term[0] for term in offsets)
@@ -72,7 +73,7 @@ def refuse_random_effects(formulas: Mapping[str, str]) -> None:
     """For the validator of an estimator that is set to maximum likelihood."""
     for name, text in formulas.items():
         if parse_formula(text).groupings:
-            raise ValueError(
+            raise InputError(
                 f'engine = "mle" cannot fit the random effects in {name}. Take them out, or '
                 'use engine = "auto"'
             )
@@ -96,7 +97,7 @@ def _distinct(terms: list[Term]) -> list[Term]:
     for term in terms:
         first.setdefault(frozenset(term), term)
     if len(first) > MOST_TERMS:
-        raise ValueError(f"This makes over {MOST_TERMS} terms. Use fewer interactions")
+        raise InputError(f"This makes over {MOST_TERMS} terms. Use fewer interactions")
     return list(first.values())
 
 
@@ -126,15 +127,15 @@ class _Parser:
             raise self.surprise(f'"{token}"' if token else "an operator, such as +,")
         self.take()
 
-    def surprise(self, wanted: str) -> ValueError:
+    def surprise(self, wanted: str) -> InputError:
         if self.peek() == "~":
-            return ValueError('Leave out the response: give only what follows "~"')
+            return InputError('Leave out the response: give only what follows "~"')
         if self.peek() == "|":
-            return ValueError(
+            return InputError(
                 "Write a random effect as (1 | column); random slopes are not offered"
             )
         rest = self.text[self.position :].strip()
-        return ValueError(f"Put {wanted} " + (f'before "{rest}"' if rest else "at the end"))
+        return InputError(f"Put {wanted} " + (f'before "{rest}"' if rest else "at the end"))
 
     def sum(self, *, outermost: bool = False) -> list[Term]:
         terms: list[Term] = []
@@ -159,7 +160,7 @@ class _Parser:
         terms = self.product()
         self.expect(")")
         if any(part.function not in (None, "factor") for term in terms for part in term):
-            raise ValueError(
+            raise InputError(
                 "Group a random effect by columns, as in (1 | site) or (1 | reach/site)"
             )
         self.groupings += terms
@@ -186,7 +187,7 @@ class _Parser:
         if self.peek() in ("^", "**"):
             self.take()
             if len(base) < 2:
-                raise ValueError("Write a power of a column inside I(), as in I(x**2)")
+                raise InputError("Write a power of a column inside I(), as in I(x**2)")
             if not self.peek().isdecimal() or int(self.peek()) < 1:
                 raise self.surprise("the highest order of interaction, such as 2,")
             for _ in range(min(int(self.take()), len(base)) - 1):
