@@ -83,6 +83,8 @@ def fit_field(
     about = description_of(survey, layout, seed) | {"rows": len(whole), "region": region}
     if layout and (year := layout.year_column(survey)) and survey.table[year].n_unique() > 1:
         about["quantities"] = _over_the_years(kind.quantities)
+    elif region and "psi" in kind.quantities:
+        about["quantities"] = {**kind.quantities, "psi": "mean occupancy at the surveyed sites"}
     tables = tables_of(fit, matched, row, estimator, label, about)
     estimates = with_labels(tables.estimates.drop("truth"), tables.by_row, survey, layout)
     as_read = cells_of(whole).with_columns(pl.Series("row of the file", whole.rows))

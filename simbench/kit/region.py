@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
 from simbench.arrays import Bools, Ints
@@ -104,14 +105,17 @@ def _expanded(
             estimates["stratum_density"] = Estimate.stack(
                 {name: rescaled(by_area.total(k), 1 / areas[k]) for k, name in enumerate(names)}
             )
-    words = region.in_words(layout.noun)
+    noun = layout.noun if layout.noun in ("site", "unit") else "unit"
+    words = region.in_words(noun)
     source = "" if region.is_stated else ": those in the file, with or without counts"
     note = (
-        f"The region is taken to be {words}{source}. The {len(weight):,} surveyed {layout.noun}s "
-        f"are taken to be a random sample{' within each stratum' * (len(names) > 1)}."
+        f"The region is taken to be {words}{source}. The {len(weight):,} surveyed {noun}s are "
+        f"taken to be a random sample{' within each stratum' * (len(names) > 1)}."
     )
     fit = replace(fit, estimates=estimates, notes=[*fit.notes, note])
-    fit = _warned(fit, *_doubts(region, expansion, layout.noun))
+    fit = _warned(fit, *_doubts(region, expansion, noun))
+    if "stratum_units" in region.columns and not region.is_area:
+        fit = _warned(fit, *_rows_of_one_unit(survey, sites))
     return Regional(_with_uneven_sampling(fit, survey, layout, expansion), region.columns, words)
 
 
@@ -268,6 +272,25 @@ def _several_surveys(survey: Survey, sites: SiteValues) -> str | None:
                 f"survey, {flag('--ignore', name)}."
             )
     return None
+
+
+def _rows_of_one_unit(survey: Survey, sites: SiteValues) -> Iterator[str]:
+    """If every place has the same set of some column's values, those may be classes of animal."""
+    table = survey.table[_index_of(sites, survey)]
+    places = [name for name in survey.file_columns if hints.names_a_place(name)]
+    if not places or not 2 < table.n_unique(places) <= len(table) / 2:
+        return
+    others = [name for name in survey.file_columns if name not in places]
+    sets = table.group_by(places).agg(pl.col(others).sort())
+    for name in others:
+        if sets[name].n_unique() == 1 and table[name].drop_nulls().n_unique() > 1:
+            yield (
+                f'Each {places[-1]} has several rows, which differ in "{name}", and each row was '
+                "taken to be one unit of the region. If they are classes of animal in one unit, "
+                f"N_region is too low: multiply stratum_units by {len(table) // len(sets)}. If "
+                f"not, add {flag('--ignore', name)}."
+            )
+            return
 
 
 def _weighted_by_effort(fit: Fit, survey: Survey) -> Iterator[str]:

@@ -44,14 +44,19 @@ def has_decimal_commas(text: pl.DataFrame, delimiter: str) -> bool:
     return delimiter == ";" and len(commas) > 0 and not cells.str.contains(r"^-?\d*\.\d+$").any()
 
 
-def typed(column: pl.Series, *, decimal_comma: bool) -> pl.Series:
+def has_decimal_points(text: pl.DataFrame) -> bool:
+    """1.234 alone could be a thousand and more."""
+    return any(column.str.contains(r"^-?\d+\.(\d\d?|\d{4,})$").any() for column in text)
+
+
+def typed(column: pl.Series, *, decimal_comma: bool, decimal_point: bool = False) -> pl.Series:
     """Numbers if every cell is one. Codes with leading zeros, such as 007, stay text."""
     cells = column.str.replace("\N{MINUS SIGN}", "-")
     plain = _without_separators(cells, _SPACED_THOUSANDS, r"[^\d.,+-]")
     if decimal_comma:
         comma = r"^([+-]?\d*),(\d+([eE][+-]?\d+)?)$"
         cells, plain = (each.str.replace(comma, "${1}.${2}") for each in (cells, plain))
-    elif _has_comma_thousands(plain):
+    elif decimal_point or _has_comma_thousands(plain):
         plain = _without_separators(plain, _COMMA_THOUSANDS, ",")
     if not plain.str.contains(r"^0\d").any():
         for dtype in (pl.Int64, pl.Float64):

@@ -98,7 +98,8 @@ def read_with_roles(
         for role, header in headers.items()
     )
     comma = cells.has_decimal_commas(text, file.delimiter)
-    table = pl.DataFrame([cells.typed(column, decimal_comma=comma) for column in text])
+    typed = partial(cells.typed, decimal_comma=comma, decimal_point=cells.has_decimal_points(text))
+    table = pl.DataFrame([typed(column) for column in text])
     table = with_years_first(table, conventions.dates).with_columns(
         as_years(column) for column in table if column_hints.names_a_year(column.name)
     )

@@ -117,9 +117,13 @@ def stratum_column(survey: Survey) -> str | None:
 
 def has_stratum_areas(survey: Survey) -> bool:
     """An area that varies within a stratum is a site's own. In Distance, 0 stands for none."""
-    if "area" not in survey.table or not survey.table["area"].dtype.is_numeric():
+    if "area" not in survey.table:
         return False
     by = stratum_column(survey)
+    if not survey.table["area"].dtype.is_numeric():  # names; or numbers with a slip, to be shown
+        return bool(
+            survey.table["area"].cast(pl.String).str.contains(r"^[1-9][\d.,]*( .*)?$").any()
+        )
     areas = survey.table.select(pl.col(by) if by else pl.lit(0).alias("all"), "area").drop_nulls()
     return bool((areas["area"] != 0).any()) and areas.n_unique() == areas[:, 0].n_unique()
 

@@ -130,6 +130,15 @@ def test_an_area_that_varies_within_a_stratum_is_a_units_own(lines):
     assert region(fit) == {}
 
 
+def test_an_area_with_a_separator_or_a_slip_is_never_dropped_unsaid(lines):
+    def fitted(core, outer):
+        area = pl.when(region="core").then(pl.lit(core)).otherwise(pl.lit(outer))
+        return simbench.fit(lines.with_columns(area=area), "distance", options=LINES)
+
+    assert region(fitted("95", "3,800")) == region(fitted(95, 3800)) != {}
+    assert 'area is "3800 ha"' in " ".join(fitted("950", "3800 ha").warnings)
+
+
 def test_predict_adds_up_animals_and_never_densities(lines):
     fit = simbench.fit(lines, "distance", options=LINES | {"abundance": "region"})
     strata = lines.select("region", "area").unique()
@@ -177,6 +186,29 @@ def test_what_the_sample_cannot_support_is_said(reaches):
     assert warning(years, where={"year": 2020}) == ""
     with pytest.raises(InputError, match=r"row 3: stratum_units is \"21\", unlike an earlier row"):
         warning(reaches.with_columns(stratum_units=reaches["stratum_units"].scatter(2, 21)))
+
+
+def test_rows_for_classes_of_fish_do_not_pass_for_units(reaches):
+    sites = reaches.with_row_index("site")
+    classes = pl.concat(sites.with_columns(large=large) for large in (0, 1))
+    assert "multiply stratum_units by 2" in simbench.fit(classes, census).warnings[0]
+    mended = simbench.fit(classes.with_columns(pl.col("stratum_units") * 2), census, ignore="large")
+    assert mended.warnings == []
+    one_class = region(simbench.fit(sites, census))[None]["estimate"]
+    assert region(mended)[None]["estimate"] == pytest.approx(2 * one_class)
+
+
+def test_a_model_that_ignores_uneven_sampling_is_warned_of(rng):
+    stratum = np.repeat(["rich", "poor"], [60, 20])
+    counts = rng.binomial(rng.poisson(np.where(stratum == "rich", 4, 1)), 0.4, (3, 80))
+    table = pl.DataFrame({"stratum": stratum, "stratum_units": np.repeat([60, 900], [60, 20])})
+    table = table.with_columns(pl.Series(f"y{k + 1}", each) for k, each in enumerate(counts))
+    options, advice = MLE | {"bootstrap": 0}, "--set 'abundance=factor(stratum)'"
+    alike = simbench.fit(table, "n_mixture", options=options)
+    assert advice in alike.warnings[-1]
+    apart = simbench.fit(table, "n_mixture", options=options | {"abundance": "factor(stratum)"})
+    assert not any("biases N_region" in text for text in apart.warnings)
+    assert region(apart)["poor"]["lower_95"] < 900 < region(apart)["poor"]["upper_95"]
 
 
 def test_a_lone_site_borrows_the_variation_of_the_other_strata(reaches):
