@@ -120,10 +120,13 @@ def main() -> None:
             covers = (pl.col("lower_95") <= truth) & (truth <= pl.col("upper_95"))
             whole = rows.filter(pl.col("unit").is_null())
             bias = whole["estimate"].sum() / whole["truth"].sum() - 1
+            error = (whole["estimate"] / whole["truth"] - 1).to_numpy()
+            too_low = (whole["upper_95"] < whole["truth"]).to_numpy().mean()
             print(
                 f"{name}, {percent}% surveyed: {(results.fits['status'] == 'ok').sum()} fits ok; "
-                f"bias {bias:+.1%}, coverage {whole.select(covers.mean()).item():.3f}, and of "
-                f"single strata {rows.drop_nulls('unit').select(covers.mean()).item():.3f}",
+                f"median error {np.median(error):+.1%}, bias {bias:+.1%}; coverage "
+                f"{whole.select(covers.mean()).item():.3f} ({too_low:.3f} too low), and of single "
+                f"strata {rows.drop_nulls('unit').select(covers.mean()).item():.3f}",
                 flush=True,
             )
 
