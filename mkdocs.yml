@@ -50,6 +50,8 @@ nav:
       - dual-gear.md
   - Your own survey:
       - field-data.md
+      - formats.md
+      - regions.md
       - prediction.md
       - stress.md
       - design.md
