@@ -54,8 +54,11 @@ class Basin(simbench.Scenario):
         else:
             table = table.with_columns(stratum_units=units)
         totals = [animals.sum(), *np.bincount(stratum, animals)]
-        truth = Truth(totals, np.array([None, *_NAMES]))
-        return Simulation(self._surveyed(table, animals[chosen], rng), {"N_region": truth})
+        truth = {"N_region": Truth(totals, np.array([None, *_NAMES]))}
+        if self.method != "lines":
+            name = "occupied_total" if self.method == "detections" else "N_total"
+            truth[name] = Truth(animals[chosen].sum())
+        return Simulation(self._surveyed(table, animals[chosen], rng), truth)
 
     def _surveyed(self, table: pl.DataFrame, n: Ints, rng: np.random.Generator) -> pl.DataFrame:
         if self.method == "passes":
@@ -122,9 +125,12 @@ def main() -> None:
             bias = whole["estimate"].sum() / whole["truth"].sum() - 1
             error = (whole["estimate"] / whole["truth"] - 1).to_numpy()
             too_low = (whole["upper_95"] < whole["truth"]).to_numpy().mean()
+            at_sites = results.estimates.lazy().filter(pl.col("quantity").str.ends_with("_total"))
+            sums = at_sites.drop_nulls("truth").select("estimate", "truth").sum().collect().row(0)
+            own = f" ({sums[0] / sums[1] - 1:+.1%} at the surveyed sites)" if sums[1] else ""
             print(
                 f"{name}, {percent}% surveyed: {(results.fits['status'] == 'ok').sum()} fits ok; "
-                f"median error {np.median(error):+.1%}, bias {bias:+.1%}; coverage "
+                f"median error {np.median(error):+.1%}, bias {bias:+.1%}{own}; coverage "
                 f"{whole.select(covers.mean()).item():.3f} ({too_low:.3f} too low), and of single "
                 f"strata {rows.drop_nulls('unit').select(covers.mean()).item():.3f}",
                 flush=True,
