@@ -16,6 +16,7 @@ from pydantic import Field, PrivateAttr
 
 from simbench import (
     ANY_SURVEY,
+    CarriedFiles,
     Estimate,
     Estimator,
     Fit,
@@ -51,7 +52,7 @@ class Command(Estimator):
     """Seconds after which it is stopped, and the fit is recorded as failed."""
 
     _folder: Path = PrivateAttr()
-    _carried: dict[Path, tuple[bytes, int]] = PrivateAttr()
+    _carried: CarriedFiles = PrivateAttr()
 
     def model_post_init(self, context: Any) -> None:
         self._folder = Path((context or {}).get("folder", ".")).resolve()
@@ -61,11 +62,7 @@ class Command(Estimator):
                 f'There is no program "{program}". Install it, or correct command: a list with the '
                 "program and each argument apart"
             )
-        inside = (path for path in self.files() if path.resolve().is_relative_to(self._folder))
-        self._carried = {
-            path.resolve().relative_to(self._folder): (path.read_bytes(), path.stat().st_mode)
-            for path in inside
-        }
+        self._carried = CarriedFiles.of(self._folder, self.files())
 
     def files(self) -> list[Path]:
         program = shutil.which(self.command[0]) or self.command[0]
@@ -89,27 +86,15 @@ class Command(Estimator):
         warnings = (" ".join(text.split())[:500] for text in _WARNING.findall(said))
         return replace(fit, warnings=list(dict.fromkeys(warnings)))
 
-    def _home(self, scratch: Path) -> Path:
-        """The study's folder or, if that is missing or changed, copies of the command's files."""
-        files = {self._folder / name: content for name, (content, _) in self._carried.items()}
-        if self._folder.is_dir() and all(
-            p.is_file() and p.read_bytes() == content for p, content in files.items()
-        ):
-            return self._folder
-        (home := scratch / "home").mkdir()
-        for name, (content, mode) in self._carried.items():
-            (home / name).parent.mkdir(parents=True, exist_ok=True)
-            (home / name).write_bytes(content)
-            (home / name).chmod(mode)
-        return home
-
     def _run(self, arguments: list[str], survey: Path, scratch: Path) -> tuple[Path, str]:
         """Return the file that holds its standard output, and its standard error."""
         out, log = scratch / "out", scratch / "log"
         with survey.open("rb") as stdin, out.open("wb") as stdout, log.open("wb") as stderr:
             streams = {"stdin": stdin, "stdout": stdout, "stderr": stderr}
             try:
-                status = run_program(arguments, self.timeout, cwd=self._home(scratch), **streams)
+                status = run_program(
+                    arguments, self.timeout, cwd=self._carried.home(scratch), **streams
+                )
             except subprocess.TimeoutExpired:
                 raise TimeoutError(
                     f"{self.command[0]} was stopped after {self.timeout:g} seconds. Raise timeout."

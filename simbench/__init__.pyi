@@ -1,4 +1,5 @@
 from . import inference as inference
+from .api.archiving import archive as archive
 from .api.checking import Checked as Checked
 from .api.checking import check as check
 from .api.designing import design as design
@@ -48,11 +49,13 @@ from .kit.trends import slope_weights as slope_weights
 from .kit.trends import with_annual_change as with_annual_change
 from .kit.trends import yearly_weights as yearly_weights
 from .plugins.assumptions import Assumption as Assumption
+from .plugins.carried import CarriedFiles as CarriedFiles
 from .plugins.functions import estimator as estimator
 from .plugins.functions import scenario as scenario
 from .plugins.numpyro_model import numpyro_model as numpyro_model
 from .plugins.protocols import Estimator as Estimator
 from .plugins.protocols import Scenario as Scenario
+from .plugins.r_script import RScript as RScript
 from .plugins.scaffold import new as new
 from .plugins.truth import Simulation as Simulation
 from .plugins.truth import Truth as Truth

@@ -64,7 +64,9 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def _is_users(file: str) -> bool:
-    is_command = Path(file).name == "command.py" and Path(file).parent.name.endswith("estimators")
+    is_command = Path(file).name in ("command.py", "r.py") and any(
+        folder.name.endswith(("estimators", "scenarios")) for folder in Path(file).parents[:2]
+    )
     return not (
         is_command or file.startswith((_HARNESS, _STANDARD_LIBRARY)) or _LIBRARY.search(file)
     )

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import psutil
 
@@ -140,29 +140,69 @@ def apart() -> dict[str, Any]:
     return {"creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
 
 
+class KeptProgram:
+    """A program that runs beside this process. Whatever it starts is ended along with it.
+
+    The `settings` are those of `subprocess.Popen`.
+    """
+
+    running: ClassVar[set["KeptProgram"]] = set()
+
+    def __init__(self, arguments: Sequence[str], **settings: Any) -> None:
+        self.process = subprocess.Popen(arguments, **settings, **apart())
+        self._has_group = hasattr(os, "killpg") and hasattr(os, "setsid")
+        self._started = set[psutil.Process]()
+        self.running.add(self)
+
+    def note_children(self) -> None:
+        """Where there are no process groups, they can be found only while their parent lives."""
+        if not self._has_group:
+            with suppress(psutil.Error):
+                self._started.update(psutil.Process(self.process.pid).children(recursive=True))
+
+    def cpu_seconds(self) -> float:
+        """Until it has been waited for, after which they are among this process's children's."""
+        with suppress(psutil.Error):
+            if self.process.returncode is None:
+                return float(sum(psutil.Process(self.process.pid).cpu_times()[:4]))
+        return 0.0
+
+    def end(self) -> None:
+        if self not in self.running:
+            return
+        self.running.remove(self)
+        self.note_children()
+        if self._has_group:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+        for child in self._started:
+            with suppress(psutil.Error):
+                child.kill()
+        self.process.kill()
+        self.process.wait()
+        with suppress(OSError):
+            if self.process.stdin:
+                self.process.stdin.close()
+
+
 def run_program(arguments: Sequence[str], timeout: float | None = None, **settings: Any) -> int:
     """Run a program and return its status. Whatever it started is ended along with it.
 
     The `settings` are those of `subprocess.Popen`. After `timeout` seconds this raises
     `subprocess.TimeoutExpired`.
     """
-    process = subprocess.Popen(arguments, **settings, **apart())
-    has_group, started = hasattr(os, "killpg") and hasattr(os, "setsid"), set[psutil.Process]()
-    end = time.monotonic() + (timeout or math.inf)
+    program, end = KeptProgram(arguments, **settings), time.monotonic() + (timeout or math.inf)
     try:
         while (left := end - time.monotonic()) > 0:
             with suppress(subprocess.TimeoutExpired):
-                return process.wait(min(left, _LONGEST_WAIT))
-            if not has_group:
-                with suppress(psutil.Error):
-                    started.update(psutil.Process(process.pid).children(recursive=True))
+                return program.process.wait(min(left, _LONGEST_WAIT))
+            program.note_children()
         raise subprocess.TimeoutExpired(arguments, timeout or 0)
     finally:
-        if has_group:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
-        for child in started:
-            with suppress(psutil.Error):
-                child.kill()
-        process.kill()
-        process.wait()
+        program.end()
+
+
+def cpu_seconds() -> float:
+    """The time of this process, and of the programs that it has run or keeps running."""
+    times, kept = os.times(), sum(each.cpu_seconds() for each in list(KeptProgram.running))
+    return time.process_time() + times.children_user + times.children_system + kept

@@ -36,7 +36,9 @@ def _copy(results: simbench.Results) -> None:
     for name in ("summary", "comparisons"):
         table = getattr(results, name).cast({pl.Float64: pl.Float32})
         table.write_parquet(folder / f"{name}.parquet", compression_level=15)
-    chart = specification(results.page().figures[0])
+    chart = specification(
+        next(each for each in results.page().figures if each.name == "comparison")
+    )
     picture = vl_convert.vegalite_to_png(chart, allowed_base_urls=[])
     (folder / "comparison.png").write_bytes(picture)
     facts = {

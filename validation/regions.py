@@ -33,21 +33,23 @@ class Basin(simbench.Scenario):
     """Of the units that are surveyed."""
     mean: float = 50
     """The animals in a unit of fair habitat."""
+    times: int = 1
+    """How many times as large the region and the sample are."""
     as_weights: bool = False
     """Give each unit's weight, and not the strata's sizes."""
 
     def simulate(self, rng: np.random.Generator) -> Simulation:
-        stratum = np.repeat(np.arange(3), _UNITS)
+        sizes, surveyed = (self.times * np.array(n) for n in (_UNITS, _SURVEYED[self.percent]))
+        stratum = np.repeat(np.arange(3), sizes)
         animals = rng.poisson(rng.gamma(3, self.mean * np.array(_RICHNESS)[stratum] / 3))
         animals = animals.clip(max=1) if self.method == "detections" else animals
-        surveyed = _SURVEYED[self.percent]
         chosen = np.concatenate(
             [rng.choice(np.flatnonzero(stratum == k), surveyed[k], replace=False) for k in range(3)]
         )
-        units = np.array(_UNITS)[stratum[chosen]]
+        units = sizes[stratum[chosen]]
         table = pl.DataFrame({"sample": chosen, "stratum": np.array(_NAMES)[stratum[chosen]]})
         if self.as_weights:
-            weight = units / np.array(surveyed)[stratum[chosen]]
+            weight = units / surveyed[stratum[chosen]]
             table = table.with_columns(pl.Series(simbench.WEIGHT, weight))
         elif self.method == "lines":
             table = table.with_columns(area=units * _STRIP_HECTARES)
@@ -97,6 +99,7 @@ _CASES: dict[str, tuple[dict[str, Any], str, dict[str, Any]]] = {
     "removal_mle": ({"method": "passes"}, "removal", _BY_STRATUM | {"engine": "mle"}),
     "removal_weights": ({"method": "passes", "as_weights": True}, "removal", {"engine": "mle"}),
     "n_mixture": ({"method": "visits", "mean": 5}, "n_mixture", _CLUMPED),
+    "n_mixture_large": ({"method": "visits", "mean": 5, "times": 3}, "n_mixture", _CLUMPED),
     "n_mixture_mle": ({"method": "visits", "mean": 5}, "n_mixture", _CLUMPED | {"engine": "mle"}),
     "distance": ({"method": "lines", "mean": 8}, "distance", _LINES),
     "distance_mle": ({"method": "lines", "mean": 8}, "distance", _LINES | {"engine": "mle"}),

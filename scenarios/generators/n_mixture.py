@@ -42,8 +42,9 @@ _MOST_ANIMALS = 1e9
 
 
 class NMixture(MultiYearScenario):
-    """Samples counted several times, with zero inflation and random effects.
+    """Samples whose animals are counted on several visits.
 
+    By default it has the zero inflation and the random effects of Som et al. (2018).
     For Royle's simple model set trinity = false, and give lambda and p_det. Over several years,
     a sample's observers, its chance presence and its clumping are drawn afresh with its animals.
     """
@@ -60,7 +61,7 @@ class NMixture(MultiYearScenario):
     n_periods: int = Field(4, ge=1, le=1000)
     """The periods that they are spread over, recorded as `time`."""
     trinity: bool = True
-    """The default of the five switches below."""
+    """Whether to imitate the Trinity River survey, which turns the other switches on."""
     covariates: bool | None = None
     """Whether depth, velocity and cover have the effects of the paper's table 2."""
     zero_inflation: bool | None = None

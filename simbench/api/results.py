@@ -18,7 +18,9 @@ from simbench.field.fit_folder import read_fit
 from simbench.field.posterior import data_tree
 from simbench.field.tables import FitTables
 from simbench.report.run_view import RunView
-from simbench.store.folder import REPORT, TABLES, atomic, read_manifest
+from simbench.scoring.judge import GivenJudge
+from simbench.store.folder import REPORT, TABLES, VERDICT_TABLES, atomic, read_manifest
+from simbench.store.judging import judge_again
 from simbench.store.ownership import result_files
 from simbench.store.results import RunTables
 from simbench.store.saving import locked, staged
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from simbench.report.page import Page
 
 FORMATS = ("html", "svg", "png", "pdf", "csv")
+PAPER_FORMATS = ("tex", "docx", "md")
 
 
 class _Shown(ABC):
@@ -71,7 +74,8 @@ class Results(RunTables, _Shown):
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Every table by name, as Polars, but for `estimates`, which can be very large."""
-        return {name: getattr(self, name) for name in TABLES}
+        stored = [name for name, file in VERDICT_TABLES.items() if (self.path / file).exists()]
+        return {name: getattr(self, name) for name in (*TABLES, *stored)}
 
     def page(self) -> Page:
         from simbench.report.run_page import run_page
@@ -170,19 +174,49 @@ def add_report(results: _Shown, folder: Path) -> None:
         results.save_report(staging / REPORT)
 
 
-def report(folder: str | Path, *, formats: Collection[str] = FORMATS) -> list[Path]:
-    """Rebuild a folder's report, and export its figures and tables; return the files."""
+def report(
+    folder: str | Path,
+    *,
+    formats: Collection[str] = FORMATS,
+    judge: GivenJudge | None = None,
+    on_failure: str | None = None,
+    unconverged: str | None = None,
+) -> list[Path]:
+    """Rebuild a folder's report, and export its figures and tables; return the files.
+
+    The formats tex, docx and md write a study's table of results, and its methods. `judge`,
+    `on_failure` and `unconverged` judge a study again, with no new fit, and the folder keeps them.
+    """
     for name in formats:
-        if name not in FORMATS:
-            raise InputError(f'--format: unknown format "{name}". {suggest(name, FORMATS)}')
+        if name not in (known := (*FORMATS, *PAPER_FORMATS)):
+            raise InputError(f'--format: unknown format "{name}". {suggest(name, known)}')
     folder, results = Path(folder), load(folder)
+    for_paper = [name for name in PAPER_FORMATS if name in formats]
+    choices = {"--judge": judge, "--on-failure": on_failure, "--unconverged": unconverged}
+    flags = [flag for flag, given in choices.items() if given]
+    is_study = type(results) is Results
+    if not is_study and (flags or for_paper):
+        raise InputError(
+            f"{[*flags, *(f'--format {name}' for name in for_paper)][0]} is for the results of "
+            f"`simbench run` or `simbench score`, which {folder} does not hold. Leave it out."
+        )
     from simbench.report.export import export_figure, export_tables
 
-    with locked(folder), staged(folder) as staging:
-        results.save_report(staging / REPORT)
-        written = [staging / REPORT]
-        for figure in results.page().figures:
-            written += export_figure(figure, staging / "figures", formats)
-        if "csv" in formats:
-            written += export_tables(results.tables(), staging / "tables")
+    with locked(folder):
+        if flags:
+            with staged(folder) as staging:
+                judge_again(folder, staging, judge, on_failure, unconverged)
+            results = load(folder)
+        with staged(folder) as staging:
+            page = results.page()
+            (staging / REPORT).write_text(page.html(), encoding="utf-8")
+            written = [staging / REPORT]
+            for figure in page.figures:
+                written += export_figure(figure, staging / "figures", formats)
+            if "csv" in formats:
+                written += export_tables(results.tables(), staging / "tables")
+            if for_paper:
+                from simbench.report.paper import export_paper
+
+                written += export_paper(RunView(results), staging, for_paper)
     return [folder / path.relative_to(staging) for path in written]

@@ -15,10 +15,13 @@ from simbench.plugins.registry import Given
 from simbench.plugins.truth import Simulation
 from simbench.run.runner import run_study
 from simbench.run.scheduler import Progress
+from simbench.scoring.failures import DROP, KEEP, FailureRule
+from simbench.scoring.judge import GivenJudge, Judge
 from simbench.scoring.plan import Scoring, checked_alphas, checked_levels
 from simbench.scoring.user_metrics import GivenMetrics, load_metrics
 from simbench.store.folder import read_manifest
 from simbench.store.saving import claimed
+from simbench.study.origin import origin_of
 from simbench.study.plan import load_study
 from simbench.surveys.files import Data
 from simbench.workers.pool import Machines
@@ -42,14 +45,19 @@ def run(
     alpha: float | Sequence[float] | None = None,
     levels: float | Sequence[float] | None = None,
     metrics: GivenMetrics = (),
+    judge: GivenJudge | None = None,
+    on_failure: str | None = None,
+    unconverged: str | None = None,
 ) -> Results:
     """Run a study file, a bundled study by name, or a dict with a study file's keys.
 
     `add` brings further estimators, with their defaults: names, files, classes or functions.
     `plugins` makes such plugins known by name to the study. Fits that `out` already holds are not
-    repeated, unless by `force`. `progress` is called with the number of fits done and the number
-    in all. `address` is that of a Ray cluster. `alpha` and `levels` replace the study's, and
-    `metrics` adds functions, or files of them, to its own.
+    repeated, unless by `force`. `progress` is called with the number of fits done and the number in
+    all. `address` is that of a Ray cluster. `alpha` and `levels` replace the study's, and `metrics`
+    adds functions, or files of them, to its own. `judge`, as in "N_total:rmse", and the rules
+    `on_failure` and `unconverged` replace the study's. In a dict, `use` may be a function or a
+    class.
     """
     machines = Machines.of(workers, address)
     plan = load_study(
@@ -64,6 +72,9 @@ def run(
         alpha=alpha,
         levels=levels,
         metrics=metrics,
+        judge=judge,
+        on_failure=on_failure,
+        unconverged=unconverged,
     )
     folder = Path("results", plan.name) if out is None else Path(out)
     with claimed(folder, "run"):
@@ -82,21 +93,37 @@ def score(
     alpha: float | Sequence[float] | None = None,
     levels: float | Sequence[float] | None = None,
     metrics: GivenMetrics = (),
+    judge: GivenJudge | None = None,
+    on_failure: str | None = None,
+    unconverged: str | None = None,
 ) -> Results:
     """Score a file or table with a row for each estimate.
 
     `columns` maps roles to its headers; `cell` may have a list, with one for each design factor.
-    `alpha`, `levels` and `metrics` are as in a study.
+    The rest are as in a study.
     """
+    measures = load_metrics(metrics, Path(), "--metric")
     scoring = Scoring(
-        baseline or "", checked_alphas(alpha, "--alpha"), load_metrics(metrics, Path(), "--metric")
+        baseline or "",
+        checked_alphas(alpha, "--alpha"),
+        measures,
+        Judge.read(judge or {}, [metric.name for metric in measures], "--judge"),
+        FailureRule(on_failure or DROP, unconverged or KEEP),
     )
     further = checked_levels(levels, "--level")
     estimates = ExternalEstimates(data, truth, columns or {}, sheet, further, scoring)
-    name = Path(data).stem if isinstance(data, str | Path) else "estimates"
+    file = Path(data) if isinstance(data, str | Path) else None
+    name = file.stem if file else "estimates"
+    arguments: dict[str, Any] = {
+        "truth": truth,
+        "columns": columns,
+        "baseline": baseline,
+        "sheet": sheet,
+    }
+    arguments |= {"alpha": alpha, "levels": levels, "metrics": metrics}
     folder = Path("results", name) if out is None else Path(out)
     with claimed(folder, "score", [data]):
-        estimates.write(folder, name)
+        estimates.write(folder, name, origin_of(file, None, arguments, measures))
         return _reported(folder)
 
 

@@ -39,6 +39,22 @@ Metrics = Annotated[
         help="Score with your own functions too. You can repeat this.",
     ),
 ]
+Judge = Annotated[
+    str | None,
+    typer.Option(
+        metavar="QUANTITY:METRIC", help="Rank the estimators by this, as in N_total:rmse."
+    ),
+]
+OnFailure = Annotated[
+    str | None,
+    typer.Option(
+        metavar="RULE",
+        help="For a fit with no answer: drop, worst, or the estimator that stands in.",
+    ),
+]
+Unconverged = Annotated[
+    str | None, typer.Option(metavar="RULE", help="keep or drop the fits that did not converge.")
+]
 Sheet = Annotated[str | None, typer.Option(help="Read this sheet of the workbook.")]
 Settings = Annotated[
     list[str] | None,

@@ -1,5 +1,7 @@
 """The commands that take a user's data, or results."""
 
+import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -12,12 +14,15 @@ from simbench.cli.arguments import (
     Dates,
     Encoding,
     Ignored,
+    Judge,
     Levels,
     Metrics,
     Missing,
+    OnFailure,
     Out,
     Settings,
     Sheet,
+    Unconverged,
     Workers,
     names,
     pairs,
@@ -153,6 +158,9 @@ def score(
     alpha: Alphas = None,
     levels: Levels = None,
     metrics: Metrics = None,
+    judge: Judge = None,
+    on_failure: OnFailure = None,
+    unconverged: Unconverged = None,
 ) -> None:
     """Score estimates that were made elsewhere.
 
@@ -174,6 +182,9 @@ def score(
         alpha=alpha,
         levels=levels,
         metrics=metrics or (),
+        judge=judge,
+        on_failure=on_failure,
+        unconverged=unconverged,
     )
     print_run(console(), RunView(results))
     raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
@@ -182,8 +193,41 @@ def score(
 def report(
     folder: Annotated[Path, typer.Argument(help="The results of a run, a fit or a score.")],
     formats: Annotated[
-        str, typer.Option("--format", metavar="A,B", help="Write these formats.")
+        str,
+        typer.Option(
+            "--format",
+            metavar="A,B",
+            help="Write these formats. For a paper, tex, docx and md give a table and its methods.",
+        ),
     ] = "html,svg,png,pdf,csv",
+    judge: Judge = None,
+    on_failure: OnFailure = None,
+    unconverged: Unconverged = None,
 ) -> None:
     """Rebuild report.html, and export its figures and tables."""
-    print(*simbench.report(folder, formats=names(formats.lower()) or ()), sep="\n")
+    written = simbench.report(
+        folder,
+        formats=names(formats.lower()) or (),
+        judge=judge,
+        on_failure=on_failure,
+        unconverged=unconverged,
+    )
+    if judge or on_failure or unconverged:
+        from simbench.report.run_conclusion import run_conclusion
+        from simbench.report.run_view import RunView
+
+        print(*run_conclusion(RunView(simbench.load(folder))), end="\n\n")
+    print(*written, sep="\n")
+
+
+def archive(
+    folder: Annotated[Path, typer.Argument(help="The results of a run or a score.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.zip", help="Write this file, and not FOLDER.zip.")
+    ] = None,
+) -> None:
+    """Pack a study with its plugins, inputs and tables, so that others can make it again."""
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
+        print(simbench.archive(folder, out=out))
+    for caution in cautions:
+        print(f"Warning: {caution.message}", file=sys.stderr)

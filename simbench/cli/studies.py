@@ -14,10 +14,13 @@ from simbench.cli.arguments import (
     Address,
     Alphas,
     Force,
+    Judge,
     Levels,
     Metrics,
+    OnFailure,
     Out,
     Seed,
+    Unconverged,
     Workers,
     names,
     numbers,
@@ -56,6 +59,9 @@ def run(
     alpha: Alphas = None,
     levels: Levels = None,
     metrics: Metrics = None,
+    judge: Judge = None,
+    on_failure: OnFailure = None,
+    unconverged: Unconverged = None,
 ) -> None:
     """Run a simulation study and score its estimators."""
     from simbench.cli.progress import RunProgress
@@ -80,6 +86,9 @@ def run(
             alpha=alpha,
             levels=levels,
             metrics=metrics or (),
+            judge=judge,
+            on_failure=on_failure,
+            unconverged=unconverged,
         )
     print_run(console(), RunView(results))
     raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)

@@ -14,11 +14,11 @@ from simbench.design.smallest import Smallest
 from simbench.design.space import Space, read_space
 from simbench.design.twin_pilot import beyond_twin, find_twin, on_twin
 from simbench.errors import InputError
-from simbench.plugins.registry import Given, Registry
+from simbench.plugins.registry import Given
 from simbench.plugins.settings import validate
 from simbench.store.folder import read_manifest
 from simbench.study.cells import scenario_of
-from simbench.study.files import Source, projects_of, read
+from simbench.study.files import Source, read, registry_for
 from simbench.twins.opening import open_pilot
 from simbench.twins.pilot import TWIN
 
@@ -30,7 +30,8 @@ def load_design(
 ) -> Design:
     """Read and check a whole design."""
     path, source, content = read(design, "design")
-    check_shape(content, source)
+    registry = registry_for(content, plugins, path.parent)
+    check_shape(content := registry.named(content, source), source)
     pilot = None
     if isinstance(table := content.get("pilot"), dict):
         pilot = validate(PilotKeys, table, noun="key", place=lambda _: f"{source}, [pilot]")
@@ -52,8 +53,7 @@ def load_design(
         smallest, space = None, read_space(file.search, f"{source}, [search]")
     aims = list(read_aims(file, smallest, source))
     check_tables(file, [axis.name for axis in space.axes], source)
-    given = [*(path.parent / name for name in file.plugins), *plugins]
-    setting = Setting(file, source, path, Registry(given, projects_of(path.parent)), smallest)
+    setting = Setting(file, source, path, registry, smallest)
     if pilot is None:
         return plan_design(setting, space, aims)
     planned = _on_pilot(setting, space, aims, pilot)

@@ -5,21 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from simbench.design.schema import Aim
-from simbench.errors import InputError, suggest_and_list
-from simbench.plugins.truth import Truth
-from simbench.scoring.matching import unit_labels
+from simbench.errors import InputError
+from simbench.scoring.availability import check_metric
 from simbench.scoring.names import (
     BIASES,
-    MOST_NAMED_UNITS,
-    OF_MODELS,
-    OF_ONE_NUMBER,
     PERCENTS,
     SHARES,
 )
-from simbench.scoring.pooling import MODEL
 from simbench.scoring.significance import Significance
 
 ANSWERED = "answered"
@@ -94,32 +87,12 @@ class Measured(NamedTuple):
 
 def check_aim(aim: Aim, truth: Mapping[str, Any], place: str) -> None:
     """Refuse a quantity that has no truth, and a metric that its kind of truth does not have."""
-    kinds: dict[str, str] = {}
-    singles = []
-    for name, value in truth.items():
-        as_truth = value if isinstance(value, Truth) else Truth(value)
-        units = unit_labels(name, as_truth.value, as_truth.units)
-        named = np.asarray(as_truth.units).dtype.kind in "UO" and len(units) <= MOST_NAMED_UNITS
-        parts = [f"{name}[{unit}]" for unit in units if unit is not None] if named else []
-        kinds |= dict.fromkeys([name, *parts], as_truth.kind)
-        singles += [name, *parts] if None in units else parts
-    if aim.quantity not in (*kinds, MODEL):
-        hint = suggest_and_list(aim.quantity, kinds)
-        if aim.quantity in TRENDS:
-            hint += " A trend needs a scenario that runs over years, with n_years of 2 or more."
-        raise InputError(f'{place}: unknown quantity "{aim.quantity}". {hint}')
-    if aim.metric in OF_MODELS:
-        valid = [MODEL]
-    elif aim.change or aim.metric in OF_ONE_NUMBER:
-        valid = singles
-    elif aim.metric == "power":
-        valid = [name for name, kind in kinds.items() if kind == "effect"]
-    elif aim.metric in ("effects_kept", "nulls_dropped"):
-        valid = [name for name, kind in kinds.items() if kind == "indicator"]
-    else:
-        valid = list(kinds)
-    if aim.quantity not in valid:
-        hint = f"Choose from: {', '.join(valid)}." if valid else "Choose another metric."
-        if aim.metric == "power" and not aim.change:
-            hint += " For a change between two surveys, add change = { PARAMETER = -0.25 }."
-        raise InputError(f"{place}: {aim.quantity} has no {aim.metric}. {hint}")
+    advice = ""
+    if aim.quantity in TRENDS and aim.quantity not in truth:
+        advice = " A trend needs a scenario that runs over years, with n_years of 2 or more."
+    elif aim.metric == "power" and not aim.change and aim.quantity.partition("[")[0] in truth:
+        advice = " For a change between two surveys, add change = { PARAMETER = -0.25 }."
+    try:
+        check_metric(aim.quantity, aim.metric, truth, place, of_one_number=bool(aim.change))
+    except InputError as error:
+        raise InputError(f"{error}{advice}") from None

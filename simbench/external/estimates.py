@@ -1,6 +1,6 @@
 """Scoring estimates that were made elsewhere."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,12 @@ from simbench.estimates import LEVELS, Estimate, Fit
 from simbench.external.columns import Named, numbers_of, read_estimates, roles_of
 from simbench.plugins.truth import Truth
 from simbench.scoring.cautions import infinite_estimates
+from simbench.scoring.failures import FailureRule
+from simbench.scoring.judge import Judge
 from simbench.scoring.matching import Matched, match
 from simbench.scoring.plan import Scoring
 from simbench.store.folder import manifest_of, save_manifest
+from simbench.store.judging import write_verdict
 from simbench.store.records import Row, describe, records
 from simbench.store.saving import staged
 from simbench.store.tables import Batches, write_tables
@@ -51,7 +54,8 @@ class ExternalEstimates:
         if scoring.baseline and scoring.baseline not in labels:
             hint = suggest(scoring.baseline, labels)
             raise InputError(f'--baseline: no row is of "{scoring.baseline}". {hint}')
-        self._scoring = replace(scoring, baseline=scoring.baseline or labels[0])
+        rule = FailureRule().changed(scoring.rule.on_failure, scoring.rule.unconverged, labels, "")
+        self._scoring = replace(scoring, baseline=scoring.baseline or labels[0], rule=rule)
         known = {name: ~np.isnan(values) for name, values in self._numbers.columns.items()}
         self._has_estimate = known["estimate" if "estimate" in table.headers else "p_value"]
         ends = [has for name, has in known.items() if name.startswith("lower_")]
@@ -60,7 +64,7 @@ class ExternalEstimates:
         names = ["p_value", *(f"{end}_{n}" for n in further for end in ("lower", "upper"))]
         self._further = [name for name in names if known[name].any()]
 
-    def write(self, folder: Path, name: str) -> None:
+    def write(self, folder: Path, name: str, origin: Mapping[str, Any]) -> None:
         cells = self._factors()
         replicates = {cell: len(set().union(*fits.values())) for cell, fits in self._fits.items()}
         study: dict[str, Any] = {
@@ -72,6 +76,7 @@ class ExternalEstimates:
             "levels": self._levels,
             **self._scoring.described(),
             "headline": [],
+            "origin": origin,
             "cells": cells,
             "pairings": [
                 {"cell": c, "estimator": e} for c, fits in self._fits.items() for e in fits
@@ -86,6 +91,7 @@ class ExternalEstimates:
             }
         with staged(folder, replacing="score") as staging:
             write_tables(cells, self._records, self._scoring, staging, self._further)
+            write_verdict(staging, study, check=self._scoring.judge != Judge())
             save_manifest(staging, manifest_of("score", {"study": study}), folder)
 
     def _factors(self) -> dict[str, dict[str, Any]]:

@@ -20,7 +20,7 @@ from simbench.inference.formula.parser import formula_columns
 from simbench.kit.region import surveyed_rows, with_region
 from simbench.plugins.protocols import Estimator
 from simbench.plugins.settings import Configured
-from simbench.run.task import cpu_seconds, running, with_warnings
+from simbench.run.task import running, with_warnings
 from simbench.scoring.cautions import infinite_estimates
 from simbench.scoring.elpd import elpd_of
 from simbench.scoring.matching import COLUMNS, Matched, match
@@ -33,6 +33,7 @@ from simbench.surveys.other_readings import other_readings
 from simbench.surveys.picture import Picture
 from simbench.surveys.sheet_layout import SheetLayout, cells_of
 from simbench.surveys.survey import Survey
+from simbench.system import cpu_seconds
 from simbench.twins.pilot import Pilot, with_best_first
 
 _NAMING_OPTIONS = ("counts", "unit", "survey", "totals_by", "groups")

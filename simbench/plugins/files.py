@@ -12,8 +12,9 @@ from typing import Any
 
 import cloudpickle
 
-from simbench.dependencies.origins import text_hash
+from simbench.dependencies.origins import text_hash, top_level
 from simbench.dependencies.scope import Scope, within
+from simbench.dependencies.values import contents_of
 from simbench.errors import InputError
 from simbench.plugins import functions
 from simbench.plugins.numpyro_model import numpyro_model
@@ -52,15 +53,25 @@ def _plugins_of(module: ModuleType, path: Path) -> dict[str, type[Plugin]]:
     return {path.stem if len(complete) == 1 else name_of(each): each for each in complete}
 
 
-def from_function(function: functions.Function, kind: Any = ANY_SURVEY) -> type[Plugin]:
-    """Its first argument says what an undecorated function is: `rng`, `survey`, or a column."""
+def from_function(
+    function: functions.Function, kind: Any = ANY_SURVEY, noun: str | None = None
+) -> type[Plugin]:
+    """Its first argument says what an undecorated function is: `rng`, `survey`, or a column.
+
+    Where it is known to be a scenario or an estimator, by `noun`, that argument may have any name.
+    """
     function = functions.as_function(function) or function
     first = next(iter(inspect.signature(function).parameters), "")
-    if first == "rng" or function.__name__ == "simulate":
+    looks_like_scenario = first == "rng" or function.__name__ == "simulate"
+    if noun == "scenario" or (noun is None and looks_like_scenario):
         return functions.scenario(makes=kind)(function)
-    if first == "survey" or function.__name__ == "fit":
+    if first == "survey" or function.__name__ == "fit" or (noun and not _uses_numpyro(function)):
         return functions.estimator(reads=kind)(function)
     return numpyro_model(reads=kind)(function)
+
+
+def _uses_numpyro(function: functions.Function) -> bool:
+    return "numpyro" in map(top_level, contents_of(function).imports)
 
 
 def name_of(plugin: type[Plugin]) -> str:

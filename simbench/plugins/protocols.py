@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import polars as pl
@@ -46,6 +46,25 @@ class Plugin(BaseModel, ABC):
         Those that it opens from Python, or names in its code, need not be listed.
         """
         return ()
+
+    def versions(self) -> Mapping[str, str]:
+        """Those of any other software that it runs. They go in the manifest, and a change in one
+        makes stored fits stale."""
+        return {}
+
+    def loaded_later(self) -> Mapping[str, tuple[str, Path]]:
+        """Software that its fits in this process have turned out to use, beyond `versions`: each
+        one's version, and a file that changes with it."""
+        return {}
+
+    @classmethod
+    def class_for(cls, settings: Mapping[str, Any], folder: Path) -> type[Self]:
+        """The class that takes these settings, where one of them decides what the others are."""
+        return cls
+
+    @classmethod
+    def renew(cls) -> None:
+        """Called as a command first asks for it, to drop anything kept from an earlier command."""
 
 
 class Scenario(Plugin):

@@ -1,15 +1,17 @@
 """Finding plugins: by entry point, in the user's project, in listed files, or given as objects."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from simbench.errors import InputError, suggest
 from simbench.plugins.files import fault, from_function, name_of, plugins_in
+from simbench.plugins.functions import as_function
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.scopes import renew_scope
 
@@ -42,6 +44,7 @@ class Catalogue(Generic[P]):
         self.base, self.noun, self.survey_attribute = base, base.__name__.lower(), survey_attribute
         self.faults: list[str] = []
         self._entries: dict[str, list[_Entry]] = {}
+        self._adopted: dict[int, str] = {}
         self._handed_out: set[type[Plugin]] = set()
         points = entry_points(group=f"simbench.{self.noun}s")
         for point in points:
@@ -59,6 +62,18 @@ class Catalogue(Generic[P]):
     def add(self, name: str, origin: str, load: Callable[[], object]) -> None:
         others = [entry for entry in self._entries.get(name, []) if entry.origin != origin]
         self._entries[name] = [*others, _Entry(origin, load)]
+
+    def adopt(self, given: object, plugin: type[Plugin], label: str) -> str:
+        """Know an object by its own name or, if it has none or that is another's, by its label."""
+        if id(given) not in self._adopted:
+            own = name_of(plugin)
+            wanted = chain([own, label], (f"{label}_{number}" for number in count(2)))
+            same = f"{plugin.__module__}:{plugin.__name__}"  # as when it is among the plugins too
+            taken = {n for n, entries in self._entries.items() if entries[0].origin != same}
+            taken |= {*self._adopted.values(), "<lambda>"}
+            self._adopted[id(given)] = name = next(each for each in wanted if each not in taken)
+            self._entries[name] = [_Entry(same, lambda: plugin)]
+        return self._adopted[id(given)]
 
     @property
     def names(self) -> list[str]:
@@ -92,6 +107,7 @@ class Catalogue(Generic[P]):
         if plugin not in self._handed_out:
             self._handed_out.add(plugin)
             renew_scope(plugin)
+            plugin.renew()
         return plugin
 
     def origin(self, name: str) -> str:
@@ -132,6 +148,20 @@ class Registry:
         self._add(name_of(plugin), f"{plugin.__module__}:{plugin.__name__}", plugin)
         return [name_of(plugin)]
 
+    def named(self, content: Mapping[str, Any], source: str) -> dict[str, Any]:
+        """A study's keys, with a name in place of each function or class that is given as `use`."""
+        content = dict(content)
+        if isinstance(table := content.get("scenario"), Mapping) or callable(table):
+            content["scenario"] = _by_name(
+                self.scenarios, "scenario", table, f"{source}, [scenario]"
+            )
+        if isinstance(tables := content.get("estimators"), Mapping):
+            content["estimators"] = {
+                label: _by_name(self.estimators, label, table, f"{source}, [estimators.{label}]")
+                for label, table in tables.items()
+            }
+        return content
+
     def _include_file(self, path: Path) -> list[str]:
         if not path.is_file():
             raise InputError(f"{path}: no such Python file. Paths are relative to the study file.")
@@ -150,3 +180,17 @@ class Registry:
     def _add(self, name: str, origin: str, plugin: type[Plugin]) -> None:
         catalogue = self.scenarios if issubclass(plugin, Scenario) else self.estimators
         catalogue.add(name, origin, lambda: plugin)
+
+
+def _by_name(catalogue: Catalogue[Any], label: str, table: Any, place: str) -> Any:
+    """A function may stand for its whole table."""
+    table = {"use": table} if callable(table) else table
+    if not isinstance(table, Mapping) or not callable(given := table.get("use")):
+        return table
+    if not isinstance(given, type) and as_function(given) is None:
+        raise InputError(f"{place}: use should be a name, a function or a class. Wrap it in a def.")
+    plugin = given if isinstance(given, type) else from_function(given, noun=catalogue.noun)
+    if not issubclass(plugin, catalogue.base):
+        base = catalogue.base.__name__
+        raise InputError(f"{place}: the class {plugin.__name__} must subclass simbench.{base}.")
+    return {**table, "use": catalogue.adopt(given, plugin, label)}

@@ -80,6 +80,11 @@ def validate(
     the text "none" stands for it where that is the default. A plugin finds `folder`, which
     its paths are relative to, in its validation context.
     """
+    if issubclass(model, Plugin):
+        try:
+            model = model.class_for(values, folder or Path())
+        except InputError as error:
+            raise InputError(f"{place(None)}: {error}") from None
     fields = {info.alias or name: info for name, info in model.model_fields.items()}
     for key in values:
         if key not in fields:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
 from simbench.arrays import Floats
+from simbench.errors import suggest
 
 TruthKind = Literal["value", "effect", "indicator"]
 
@@ -17,13 +18,19 @@ TruthKind = Literal["value", "effect", "indicator"]
 class Truth:
     """A quantity's true value: one number, or one for each unit.
 
-    Units are names, such as terms, or 1-based rows of the survey (the default). An `effect` is
-    also scored for power. An `indicator` is 1 or 0, and its estimate is a probability.
+    Units are names, such as terms, or 1-based rows of the survey (the default). `kind` is "value";
+    or "effect", which is also scored for power and for Type S and M errors; or "indicator", which
+    is 1 or 0, and whose estimate is a probability.
     """
 
     value: ArrayLike
     units: ArrayLike | None = None
     kind: TruthKind = "value"
+
+    def __post_init__(self) -> None:
+        if self.kind not in get_args(TruthKind):
+            hint = suggest(str(self.kind), get_args(TruthKind))
+            raise ValueError(f'the kind of a truth cannot be "{self.kind}". {hint}')
 
     @property
     def values(self) -> Floats:

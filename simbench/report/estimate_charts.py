@@ -10,7 +10,7 @@ import polars as pl
 from simbench.report import chart_parts, style
 from simbench.report.run_view import RunView
 from simbench.report.style import Figure, data, figure
-from simbench.scoring.spread import NOT_A_PART
+from simbench.scoring.spread import FULL_NAME, NOT_A_PART
 
 _MOST_CELLS = 6
 _MOST_ESTIMATORS = 12
@@ -24,7 +24,8 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
     last = run.fits["replicate"].unique().sort().head(_MOST_POINTS)[-1]  # so that memory is bounded
     estimates = (
         run.tables.scan_estimates()
-        .filter(pl.col("estimator").is_in(run.estimators[:_MOST_ESTIMATORS]), quantity=quantity)
+        .filter(pl.col("estimator").is_in(run.estimators[:_MOST_ESTIMATORS]))
+        .filter(FULL_NAME.eq(quantity) | pl.col("quantity").eq(quantity))
         .filter(pl.col("replicate") <= last)
         .filter(NOT_A_PART)
         .filter(pl.col("truth").is_finite(), pl.col("estimate").is_finite())

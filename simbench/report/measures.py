@@ -1,6 +1,10 @@
 """The measures that tables and charts show, and the words that say what each is."""
 
+import math
 from typing import NamedTuple
+
+from simbench.report import words as say
+from simbench.scoring.names import PERCENTS, is_share
 
 
 class Measure(NamedTuple):
@@ -14,13 +18,52 @@ class Measure(NamedTuple):
     is_share: bool = False
     meaning: str = ""
 
+    @property
+    def noun(self) -> str:
+        """Its name in a sentence."""
+        if self.is_typical_error:
+            return "typical error"
+        return _NOUNS.get(self.metric) or say.lower_first(say.without_unit(self.words)[0])
 
+    @property
+    def is_typical_error(self) -> bool:
+        return self.words.startswith("Median absolute error")
+
+    def say(self, value: float) -> str:
+        """A value of it in a sentence."""
+        if not math.isfinite(value):
+            return "undefined" if math.isnan(value) else "infinite"
+        sign = "+" if self.ideal == 0 and value > 0 else ""
+        if self.is_share:
+            return (
+                f"{value:.0%}"
+                if abs(value - 0.5) < 0.405 or value in (0, 1)
+                else f"{value:.1%}".replace(".0%", "%")
+            )
+        is_percent = self.metric in PERCENTS
+        return sign + (
+            say.percent(value)
+            if is_percent and abs(value) < 1e9
+            else say.number(value) + "%" * is_percent
+        )
+
+
+_NOUNS = {
+    "type_s": "Type S error",
+    "type_m": "Type M error",
+    "rmse": "RMSE",
+    "coverage_95": "coverage",
+    "power": "power",
+    "delta_elpd": "ΔELPD",
+}
 _OF_ONE_NUMBER = (
-    "A percent error is 100 (estimate - truth) / truth. Its medians and mean are over replicates."
+    "A percent error is 100 (estimate - truth) / truth. Its medians are over replicates, and the "
+    "median of its size is the typical error. Bias % is its mean."
 )
 _OF_UNITS = (
-    "Bias % and MAPE % are the median percent error and the median absolute percent error over the "
-    "units of one replicate, averaged over replicates."
+    "Median error % and MAPE %, the typical error, are the median percent error and the median "
+    "absolute percent error over the units of one replicate, averaged over replicates. Bias % is "
+    "the mean percent error."
 )
 _IN_QUANTITY_UNITS = (
     "Bias is the mean of estimate - truth, MAE the mean of its size, and RMSE the root of its mean "
@@ -36,14 +79,11 @@ MEDIANS = (
     _percent("median_pe", "median error %", "Median error", 0, _OF_ONE_NUMBER),
     _percent("median_ape", "median |error| %", "Median absolute error", None, _OF_ONE_NUMBER),
 )
-MEANS = (
-    _percent("mpe", "mean error %", "Mean error", 0, _OF_ONE_NUMBER),
-    _percent("mape", "mean |error| %", "Mean absolute error", None, _OF_ONE_NUMBER),
-)
 OVER_UNITS = (
-    _percent("mpe", "bias %", "Bias: median error over units", 0, _OF_UNITS),
+    _percent("mpe", "median error %", "Median error over units", 0, _OF_UNITS),
     _percent("mape", "MAPE %", "Median absolute error over units", None, _OF_UNITS),
 )
+BIAS = _percent("relative_bias", "bias %", "Bias", 0, "")
 ABSOLUTE = tuple(
     Measure(
         metric, header, f"{words} (units of the quantity)", ideal, None, meaning=_IN_QUANTITY_UNITS
@@ -66,6 +106,27 @@ POWER = Measure(
     meaning="The share of 95% intervals that exclude 0 is the power or, at a truth of 0, the rate "
     "of false positives.",
 )
+_SIGNIFICANT = (
+    "Among the significant estimates, Type S is the share with the wrong sign, and Type M is their "
+    "mean size over the truth's (Gelman and Carlin 2014)."
+)
+TYPE_S_AND_M = (
+    Measure("type_s", "Type S", "Type S error (share)", 0, 3, True, _SIGNIFICANT),
+    Measure("type_m", "Type M", "Type M error (ratio)", 1, 2, meaning=_SIGNIFICANT),
+)
+_OTHERS = {
+    "mse": "Mean squared error",
+    "mean_ape": "Mean absolute error",
+    "geometric_bias": "Geometric mean error",
+    "empirical_se": "Empirical standard error",
+    "cv": "Coefficient of variation",
+    "se_error": "Error of the reported standard error",
+    "width_95": "Width of 95% intervals",
+    "interval_score_95": "Interval score",
+    "effects_kept": "Share of true effects kept",
+    "nulls_dropped": "Share of null effects dropped",
+    "elpd": "ELPD",
+}
 
 
 def coverage(level: str) -> Measure:
@@ -81,3 +142,30 @@ def rejection(alpha: str) -> Measure:
 
 def users(name: str, summary: str) -> Measure:
     return Measure(name, name, name, None, None, meaning=summary and f"{name}: {summary}")
+
+
+def of_metric(metric: str, *, is_one_number: bool) -> Measure:
+    """For any of simbench's own metrics. For one number, mpe and mape are means over replicates."""
+    kind, _, level = metric.partition("_")
+    if kind in ("coverage", "rejection"):
+        return coverage(level) if kind == "coverage" else rejection(level)
+    if is_one_number and metric in ("mpe", "mape"):
+        same = of_metric("relative_bias" if metric == "mpe" else "mean_ape", is_one_number=True)
+        return same._replace(metric=metric)
+    for each in (*MEDIANS, *OVER_UNITS, BIAS, *ABSOLUTE, POWER, *TYPE_S_AND_M):
+        if each.metric == metric:
+            return each
+    name, ideal = (
+        _OTHERS.get(metric, metric),
+        0 if metric in ("geometric_bias", "se_error") else None,
+    )
+    if metric in PERCENTS:
+        return _percent(metric, f"{say.lower_first(name)} %", name, ideal, "")
+    return Measure(
+        metric,
+        say.lower_first(name),
+        name,
+        ideal,
+        3 if is_share(metric) else None,
+        is_share(metric),
+    )

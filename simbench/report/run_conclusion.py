@@ -1,100 +1,207 @@
-"""What a study found, in two or three sentences."""
+"""What a study found, in sentences that are all read from its verdict."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import polars as pl
 
-from simbench.report import measures, words
-from simbench.report.measures import Measure
-from simbench.report.run_view import RunView, Z
+from simbench.report import words
+from simbench.report.reservations import reservations
+from simbench.report.run_view import RunView
+from simbench.report.where import is_beyond_chance, span, where
+from simbench.scoring.availability import needs_of
+from simbench.scoring.standings import BEST, LOSS, TIE, TIED, WIN
 
-_LITTLE_BIAS = 5.0  # percent
-_COVERAGE_SLACK = 0.05
+_MOST_RIVALS = 2  # that are described, besides any that were added
+_NEGLIGIBLE = 0.01  # a margin, as a share of the rival's value
+_TOO_MANY = 100  # times the replicates that were run
 
 
 def run_conclusion(run: RunView) -> list[str]:
-    """About the first headline quantity, and the estimator that most often has the least error."""
-    if not run.quantities:
-        return ["No estimate could be scored, so this study has no conclusion."]
-    quantity = run.quantities[0]
-    name = words.without_unit(words.meaning(quantity, run.study.get("quantities", {})))[0]
-    subject = f"{name} ({quantity})" if name else quantity
-    if not run.accuracy(quantity):
-        return _tests(run, quantity, subject)
-    bias, error = run.complete_accuracy(quantity)[:2]
-    errors = _values(run, quantity, error)
-    if not (rivals := errors.filter(~pl.col("estimator").is_in(run.only_to_reproduce))).is_empty():
-        errors, is_all = rivals, len(rivals) == len(errors)
-    else:
-        is_all = True
-    if errors.is_empty():
-        return [f"No estimator gave a finite estimate of {subject}."]
-    winners = errors.filter(pl.col("value") == pl.min("value").over("cell"))
-    wins = winners.group_by("estimator", maintain_order=True).len()
-    best, times = wins.sort("len", descending=True, maintain_order=True).row(0)
-    show = words.percent if "%" in error.header else words.number
-    typical = _span(errors.filter(estimator=best)["value"], show)
-    if errors["estimator"].n_unique() == 1:
-        first = f"For {subject}, {best} was typically off by {typical}."
-    else:
-        cells = errors["cell"].n_unique()
-        where = f" in {times} of the {cells} settings" if cells > 1 else ""
-        among = "" if is_all else " of the estimators meant for use"
-        first = (
-            f"For {subject}, {best} had the least error{among}{where}, and was typically off by "
-            f"{typical}."
+    """How the leading estimator did against its rivals, and then any reasons for caution."""
+    if not (order := run.by_merit):
+        return _without_a_verdict(run)
+    leader = next((label for label in order if label not in run.only_to_reproduce), order[0])
+    rivals = _rivals(run, leader)
+    sentences = list(_overall(run, leader))
+    for rival in rivals:
+        sentences += _head_to_head(run, leader, rival)
+    if not sentences:
+        values = run.verdict.filter(estimator=leader)["value"].drop_nulls()
+        sentences = [f"{leader} {_had(run, values)}."]
+    first = sentences[0]
+    is_label = first.startswith(tuple(f"{label} " for label in order))
+    sentences[0] = (
+        f"For {_subject(run, run.judge.quantity)}, "
+        f"{first if is_label else words.lower_first(first)}"
+    )
+    if silent := [label for label in run.estimators if label not in order]:
+        what = f"{run.judged_measure.noun} for {run.judge.quantity}"
+        sentences.append(f"There is no {what} from {words.listed(silent)}.")
+    if kept := [label for label in rivals if label in run.only_to_reproduce]:
+        verb = "is" if len(kept) == 1 else "are"
+        sentences.append(f"{words.listed(kept)} {verb} kept only to reproduce a paper.")
+    return [*sentences, *reservations(run, leader, rivals)]
+
+
+def _rivals(run: RunView, leader: str) -> list[str]:
+    """The nearest, the one that most often beats the leader, and any that were added."""
+    pairs = run.judged_pairs.filter(estimator=leader)
+    others = [label for label in run.by_merit if label != leader and label in pairs["rival"]]
+    wins, losses = (
+        dict(pairs.filter(result=each)["rival"].value_counts().rows()) for each in (WIN, LOSS)
+    )
+    strongest = (
+        [max(losses, key=lambda label: (losses[label], -others.index(label)))] if losses else []
+    )
+    chosen = list(dict.fromkeys([*others[:1], *strongest, *others[1:]]))
+    chosen = chosen[
+        : _MOST_RIVALS if len(others) <= _MOST_RIVALS else 1 + len({*strongest} - {*others[:1]})
+    ]
+    chosen += [
+        label for label in run.study.get("added", ()) if label in others and label not in chosen
+    ]
+    is_whole_field = len(others) <= _MOST_RIVALS
+    return sorted(chosen, key=lambda label: -wins.get(label, 0)) if is_whole_field else chosen
+
+
+def _overall(run: RunView, leader: str) -> Iterator[str]:
+    """In a field too large for each rival to have its sentence."""
+    if (field := len(run.by_merit)) <= _MOST_RIVALS + 1:
+        return
+    pairs = run.judged_pairs.filter(estimator=leader)
+    duels = (rows for _, rows in pairs.group_by("rival"))
+    if not any(_is_real(run, rows, result) for rows in duels for result in (WIN, LOSS)):
+        yield f"The study cannot tell {leader} from any of its {field - 1} rivals."
+        return
+    own = run.verdict.filter(pl.col("n") > 0, estimator=leader)
+    best, tied = (len(own.filter(standing=each)) for each in (BEST, TIED))
+    if len(own) == 1:
+        level = run.verdict.filter(standing=TIED, cell=own["cell"][0])["estimator"].len() - 1
+        standing = "was the best" if best else f"tied for best with {words.counted(level, 'other')}"
+        yield (
+            f"{leader} {standing if best or tied else 'led those meant for use'}, of {field} "
+            "estimators."
         )
-    sentences = [first, _bias(run, quantity, bias, best), _coverage(run, quantity, best)]
-    return [sentence for sentence in sentences if sentence]
+    else:
+        yield (
+            f"{leader} did best of {field} estimators: it was the best in {best:,} of the "
+            f"{len(own):,} settings, and tied for best in {tied:,}."
+        ).replace(
+            "did best of",
+            "led those meant for use, of" if leader != run.by_merit[0] else "did best of",
+        )
 
 
-def _bias(run: RunView, quantity: str, measure: Measure, estimator: str) -> str:
-    rows = _values(run, quantity, measure).filter(estimator=estimator)
-    if rows.is_empty():
-        return ""
-    worst = rows.sort(pl.col("value").abs()).row(-1, named=True)
-    size, is_percent = abs(worst["value"]), "%" in measure.header
-    amount = words.percent(size) if is_percent else words.number(size)
-    if is_percent and size < _LITTLE_BIAS:
-        return f"Its bias was {'at most ' if len(rows) > 1 else ''}{amount}, which is small."
-    said = f"{amount} too {'high' if worst['value'] > 0 else 'low'}"
-    if worst["mcse"] is None or not size > Z * worst["mcse"]:
-        said += ", which may be chance"
-    if len(rows) == 1:
-        return f"It ran {said}."
-    return f'At worst, in "{run.cell_words(worst["cell"])}", it ran {said}.'
+def _head_to_head(run: RunView, leader: str, rival: str) -> Iterator[str]:
+    duels = run.judged_pairs.filter(pl.col("n") > 0, estimator=leader, rival=rival)
+    if duels.is_empty():
+        yield f"{leader} and {rival} answered no data set in common, so they cannot be compared."
+        return
+    real = [result for result in (WIN, LOSS) if _is_real(run, duels, result)]
+    for result in real:
+        winner, loser = (leader, rival) if result == WIN else (rival, leader)
+        rows = run.judged_pairs.filter(estimator=winner, rival=loser, result=WIN)
+        place = where(run, rows["cell"].to_list(), duels["cell"].to_list())
+        if (rows["margin"] < _NEGLIGIBLE * rows["rival_value"].abs()).all():
+            place += f", but by under {_NEGLIGIBLE:.0%}"
+        turn = "The order changes: " if result != real[0] else ""
+        yield f"{turn}{winner} {_beat(run, loser)}{place}: {_against(run, rows)}."
+    rest = duels.filter(~pl.col("result").is_in(real))
+    if rest.is_empty():
+        return
+    if real:
+        told = (
+            f"The study cannot tell them apart in the other {words.counted(len(rest), 'setting')}"
+        )
+        yield told.replace("other 1 ", "other ") + f"{_by_chance(rest)}."
+    else:
+        place = where(run, duels["cell"].to_list(), duels["cell"].to_list())
+        place = place.replace(" in all ", " in any of the ").replace(
+            " both settings", " either setting"
+        )
+        yield (
+            f"The study cannot tell {leader} from {rival}{place}{_by_chance(rest)}: "
+            f"{_against(run, rest)}."
+        )
+    yield from _to_settle(run, rest.filter(result=TIE))
 
 
-def _coverage(run: RunView, quantity: str, estimator: str) -> str:
-    rows = _values(run, quantity, measures.coverage("95")).filter(estimator=estimator)
-    if rows.is_empty():
-        return ""
-    margin = Z * pl.col("mcse").fill_null(1)
-    short = len(rows.filter(pl.col("value") + margin < 0.95 - _COVERAGE_SLACK))
-    verdict = ""
-    if short:
-        where = f" in {words.counted(short, 'setting')}" if short < len(rows) else ""
-        verdict = f", so they are too narrow{where}"
-    share = _span(rows["value"], lambda value: f"{value:.0%}")
-    return f"Its 95% intervals held the truth {share} of the time{verdict}."
+def _is_real(run: RunView, duels: pl.DataFrame, result: str) -> bool:
+    rows = duels.filter(result=result)
+    strongest = abs(rows["z"].fill_null(0).to_numpy()).max(initial=0)
+    return is_beyond_chance(len(rows), len(duels), strongest, len(run.by_merit) - 1)
 
 
-def _tests(run: RunView, quantity: str, subject: str) -> list[str]:
+def _by_chance(duels: pl.DataFrame) -> str:
+    ahead = len(duels.filter(pl.col("result") != TIE))
+    return f" (one was ahead in {ahead:,}, which among so many may be chance)" if ahead else ""
+
+
+def _to_settle(run: RunView, ties: pl.DataFrame) -> Iterator[str]:
+    if ties.is_empty():
+        return
+    if ties["z"].is_null().all() and (ties["margin"] == 0).all():
+        yield "Their scores are the same wherever both answered."
+        return
+    made = ties["cell"].replace_strict(run.study["replicates_by_cell"])
+    needed = (ties["replicates_to_settle"] * made / ties["n"]).fill_null(float("inf")).sort()
+    middle, most = needed[(len(needed) - 1) // 2], _TOO_MANY * max(made)
+    what = "the tie" if len(ties) == 1 else "half of those ties"
+    if max(made) < 10:
+        yield (
+            f"With {words.counted(max(made), 'replicate')}, only a very large difference could "
+            "show."
+        )
+    elif middle > most:
+        yield f"It would take over {most:,} replicates to settle {what}."
+    else:
+        yield f"About {float(f'{middle:.2g}'):,.0f} replicates would settle {what}."
+
+
+def _beat(run: RunView, loser: str) -> str:
+    if run.judged_measure.is_typical_error:
+        return f"was more accurate than {loser}"
+    return f"beat {loser} on {run.judged_measure.noun}"
+
+
+def _had(run: RunView, values: pl.Series) -> str:
+    measure = run.judged_measure
+    shown = span(values, measure.say)
+    return (
+        f"was typically off by {shown}"
+        if measure.is_typical_error
+        else f"had {measure.noun} {shown}"
+    )
+
+
+def _against(run: RunView, duels: pl.DataFrame) -> str:
+    measure = run.judged_measure
+    own, rival = (span(duels[name], measure.say) for name in ("value", "rival_value"))
+    return (
+        f"{'typically off by' if measure.is_typical_error else measure.noun} {own}, against {rival}"
+    )
+
+
+def _subject(run: RunView, quantity: str) -> str:
+    name = words.without_unit(words.meaning(quantity, run.study.get("quantities", {})))[0]
+    return f"{name} ({quantity})" if name else quantity
+
+
+def _without_a_verdict(run: RunView) -> list[str]:
     """With no truth there is no error, only how often a test rejects, or a mean."""
-    for measure in run.measures(quantity):
-        if not (rows := _values(run, quantity, measure)).is_empty():
-            what = measure.words.removesuffix(" (share)")
-            return [
-                f"No true value is known for {subject}, so no estimator is ranked.",
-                f"Its {what[0].lower()}{what[1:]} was {_span(rows['value'], words.number)}.",
-            ]
-    return [f"No estimator gave a finite estimate of {subject}."]
-
-
-def _values(run: RunView, quantity: str, measure: Measure) -> pl.DataFrame:
-    return run.measured(quantity, measure).filter(pl.col("value").is_finite())
-
-
-def _span(values: pl.Series, show: Callable[[float], str]) -> str:
-    ordered = values.sort()
-    return " to ".join(dict.fromkeys([show(ordered[0]), show(ordered[-1])]))
+    if (asked := run.study.get("judge", {})).get("quantity") or asked.get("metric"):
+        return [
+            f"No estimator has a value of {run.judge.metric} for "
+            f"{run.judge.quantity or 'any quantity'}, so none is "
+            f"ranked.{needs_of(run.judge.metric)}"
+        ]
+    for quantity in run.quantities[:1]:
+        for measure in run.measures(quantity):
+            values = run.measured(quantity, measure)["value"].drop_nulls()
+            if len(values := values.filter(values.is_finite())):
+                return [
+                    f"No true value is known for {_subject(run, quantity)}, so no estimator is "
+                    "ranked.",
+                    f"Its {measure.noun} was {span(values, words.number)}.",
+                ]
+    return ["No estimate could be scored, so this study has no conclusion."]

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 from rich.console import Console
 
-from simbench.report import paired
+from simbench.report import verdict_tables
 from simbench.report.measures import ELPD, Measure
+from simbench.report.page import Table
 from simbench.report.run_conclusion import run_conclusion
 from simbench.report.run_view import RunView
 from simbench.report.terminal import decimals_for, print_table, with_error
 from simbench.report.troubles import omissions, troubles
+from simbench.scoring.uncertainty import shown_error
 from simbench.store.folder import REPORT
 
 _MOST_ROWS = 60
@@ -19,35 +21,54 @@ def print_run(out: Console, run: RunView) -> None:
     study = run.study
     out.print(": ".join(filter(None, [study["name"], study["description"]])), style="bold")
     out.print(f"\n{' '.join(run_conclusion(run))}")
-    for line in troubles(run):
+    for line in (*troubles(run), *verdict_tables.not_comparable(run)):
         out.print(line, style="yellow")
-    for quantity in run.quantities or ["No quantity was scored"]:
-        out.print(f"\n{run.quantity_title(quantity)}, over {run.replicates}, ± Monte Carlo error")
-        headers, rows = headline_table(run, quantity)
-        print_table(out, headers, rows[:_MOST_ROWS], text_columns=2)
-        if rows := paired.paired_rows(run, quantity, _MOST_ROWS):
-            out.print(f"\n{paired.not_comparable(quantity)}", style="yellow")
-            print_table(out, paired.HEADERS, rows[:_MOST_ROWS], text_columns=paired.TEXT_COLUMNS)
-            if len(rows) > _MOST_ROWS:
-                out.print("... and more, in the report.")
-    if (more := len(study["pairings"]) - _MOST_ROWS) > 0:
-        out.print(f"... and {more} more rows, in the report.")
-    out.print()
-    for line in (*explanations(run, run.quantities), *omissions(run)):
+    overview = (
+        [*verdict_tables.factors_table(run), *verdict_tables.tally(run)] if run.is_large else []
+    )
+    for table in overview:
+        _print(out, table)
+        out.print(table.caption)
+    if overview and len(run.pairings) > _MOST_ROWS:
+        out.print(f"\nThe report has the figures of all {len(run.cells):,} settings.")
+    else:
+        for quantity in run.quantities:
+            _print(out, headline_table(run, quantity))
+        for table in verdict_tables.paired_figures(run, _MOST_ROWS + 1):
+            _print(out, table)
+        out.print()
+        for line in explanations(run, run.quantities):
+            out.print(line)
+    for line in (*omissions(run), *([] if run.quantities else ["No quantity was scored."])):
         out.print(line)
     out.print(f"Report: {run.tables.path / REPORT}\nResults: {run.tables.path}")
 
 
-def headline_table(run: RunView, quantity: str) -> tuple[list[str], list[list[str]]]:
-    marked = {label: f"{label} *" for label in run.only_to_reproduce}
-    headers = ["cell", "estimator"]
-    columns = [run.titled(run.pairings)["cell"], run.pairings["estimator"].replace(marked)]
-    figures = []
-    for measure in run.measures(quantity):
-        headers.append(measure.header)
-        figures.append(list(_figures(run, quantity, measure)))
-    rows = zip(*columns, *figures, map(str, run.pairings["failed"]), strict=True)
-    return [*headers, "failed"], [list(row) for row in rows]
+def _print(out: Console, table: Table) -> None:
+    out.print(f"\n{table.heading}")
+    print_table(out, table.headers, table.rows[:_MOST_ROWS], text_columns=table.text_columns)
+    if len(table.rows) > _MOST_ROWS:
+        out.print("... and more rows, in the report.")
+
+
+def headline_table(run: RunView, quantity: str) -> Table:
+    columns = [
+        ("cell", run.titled(run.pairings)["cell"].to_list()),
+        ("estimator", list(map(run.marked, run.pairings["estimator"]))),
+    ]
+    if quantity == run.judge.quantity and run.by_merit[1:]:
+        columns.append(("verdict", run.standings.fill_null("").to_list()))
+    text_columns = len(columns)
+    columns += [
+        (each.header, list(_figures(run, quantity, each))) for each in run.measures(quantity)
+    ]
+    columns.append(("failed", list(map(str, run.pairings["failed"]))))
+    rows = [list(row) for row in zip(*(cells for _, cells in columns), strict=True)]
+    heading = f"{run.quantity_title(quantity)}, over {run.replicates}, ± Monte Carlo error"
+    caption = " ".join(explanations(run, [quantity]))
+    return Table(
+        heading, [header for header, _ in columns], rows, text_columns, caption, folded=True
+    )
 
 
 def _figures(run: RunView, quantity: str, measure: Measure) -> Iterator[str]:
@@ -56,11 +77,10 @@ def _figures(run: RunView, quantity: str, measure: Measure) -> Iterator[str]:
         if measure is ELPD and row["estimator"] == run.study["baseline"]:
             yield "baseline"
             continue
-        decimals = measure.decimals or decimals_for(_scale(row["value"], row["mcse"]))
-        text = with_error(row["value"], row["mcse"], decimals, sign=sign)
-        if row["is_short"]:
-            text += f" (n={row['n']:,})"
-        yield f"~ {text}" if row["noise"] else text
+        error = shown_error(measure.metric, row["value"], row["mcse"], row["n"])
+        decimals = measure.decimals or decimals_for(_scale(row["value"], error))
+        text = with_error(row["value"], error, decimals, sign=sign)
+        yield f"{text} (n={row['n']:,})" if row["is_short"] else text
 
 
 def _scale(value: float | None, error: float | None) -> float | None:
@@ -68,16 +88,19 @@ def _scale(value: float | None, error: float | None) -> float | None:
     return error if error and value is not None and error > 1e-6 * abs(value) else value
 
 
-def explanations(run: RunView, quantities: list[str]) -> Iterator[str]:
+def explanations(run: RunView, quantities: list[str], *, marks: bool = True) -> Iterator[str]:
+    """What the measures mean and, with `marks`, what else the table of a run shows."""
     baseline = run.study["baseline"]
     shown = [(quantity, measure) for quantity in quantities for measure in run.measures(quantity)]
     yield from dict.fromkeys(measure.meaning for _, measure in shown if measure.meaning)
+    for method in run.comparisons["method"].drop_nulls().unique(maintain_order=True):
+        name = {"held_out": "held-out", "psis_loo": "PSIS-LOO"}[method]
+        yield f"ΔELPD is {name} log density less that of {baseline}; higher is better."
+    if not marks:
+        return
     if any(run.measured(*each)["is_short"].any() for each in shown):
         yield "n is the number of replicates behind a figure, where that is not all of them."
     if run.only_to_reproduce:
         yield f"* Kept only to reproduce a paper: {', '.join(run.only_to_reproduce)}."
-    if len(run.estimators) > 1:
-        yield f"~ marks a difference from {baseline}, on the same data, within Monte Carlo noise."
-    for method in run.comparisons["method"].drop_nulls().unique(maintain_order=True):
-        name = {"held_out": "held-out", "psis_loo": "PSIS-LOO"}[method]
-        yield f"ΔELPD is {name} log density less that of {baseline}; higher is better."
+    if run.judge.quantity in quantities and run.by_merit[1:]:
+        yield verdict_tables.standings_in_words(run)

@@ -10,11 +10,18 @@ import polars as pl
 from simbench.estimates import LEVELS
 from simbench.report import measures, words
 from simbench.report.measures import ELPD, Measure
+from simbench.scoring.factors import settings_of
+from simbench.scoring.failures import FailureRule
+from simbench.scoring.judge import Judge, whole_quantities
 from simbench.scoring.pooling import MODEL, QUANTILES
+from simbench.scoring.standings import BEST, TIED
+from simbench.scoring.uncertainty import ENDS, with_interval
+from simbench.store.judging import StoredRun, rule_of
 from simbench.store.results import RunTables
 
-Z = 1.96
 _MOST_QUANTITIES = 3
+_LARGE = 24  # cells, beyond which a report leads with an overview
+_HIGH_POWER = 0.95  # at which a significant estimate is like any other
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,7 @@ class RunView:
 
     @cached_property
     def summary(self) -> pl.DataFrame:
-        return self.tables.summary
+        return self.tables.measures_now
 
     @cached_property
     def comparisons(self) -> pl.DataFrame:
@@ -36,6 +43,85 @@ class RunView:
     @cached_property
     def fits(self) -> pl.DataFrame:
         return self.tables.fits
+
+    @cached_property
+    def verdict(self) -> pl.DataFrame:
+        """In the study's order."""
+        return self._in_order(self.tables.verdict)
+
+    @cached_property
+    def pairs(self) -> pl.DataFrame:
+        return self._in_order(self.tables.pairs)
+
+    @cached_property
+    def judged_pairs(self) -> pl.DataFrame:
+        return self.pairs.filter(metric=self.judge.metric)
+
+    @cached_property
+    def rules(self) -> pl.DataFrame:
+        return self._in_order(self.tables.rules)
+
+    @cached_property
+    def factors(self) -> pl.DataFrame:
+        return self.tables.factors
+
+    @cached_property
+    def settings(self) -> pl.DataFrame:
+        """Each cell's level of each factor."""
+        return settings_of(self.study)
+
+    @cached_property
+    def judge(self) -> Judge:
+        return StoredRun(self.tables.path, self.study).judge(self.summary)
+
+    @cached_property
+    def judged_measure(self) -> Measure:
+        return self.measure_of(self.judge.metric)
+
+    @property
+    def rule(self) -> FailureRule:
+        return rule_of(self.study)
+
+    @cached_property
+    def by_merit(self) -> list[str]:
+        """The estimators that were judged: by how often they are best or tied, and then by rank."""
+        points = pl.col("standing").replace_strict({BEST: 2, TIED: 1}, default=0)
+        totals = self.verdict.group_by("estimator", maintain_order=True).agg(
+            points=points.sum(), rank=pl.mean("rank"), answers=pl.sum("n")
+        )
+        judged = totals.filter(pl.col("answers") > 0)
+        return judged.sort(-pl.col("points"), "rank", maintain_order=True)["estimator"].to_list()
+
+    @cached_property
+    def standings(self) -> pl.Series:
+        """That of each of the `pairings`, or null where the estimator had no rival."""
+        rivalled = self.verdict.filter(pl.len().over("cell") > 1)
+        rows = self.pairings.join(rivalled, ["cell", "estimator"], "left", maintain_order="left")
+        return rows["standing"]
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.cells) > _LARGE
+
+    @cached_property
+    def overall_metrics(self) -> list[str]:
+        """Those of the user's that are one number for all the replicates."""
+        rows = self.summary.filter(pl.col("metric").is_in(list(self.study.get("metrics", {}))))
+        return rows.filter(pl.col("q50").is_null())["metric"].unique().to_list()
+
+    @cached_property
+    def some_estimates(self) -> pl.DataFrame:
+        """The first few of the judged quantity from each estimator."""
+        first = self.fits["replicate"].unique().sort().head(5).implode()
+        rows = self.tables.scan_estimates().filter(pl.col("replicate").is_in(first))
+        return rows.filter(quantity=self.judge.quantity.partition("[")[0]).collect()
+
+    def _in_order(self, table: pl.DataFrame) -> pl.DataFrame:
+        keys = ["cell", "estimator"]
+        return self.pairings.select(keys).join(table, keys, maintain_order="left_right")
+
+    def marked(self, label: str) -> str:
+        return f"{label} *" if label in self.only_to_reproduce else label
 
     @property
     def cells(self) -> list[str]:
@@ -84,10 +170,7 @@ class RunView:
 
     @cached_property
     def _whole_quantities(self) -> pl.DataFrame:
-        """The summary without units that are scored singly, as `beta[x1]` beside `beta`."""
-        names = self.summary["quantity"].unique().to_list()
-        parent = pl.col("quantity").str.extract(r"^(.*?)\[.*\]$")
-        return self.summary.filter(~parent.is_in(names).fill_null(False))
+        return whole_quantities(self.summary)
 
     @cached_property
     def scored(self) -> list[str]:
@@ -118,9 +201,11 @@ class RunView:
 
     @cached_property
     def quantities(self) -> list[str]:
-        """The headline quantities, for any estimator without them one that it has, and tests."""
+        """The judged and headline quantities; one for any estimator that lacks them; and tests."""
         chosen = [quantity for quantity in self.study["headline"] if quantity in self.scored]
         chosen = chosen or self.scored[:_MOST_QUANTITIES]
+        if self.by_merit:
+            chosen = list(dict.fromkeys([self.judge.quantity, *chosen]))
         for _, rows in self._whole_quantities.filter(metric="bias").group_by(
             "estimator", maintain_order=True
         ):
@@ -142,26 +227,34 @@ class RunView:
         return order.join(totals, ["cell", "estimator"], "left", maintain_order="left")
 
     def accuracy(self, quantity: str) -> list[Measure]:
-        """A measure of bias, one of error, and any others. Percentages lead, where they exist."""
+        """A signed error, the size of the error, and the bias. Percentages lead, if they exist."""
         rows = self.summary.filter(quantity=quantity)
         counts = dict(rows.group_by("metric").agg(pl.sum("n")).rows())
         if "mpe" not in counts:
             return list(measures.ABSOLUTE) if "bias" in counts else []
-        lacks_percents = counts["mpe"] < counts["bias"]
-        if counts.get("median_pe") == counts["mpe"]:
-            return [
-                *measures.MEDIANS,
-                *(measures.ABSOLUTE if lacks_percents else measures.MEANS[:1]),
-            ]
-        # Results of the first release have no medians over replicates.
-        is_one_number = counts.get("empirical_se") == counts["bias"]
-        percents = measures.MEANS if is_one_number else measures.OVER_UNITS
-        return [*percents, *(measures.ABSOLUTE if lacks_percents else ())]
+        medians = (
+            measures.MEDIANS if counts.get("median_pe") == counts["mpe"] else measures.OVER_UNITS
+        )
+        return [
+            *medians,
+            *(measures.ABSOLUTE if counts["mpe"] < counts["bias"] else [measures.BIAS]),
+        ]
 
     def complete_accuracy(self, quantity: str) -> Sequence[Measure]:
-        """Measures of bias and of error that every cell has: not percentages, if a truth is 0."""
+        """A signed error and its size that every cell has: not percentages, if a truth is 0."""
         accuracy = self.accuracy(quantity)
         return measures.ABSOLUTE if measures.ABSOLUTE[0] in accuracy else accuracy
+
+    def bias(self, quantity: str) -> Measure | None:
+        means = measures.BIAS, measures.ABSOLUTE[0]
+        return next((each for each in self.accuracy(quantity) if each in means), None)
+
+    def measure_of(self, metric: str) -> Measure:
+        """For the judged quantity."""
+        if metric in (users := self.study.get("metrics", {})):
+            return measures.users(metric, users[metric])
+        is_one_number = measures.MEDIANS[0] in self.accuracy(self.judge.quantity)
+        return measures.of_metric(metric, is_one_number=is_one_number)
 
     def coverages(self, quantity: str) -> list[Measure]:
         """95%, the levels that were asked for, and one for any estimator that has none of those."""
@@ -176,46 +269,40 @@ class RunView:
 
     def measures(self, quantity: str) -> list[Measure]:
         """Those that any estimator has a value for."""
-        metrics = set(self.summary.filter(quantity=quantity)["metric"])
+        rows = self.summary.filter(quantity=quantity)
+        metrics, power = set(rows["metric"]), rows.filter(metric="power")["value"]
         alphas = [n.removeprefix("rejection_") for n in metrics if n.startswith("rejection_")]
         users = self.study.get("metrics", {})
         wanted = [
             *self.accuracy(quantity),
             *self.coverages(quantity),
             measures.POWER,
+            *(measures.TYPE_S_AND_M if (power < _HIGH_POWER).any() else ()),
             *map(measures.rejection, sorted(alphas, key=float, reverse=True)),
             *(measures.users(name, summary) for name, summary in users.items()),
         ]
-        if quantity not in self.scored and not alphas:
+        if not self.accuracy(quantity) and not alphas:
             wanted.insert(0, measures.ESTIMATE)
+        if quantity == self.judge.quantity and self.judged_measure not in wanted:
+            wanted.insert(0, self.judged_measure)
         has_elpd = quantity in self.scored and ELPD.metric in self.comparisons["metric"]
         return [each for each in wanted if each.metric in metrics] + ([ELPD] if has_elpd else [])
 
     def measured(self, quantity: str, measure: Measure) -> pl.DataFrame:
-        """A row for each pairing. `noise` marks a difference that may be chance.
-
-        A figure `is_short` if it rests on fewer than all of its cell's replicates.
-        """
-        keys = {"quantity": MODEL if measure is ELPD else quantity, "metric": measure.metric}
-        differences = self.comparisons.filter(**keys)
-        values = differences if measure is ELPD else self.summary.filter(**keys)
-        value, error = pl.col("value"), pl.col("mcse")
-        is_small = error.is_null() | (error.is_finite() & (value.abs() <= Z * error))
-        noise = value.is_finite() & is_small
+        """A row for each pairing. A figure `is_short` if it rests on only some replicates."""
+        if measure is ELPD:
+            values = self.comparisons.filter(quantity=MODEL, metric=measure.metric)
+            values = values.hstack(_intervals(values))
+        else:
+            values = self.summary.filter(quantity=quantity, metric=measure.metric)
         replicates = pl.col("cell").replace_strict(self.study["replicates_by_cell"])
+        is_short = (pl.col("n") < replicates).fill_null(False) & (
+            measure not in measures.TYPE_S_AND_M
+        )
         return (
             self.pairings.select("cell", "estimator")
             .join(values, ["cell", "estimator"], "left", maintain_order="left")
-            .join(
-                differences.select("cell", "estimator", noise=noise),
-                ["cell", "estimator"],
-                "left",
-                maintain_order="left",
-            )
-            .with_columns(
-                pl.col("noise").fill_null(False),
-                is_short=(pl.col("n") < replicates).fill_null(False),
-            )
+            .with_columns(is_short=is_short)
         )
 
     @property
@@ -228,3 +315,8 @@ class RunView:
 
 def _quantities(rows: pl.DataFrame) -> list[str]:
     return rows["quantity"].unique(maintain_order=True).to_list()
+
+
+def _intervals(differences: pl.DataFrame) -> pl.DataFrame:
+    rows = list(map(with_interval, differences.iter_rows(named=True)))
+    return pl.DataFrame(rows, dict.fromkeys(ENDS, pl.Float64))

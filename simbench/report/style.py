@@ -26,6 +26,7 @@ class Figure:
     heading: str
     caption: str
     chart: Any
+    folded: bool = False
 
 
 def figure(name: str, heading: str, caption: str, chart: Any) -> Figure:

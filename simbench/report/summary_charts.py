@@ -8,15 +8,17 @@ import polars as pl
 
 from simbench.report import chart_parts, style
 from simbench.report.measures import Measure
-from simbench.report.run_view import RunView, Z
+from simbench.report.run_view import RunView
 from simbench.report.style import Figure, data, figure
+from simbench.report.verdict_tables import standings_in_words
+from simbench.scoring.standings import WORSE
 
 MOST_CELLS = 150
 _MOST_MAPS = 12
-_PANEL = 185
+_PANEL, _NARROW_PANEL = 185, 160
 _OF_ONE_REPLICATE = {
-    **dict.fromkeys(("Median error (%)", "Mean error (%)"), "Error (%)"),
-    **dict.fromkeys(("Median absolute error (%)", "Mean absolute error (%)"), "Absolute error (%)"),
+    "Median error (%)": "Error (%)",
+    "Median absolute error (%)": "Absolute error (%)",
 }
 _TIP: list[Any] = [
     "cell:N",
@@ -29,29 +31,40 @@ _TIP: list[Any] = [
 
 def comparison(run: RunView, quantity: str) -> Figure:
     panels: list[Any] = []
-    for measure in run.measures(quantity):
+    is_judged = quantity == run.judge.quantity and len(run.by_merit) > 1
+    standings = run.pairings.select("cell", "estimator", standing=run.standings)
+    shown = run.measures(quantity)
+    if is_judged:
+        shown.sort(key=lambda measure: measure != run.judged_measure)
+    for measure in shown:
         table = _measured(run, quantity, measure).select(
-            "cell", "estimator", "value", "mcse", "n", "noise",
-            low=pl.col("value") - Z * pl.col("mcse"), high=pl.col("value") + Z * pl.col("mcse"),
-        )  # fmt: skip
-        if measure.is_share:
-            table = table.with_columns(pl.col("low", "high").clip(0, 1))
+            "cell", "estimator", "value", "mcse", "n", low="mc_lower", high="mc_upper"
+        )
+        if has_marks := is_judged and measure == run.judged_measure:
+            table = table.join(standings, ["cell", "estimator"], maintain_order="left")
         if len(table):
-            panels.append(_dots(run, table, measure, [("low", "high", 1.5)], first=not panels))
+            width = _PANEL if len(shown) < 5 else _NARROW_PANEL
+            panels.append(
+                _dots(run, table, measure, [("low", "high", 1.5)], first=not panels, width=width)
+            )
+        if has_marks:
+            panels += _beside_rows(run, run.standings.replace(WORSE, None), "black", 26)
     counts = (
         pl.when(pl.col(status) > 0).then(pl.format(f"{{}} {status}", status))
         for status in ("failed", "unconverged", "skipped")
     )
     troubled = run.pairings.select(pl.concat_str(counts, separator=", ", ignore_nulls=True))
     for texts in (_short_counts(run, quantity), troubled.to_series()):
-        panels += _beside_rows(run, texts)
+        panels += _beside_rows(run, texts, style.ORANGE, 70)
     subtitle = f"Over {run.replicates}, with 95% Monte Carlo intervals."
-    if len(run.estimators) > 1:
-        subtitle += f" Hollow: the difference from {run.study['baseline']} is within noise."
+    if is_judged:
+        subtitle += (
+            " In the first panel, a hollow mark is worse than some rival by more than noise."
+        )
     if run.fits["replicate"].n_unique() == 1:
         subtitle = "One replicate: no Monte Carlo errors, so any difference may be noise."
     title = alt.Title(run.quantity_title(quantity), subtitle=subtitle)
-    caption = "Dashed lines are the ideal. Differences are judged in pairs, on the same data sets."
+    caption = "Dashed lines are the ideal." + (f" {standings_in_words(run)}" if is_judged else "")
     if run.only_to_reproduce:
         caption += f" Kept only to reproduce a paper: {', '.join(run.only_to_reproduce)}."
     if len(run.cells) > MOST_CELLS:
@@ -61,13 +74,13 @@ def comparison(run: RunView, quantity: str) -> Figure:
     )
 
 
-def _beside_rows(run: RunView, texts: pl.Series) -> Iterator[Any]:
+def _beside_rows(run: RunView, texts: pl.Series, colour: str, width: int) -> Iterator[Any]:
     """A panel of words, one for each pairing, if there are any."""
     table = run.pairings.select("cell", "estimator", text=texts)
     table = table.filter(pl.col("text") != "", pl.col("cell").is_in(run.cells[:MOST_CELLS]))
     if len(table):
-        text = alt.Chart(data(run.titled(table)), width=70).mark_text(
-            align="left", color=style.ORANGE
+        text = alt.Chart(data(run.titled(table)), width=width).mark_text(
+            align="left", color=colour, fontSize=11 if len(run.cells) <= 12 else 9
         )
         yield text.encode(alt.XValue(2), text="text:N", **_rows(run, first=False)).properties(
             height=_height(run), view={"stroke": None}
@@ -232,6 +245,7 @@ def _dots(
     bars: Sequence[tuple[str, str, float]],
     *,
     first: bool,
+    width: int = _PANEL,
 ) -> Any:
     """Estimators by cell: a point at `value`, and bars given as (low, high, thickness)."""
     looks, table = chart_parts.by_estimator(run.estimators), run.titled(table)
@@ -246,20 +260,20 @@ def _dots(
     axis = alt.Axis(orient="top", tickCount=4, labelOverlap=True, labelSeparation=4, **labels)
     base = alt.Chart(data(table)).encode(color=looks["color"], **_rows(run, first=first))
     layers = [
-        base.mark_rule(strokeWidth=width, clip=True).encode(
+        base.mark_rule(strokeWidth=thickness, clip=True).encode(
             alt.X(f"{low}:Q", axis=axis, scale=scale), x2=f"{high}:Q"
         )
-        for low, high, width in bars
+        for low, high, thickness in bars
     ]
     x = alt.X("value:Q", axis=axis, scale=scale)
     size = 50 if len(run.cells) <= 12 else 30
-    points = base.encode(x, shape=looks["shape"], tooltip=_TIP if "noise" in table else _TIP[:3])
+    points = base.encode(x, shape=looks["shape"], tooltip=_TIP if "mcse" in table else _TIP[:3])
     layers.append(points.mark_point(size=size * 1.6, filled=True, opacity=1))
-    if "noise" in table and table["noise"].any():
+    if "standing" in table and WORSE in table["standing"]:
         hole = points.mark_point(size=size * 0.6, filled=True, opacity=1).encode(
             alt.ColorValue("white")
         )
-        layers.append(hole.transform_filter("datum.noise"))
+        layers.append(hole.transform_filter(f"datum.standing == '{WORSE}'"))
     if len(wild):
         words = wild.select(
             "cell", "estimator", text=pl.Series([f"off scale: {v:.2g}" for v in wild["value"]])
@@ -273,6 +287,6 @@ def _dots(
         layers.insert(0, chart_parts.reference_line("x", measure.ideal))
     return chart_parts.layer(
         *layers,
-        width=_PANEL if max(map(len, run.cell_titles.values())) > 20 else _PANEL + 60,
+        width=width if max(map(len, run.cell_titles.values())) > 20 else width + 40,
         height=_height(run),
     )

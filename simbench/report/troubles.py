@@ -10,6 +10,7 @@ import polars as pl
 from simbench.inference.diagnostics import MAX_PARETO_K
 from simbench.inference.engines.names import RECOMPILED
 from simbench.report import words
+from simbench.report.reservations import rule_in_words
 from simbench.report.run_view import RunView
 
 _MOST_REASONS = 5
@@ -21,6 +22,14 @@ _LONGEST_WARNING = 500
 def troubles(run: RunView) -> Iterator[str]:
     yield from run.study.get("warnings", ())
     yield from fit_troubles(run.fits)
+    if (run.fits["status"] != "ok").any():
+        yield rule_in_words(run.rule)
+    if left_out := run.study.get("left_out"):
+        yield (
+            f"{_short_list(left_out)} cannot be made again from the tables, and is left out where "
+            "the rule changed. To have it, repeat the run with the same flags: no fit is made "
+            "again."
+        )
     if unreliable := (run.fits["pareto_k"] > MAX_PARETO_K).sum():
         yield f"ELPD is unreliable: Pareto k is above {MAX_PARETO_K} in {unreliable} of the fits."
     if (goal := run.study.get("precision")) and goal["unmet"]:
@@ -45,7 +54,7 @@ def fit_troubles(fits: pl.DataFrame) -> Iterator[str]:
     if len(unconverged := fits.filter(status="unconverged")):
         counts = (f"{n} for {label}" for label, n in Counter(unconverged["estimator"]).items())
         listed = _short_list(counts)
-        yield f"{len(unconverged)} of the fits did not converge ({listed}). All are scored."
+        yield f"{len(unconverged)} of the fits did not converge ({listed})."
     for kind in (kind for kind in shown if kind.what == "warned"):
         rest = "..." if len(kind.text) > _LONGEST_WARNING else ""
         made = words.counted(len(fits.filter(estimator=kind.estimator)), "fit")

@@ -1,7 +1,7 @@
 """Names and numbers as a reader would say them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 # Quantities that many estimators share. A kind of survey's own descriptions come first.
 _COMMON = {
@@ -67,3 +67,15 @@ def percent(value: float) -> str:
 
 def counted(times: int, noun: str) -> str:
     return f"{times:,} {noun}" if times == 1 else f"{times:,} {noun}s"
+
+
+def listed(names: Sequence[str], last: str = "and", most: int = 8) -> str:
+    """Such as "a, b and c"."""
+    shown = [*names[:most], *([f"{len(names) - most:,} more"] if len(names) > most else [])]
+    return f" {last} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def lower_first(text: str) -> str:
+    """For the middle of a sentence. A name in capitals is left alone."""
+    word = text.partition(" ")[0]
+    return text[:1].lower() + text[1:] if word == "A" or word[1:].islower() else text

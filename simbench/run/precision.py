@@ -3,6 +3,7 @@
 import math
 
 from simbench.scoring.plan import Scoring
+from simbench.scoring.uncertainty import shown_error
 from simbench.store.tables import Batches, cell_measures
 from simbench.study.schema import Precision
 
@@ -18,12 +19,7 @@ def replicates_needed(goal: Precision, done: int, records: Batches, scoring: Sco
     rows = table.filter(quantity=goal.quantity, metric=goal.metric).select("value", "mcse", "n")
     worst = 0.0
     for value, mcse, n in rows.iter_rows():
-        if (
-            mcse == 0
-            and value in (0, 1)
-            and goal.metric.startswith(("coverage", "power", "rejection"))
-        ):
-            mcse = math.sqrt(2) / (n + 4)  # a share of 0 or 1 is not known exactly (Agresti-Coull)
+        mcse = shown_error(goal.metric, value, mcse, n)
         worst = max(worst, math.inf if mcse is None or math.isnan(mcse) else mcse)
     if worst <= goal.mcse:
         return done

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from simbench.dependencies.scope import within
 from simbench.errors import InputError
 from simbench.plugins.protocols import Estimator, Scenario
+from simbench.plugins.r_script import RScript
 from simbench.plugins.settings import Configured
 from simbench.plugins.truth import Simulation
 from simbench.run import global_generators
@@ -36,7 +37,8 @@ def preflight(pairings: Iterable[Pairing], seed: int, limits: Limits) -> list[st
     for pairing in pairings:
         cell, estimator = pairing.cell, pairing.estimator
         has_time = not cells or time.monotonic() < started + _SECONDS
-        if cell.scenario.scope and cell.label not in cells and has_time:
+        is_users = cell.scenario.scope or isinstance(cell.scenario.plugin, RScript)
+        if is_users and cell.label not in cells and has_time:
             cells.add(cell.label)
             with _trial(limits):
                 found += _check_randomness(cell.scenario, cell.label, seed)
@@ -98,7 +100,7 @@ def _check_randomness(scenario: Configured[Scenario], cell: str, seed: int) -> l
     return [
         f"{subject} gave the same data set in each of the first {_MOST_TRIES - 1} replicates, so "
         "the Monte Carlo errors say nothing about other data. Unless that is meant, draw from rng "
-        "and not from a generator with a fixed seed."
+        "and not from a generator with a fixed seed; or in R, remove set.seed."
     ]
 
 

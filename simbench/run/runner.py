@@ -1,10 +1,9 @@
 """Running a study from its plan to its tables."""
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
+from simbench.run.description import description_of, further_versions
 from simbench.run.inputs import inputs_record
 from simbench.run.precision import replicates_needed
 from simbench.run.preflight import preflight
@@ -13,10 +12,11 @@ from simbench.run.task import Task
 from simbench.store.file_inputs import listed
 from simbench.store.fingerprint import fingerprints_of
 from simbench.store.folder import manifest_of, save_manifest
+from simbench.store.judging import write_verdict
 from simbench.store.parts import Store
 from simbench.store.saving import staged
 from simbench.store.tables import Batches, write_tables
-from simbench.study.plan import Pairing, Study
+from simbench.study.plan import Study
 from simbench.workers.limits import Limits
 from simbench.workers.pool import Machines, Workers
 
@@ -64,54 +64,11 @@ def run_study(
     notes = []
     if store.changed:
         notes.append(f"Stored fits were made again, because of changes to {listed(store.changed)}.")
-    about = _describe(study, keyed, replicates, short)
-    about["study"] |= {"warnings": cautions, "notes": notes}
-    inputs = {"inputs": inputs_record([task for task, _ in tasks], store)}
+    about = description_of(study, keyed, replicates, short) | {"warnings": cautions, "notes": notes}
+    manifest = {"study": about, **fingerprints}
+    manifest["inputs"] = inputs_record([task for task, _ in tasks], store)
+    manifest["versions"] = further_versions(study.pairings) | store.versions()
     with staged(folder, replacing="run") as staging:
         write_tables(settings, records, study.scoring, staging, store.further_columns())
-        save_manifest(staging, manifest_of("run", about | fingerprints | inputs), folder)
-
-
-def _describe(
-    study: Study, keyed: list[tuple[str, Pairing]], replicates: Mapping[str, int], short: list[str]
-) -> dict[str, Any]:
-    scenario = study.cells[0].scenario
-    estimators = {pairing.estimator.name: pairing.estimator for _, pairing in keyed}
-    return {
-        "study": {
-            "name": study.name,
-            "description": study.description,
-            "labels": dict(study.labels),
-            "only_to_reproduce": study.only_to_reproduce,
-            "folder": str(study.folder),
-            "plugins": [str(path) for path in study.plugin_files],
-            "replicates": max(replicates.values()),
-            "replicates_by_cell": dict(replicates),
-            "precision": study.precision and study.precision.model_dump() | {"unmet": short},
-            "seed": study.seed,
-            "baseline": study.baseline,
-            "levels": study.levels,
-            **study.scoring.described(),
-            "scenario": scenario.name,
-            "headline": scenario.plugin.headline,
-            "quantities": dict(scenario.plugin.makes.quantities),
-            "summaries": {
-                "scenario": scenario.summary,
-                "estimators": {name: estimator.summary for name, estimator in estimators.items()},
-            },
-            "cells": {cell.label: cell.scenario.settings for cell in study.cells},
-            "grid": {
-                cell.label: {"cell": cell.parent, "point": cell.point} for cell in study.cells
-            },
-            "pairings": [
-                {
-                    "cell": pairing.cell.label,
-                    "estimator": pairing.label,
-                    "use": pairing.estimator.name,
-                    "options": pairing.estimator.settings,
-                    "key": key,
-                }
-                for key, pairing in keyed
-            ],
-        },
-    }
+        write_verdict(staging, about)
+        save_manifest(staging, manifest_of("run", manifest), folder)

@@ -1,8 +1,6 @@
 """A worker's job: simulate, fit and score a few replicates."""
 
-import os
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
@@ -13,8 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from simbench.dependencies.scope import within
 from simbench.errors import NotApplicable
-from simbench.estimates import Fit, as_fit, further_levels
+from simbench.estimates import Estimate, Fit, as_fit, further_levels
 from simbench.faults import collected_warnings, failure_message
+from simbench.inference.intervals import wald
 from simbench.kit.region import states_a_region, surveyed_rows, with_region
 from simbench.plugins.protocols import Estimator, Plugin, Scenario
 from simbench.plugins.settings import Configured
@@ -27,6 +26,7 @@ from simbench.store.file_inputs import FileInputs
 from simbench.store.identity import seed_of, storage_key
 from simbench.store.records import Row, describe, records
 from simbench.surveys.survey import Survey
+from simbench.system import cpu_seconds
 from simbench.twins.twin import Twin
 from simbench.workers.limits import Limits
 
@@ -103,6 +103,7 @@ class Task:
             is_twin = isinstance(self.scenario.plugin, Twin)
             if "N_region" in simulation.truth or (states_a_region(survey) and not is_twin):
                 fit = with_region(fit, survey, kind, plugin.sheet_layout(surveyed)).fit
+            fit = _with_wald_intervals(fit, simulation.truth)
         return with_warnings(fit, warned)
 
     def _attempt(self, replicate: int, clock: Callable[[bool], None]) -> Row:
@@ -151,11 +152,21 @@ def running(plugin: Configured[Plugin], seed: int) -> Iterator[np.random.Generat
         yield np.random.default_rng(seed)
 
 
+def _with_wald_intervals(fit: Fit, scored: Collection[str]) -> Fit:
+    """For each estimate that has a standard error and no interval, as in `simbench score`."""
+    filled = {}
+    for name, each in fit.estimates.items():
+        if (
+            name in scored
+            and isinstance(each, Estimate)
+            and each.sd is not None
+            and not each.intervals
+        ):
+            value, error = np.asarray(each.estimate, dtype=float), np.asarray(each.sd, dtype=float)
+            if value.shape == error.shape:  # or else it is refused when it is matched
+                filled[name] = replace(each, intervals=wald(value, error).intervals)
+    return replace(fit, estimates={**fit.estimates, **filled}) if filled else fit
+
+
 def with_warnings(fit: Fit, warnings: Sequence[str]) -> Fit:
     return replace(fit, warnings=[*fit.warnings, *warnings]) if warnings else fit
-
-
-def cpu_seconds() -> float:
-    """The time of this process, and of the programs that it has run."""
-    times = os.times()
-    return time.process_time() + times.children_user + times.children_system

@@ -10,6 +10,7 @@ from scipy import special
 from simbench.arrays import Floats
 from simbench.scoring.names import MEDIANS
 from simbench.scoring.resampling import bootstrap_error
+from simbench.scoring.uncertainty import ENDS, FEWEST_FOR_A_SIGN
 
 
 def median_rows(
@@ -44,7 +45,11 @@ def median_of(values: Floats) -> dict[str, Any]:
         rank = max(round((n + 1) / 2 - n**0.5), 1)
         z = -special.ndtri(special.bdtr(rank - 1, n, 0.5))
         error = float((ordered[n - rank] - ordered[rank - 1]) / (2 * z))
-    return {"value": float(np.median(ordered)), "mcse": error, "n": n}
+    found = {"value": float(np.median(ordered)), "mcse": error, "n": n}
+    if n >= FEWEST_FOR_A_SIGN:  # the interval that the sign test gives
+        outside = int(special.bdtrik(0.025, n, 0.5))
+        found |= dict(zip(ENDS, ordered[[outside, n - 1 - outside]].tolist(), strict=True))
+    return found
 
 
 @np.errstate(invalid="ignore")

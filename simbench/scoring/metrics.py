@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from itertools import compress, repeat
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from simbench.arrays import Bools, Floats, Ints
 from simbench.estimates import LEVELS
+from simbench.scoring.availability import kind_needed
 from simbench.scoring.matching import COLUMNS, Matched, further_intervals
 from simbench.scoring.names import MOST_NAMED_UNITS
 
@@ -61,6 +63,22 @@ def score(quantities: Sequence[Matched]) -> list[list[Score]]:
     return scores
 
 
+@np.errstate(all="ignore")
+def score_of_units(estimates: pl.DataFrame, wanted: Sequence[str]) -> pl.DataFrame:
+    """Some scores for each replicate, from any of the rows of one quantity's estimates."""
+    replicates, of_unit = np.unique(estimates["replicate"].to_numpy(), return_inverse=True)
+    columns = {each.name: each.to_numpy() for each in estimates.select(pl.col(pl.Float64))}
+    kinds = np.full(len(estimates), kind_needed(wanted[0]) or "value")
+    tables = [
+        pl.DataFrame(schema={"replicate": pl.Int64, "value": pl.Float64, "metric": pl.String})
+    ]
+    for metric, (values, given) in _metrics(_Parts(of_unit, len(replicates)), columns, kinds):
+        if metric in wanted:
+            table = pl.DataFrame({"replicate": replicates[given], "value": values[given]})
+            tables.append(table.with_columns(metric=pl.lit(metric)))
+    return pl.concat(tables)
+
+
 def _parts_of(matched: Matched, further: Sequence[str]) -> Iterator[tuple[str, Floats]]:
     table = matched.table
     if further:
@@ -92,6 +110,7 @@ def _metrics(
     yield "nulls_dropped", parts.mean(estimate < 0.5, indicator & (truth == 0))
     yield from _percent_errors(parts, estimate, truth, value & (truth != 0))
     yield from _intervals(parts, columns, has_truth & (kinds != "indicator"), kinds == "effect")
+    yield from _significant_errors(parts, columns, known & (kinds == "effect") & (truth != 0))
     variance, _ = parts.mean(columns["sd"] ** 2, value)
     yield "model_variance", (variance, ~np.isnan(variance))
 
@@ -106,6 +125,21 @@ def _percent_errors(
     yield "mean_ape", parts.mean(np.abs(percent), chosen)
     log_ratio, given = parts.mean(np.log(ratio), chosen & (ratio > 0))
     yield "geometric_bias", (100 * np.expm1(log_ratio), given)
+
+
+def _significant_errors(
+    parts: _Parts, columns: Mapping[str, Floats], chosen: Bools
+) -> Iterator[tuple[str, _Measured]]:
+    """Gelman and Carlin (2014). Without a 95% interval, a p-value says what is significant."""
+    ratio, lower, upper = (
+        columns["estimate"] / columns["truth"],
+        columns["lower_95"],
+        columns["upper_95"],
+    )
+    by_p_value = columns.get("p_value", np.ones(len(ratio))) <= 0.05
+    is_significant = np.where(np.isnan(lower), by_p_value, (lower > 0) | (upper < 0))
+    yield "type_s", parts.mean(ratio < 0, chosen & is_significant)
+    yield "type_m", parts.mean(np.abs(ratio), chosen & is_significant)
 
 
 def _intervals(

@@ -11,13 +11,13 @@ METRICS = (
     *("geometric_bias", *(f"coverage_{level}" for level in LEVELS), "width_95"),
     *("interval_score_95", "power", "model_variance", "effects_kept", "nulls_dropped"),
     *("empirical_se", "model_se", "se_error", "bias_eliminated_coverage_95", "relative_precision"),
-    "cv",
+    *("cv", "type_s", "type_m"),
     *("elpd", "elpd_best", "elpd_wins", "delta_elpd", "delta_elpd_z"),
 )
 # What a search needs to know of them.
 SHARES = (
     *(metric for metric in METRICS if "coverage" in metric),
-    *("power", "effects_kept", "nulls_dropped", "elpd_best", "elpd_wins"),
+    *("power", "type_s", "effects_kept", "nulls_dropped", "elpd_best", "elpd_wins"),
 )
 SIZES = (
     *("mae", "mse", "rmse", "mape", "mean_ape", "median_ape", "width_95", "interval_score_95"),
@@ -43,6 +43,17 @@ _P_VALUE = re.compile(r"(.*[._ ])?p[._ -]?val(ues?)?([._ ].*)?", re.IGNORECASE)
 
 def is_metric(name: str) -> bool:
     return name in METRICS or bool(_WITH_A_LEVEL.fullmatch(name))
+
+
+def is_share(metric: str) -> bool:
+    return metric in SHARES or (
+        is_metric(metric) and metric.startswith(("coverage", "power", "rejection"))
+    )
+
+
+def is_size(metric: str) -> bool:
+    """Whether it cannot be negative, and has no upper limit."""
+    return metric in (*SIZES, "type_m") or (is_metric(metric) and metric.startswith("width"))
 
 
 def rejection_name(alpha: float) -> str:

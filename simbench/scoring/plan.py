@@ -1,11 +1,13 @@
 """The choices that turn stored fits into tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from simbench.errors import InputError
 from simbench.estimates import as_level
+from simbench.scoring.failures import FailureRule
+from simbench.scoring.judge import Judge
 from simbench.scoring.user_metrics import UserMetric
 
 USUAL_ALPHA = 0.05
@@ -18,10 +20,17 @@ class Scoring:
     baseline: str
     alphas: tuple[float, ...] = ()
     metrics: tuple[UserMetric, ...] = ()
+    judge: Judge = field(default_factory=Judge)
+    rule: FailureRule = field(default_factory=FailureRule)
 
     def described(self) -> dict[str, Any]:
         """Its part of a manifest."""
-        return {"alpha": self.alphas, "metrics": {m.name: m.summary for m in self.metrics}}
+        return {
+            "alpha": self.alphas,
+            "metrics": {metric.name: metric.summary for metric in self.metrics},
+            "judge": asdict(self.judge),
+            "rule": asdict(self.rule),
+        }
 
 
 def checked_alphas(given: float | Sequence[float] | None, place: str) -> tuple[float, ...]:

@@ -69,6 +69,7 @@ def summarise(scores: pl.DataFrame) -> list[dict[str, Any]]:
         sd = values.std(axis=1, ddof=1).tolist() if values.shape[1] > 1 else [None] * len(keys)
         quantiles = np.quantile(values, [*QUANTILES.values()], axis=1).tolist()
         spread = {"sd": sd, **dict(zip(QUANTILES, quantiles, strict=True))}
+        spread |= {"least": values.min(axis=1).tolist(), "most": values.max(axis=1).tolist()}
         blocks.append(keys.to_dict() | measure(*pool(metric, values)) | spread)
     return _rows(blocks)
 

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -44,39 +45,59 @@ class UserMetric:
     def summary(self) -> str:
         return (inspect.getdoc(self.function) or "").partition("\n")[0]
 
-    def measure(
+    def scores(self, estimates: pl.DataFrame, scored: Collection[str]) -> list[pl.DataFrame]:
+        """Each replicate's, if it gives a value for each row."""
+        found = []
+        for _, rows, values in self._by_quantity(estimates, scored):
+            if values.ndim:
+                valued = rows.select("replicate", "quantity", value=pl.Series(values))
+                groups = valued.drop_nans("value").group_by(
+                    "replicate", "quantity", maintain_order=True
+                )
+                metric = pl.lit(self.name).alias("metric")
+                found.append(groups.mean().select("replicate", "quantity", metric, "value"))
+        return found
+
+    def overall(self, estimates: pl.DataFrame, scored: Collection[str]) -> list[dict[str, Any]]:
+        """Rows of a summary, if it gives one number for all the rows."""
+        found = []
+        for quantity, rows, value in self._by_quantity(estimates, scored):
+            if value.ndim == 0:
+                with self._running(quantity):
+                    measured = self._overall(
+                        self._arguments(rows), rows["replicate"].to_numpy(), float(value)
+                    )
+                found.append({"quantity": quantity, "metric": self.name} | measured)
+        return found
+
+    def _by_quantity(
         self, estimates: pl.DataFrame, scored: Collection[str]
-    ) -> tuple[list[pl.DataFrame], list[dict[str, Any]]]:
-        """Scores, if it gives a value for each row; or rows of a summary, if one for them all."""
-        scores, summaries = list[pl.DataFrame](), list[dict[str, Any]]()
+    ) -> Iterator[tuple[str, pl.DataFrame, Floats]]:
         if not set(self.columns.values()) <= set(estimates.columns):
-            return scores, summaries
+            return
         usable = by_name(estimates.drop_nulls(list(set(self.columns.values()))), scored)
         for (quantity,), rows in usable.group_by("quantity", maintain_order=True):
-            try:
-                with within(self.scope), np.errstate(all="ignore"):
-                    found = self._measure(rows)
-            except Exception as error:
-                raise InputError(
-                    f'The metric "{self.name}" fails for {quantity}: {cause_of(error)}. Correct '
-                    "it, and repeat the command: no fit needs to be made again."
-                ) from error
-            if isinstance(found, dict):
-                summaries.append({"quantity": quantity, "metric": self.name} | found)
-            else:
-                scores.append(found)
-        return scores, summaries
+            with self._running(quantity):
+                values = self._values(self._arguments(rows))
+                if values.shape not in ((), (len(rows),)):
+                    raise ValueError(
+                        f"it must give one number, or one for each of the {len(rows)} rows"
+                    )
+            yield quantity, rows, values
 
-    def _measure(self, rows: pl.DataFrame) -> pl.DataFrame | dict[str, Any]:
-        columns = {name: rows[column].to_numpy() for name, column in self.columns.items()}
-        values = self._values(columns)
-        if values.ndim == 0:
-            return self._overall(columns, rows["replicate"].to_numpy(), float(values))
-        if values.shape != (len(rows),):
-            raise ValueError(f"it must give one number, or one for each of the {len(rows)} rows")
-        valued = rows.select("replicate", "quantity", value=pl.Series(values)).drop_nans("value")
-        means = valued.group_by("replicate", "quantity", maintain_order=True).mean()
-        return means.select("replicate", "quantity", pl.lit(self.name).alias("metric"), "value")
+    @contextmanager
+    def _running(self, quantity: str) -> Iterator[None]:
+        try:
+            with within(self.scope), np.errstate(all="ignore"):
+                yield
+        except Exception as error:
+            raise InputError(
+                f'The metric "{self.name}" fails for {quantity}: {cause_of(error)}. Correct '
+                "it, and repeat the command: no fit needs to be made again."
+            ) from error
+
+    def _arguments(self, rows: pl.DataFrame) -> Columns:
+        return {name: rows[column].to_numpy() for name, column in self.columns.items()}
 
     def _values(self, columns: Columns) -> Floats:
         """A function that is written for single numbers, as with `if`, is called row by row."""

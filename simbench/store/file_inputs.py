@@ -24,13 +24,16 @@ class FileInputs:
     """Hashes of the files that plugins `named` in their code, and of those seen to be `read`.
 
     Files that they have `written` are not inputs for being named. `folders` are those that
-    relative paths start from, so that a project can be copied with its results.
+    relative paths start from, so that a project can be copied with its results. `installed` are the
+    files of other software that was loaded during the fits, and `versions` say which that was.
     """
 
     folders: list[str] = field(default_factory=list)
     named: dict[str, str] = field(default_factory=dict)
     read: dict[str, str] = field(default_factory=dict)
     written: list[str] = field(default_factory=list)
+    installed: dict[str, str] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def before(cls, results: Path, *plugins: Configured[Plugin]) -> Self:
@@ -51,14 +54,17 @@ class FileInputs:
             written |= scope.reads.written
             for name, found in scope.reads.hashes.items():
                 read[name] = found if read.get(name, found) == found else UNSTEADY
-        return cls(read=read, written=sorted(written))
+        later = {n: found for each in plugins for n, found in each.plugin.loaded_later().items()}
+        installed = {str(file): path_hash(file) for _, file in later.values()}
+        versions = {name: version for name, (version, _) in later.items()}
+        return cls(read=read, written=sorted(written), installed=installed, versions=versions)
 
     @classmethod
     def of(cls, schema: pa.Schema) -> Self:
         return cls(**json.loads((schema.metadata or {}).get(_METADATA, "{}")))
 
     def attached_to(self, records: pa.Table) -> pa.Table:
-        if not (self.named or self.read or self.written):
+        if not (self.named or self.read or self.written or self.installed):
             return records
         return records.replace_schema_metadata({_METADATA: json.dumps(asdict(self))})
 
@@ -82,6 +88,7 @@ class FileInputs:
             known.update(places)
         for name in written:
             known.update(_places(name, self.folders, now.folders))
+        changed += [name for name, was in self.installed.items() if path_hash(Path(name)) != was]
         return changed + [name for name in now.named if name not in known]
 
 

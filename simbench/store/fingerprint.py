@@ -91,13 +91,19 @@ def dependencies_of(configured: Configured[Plugin]) -> Dependencies:
     plugin, scope = configured.plugin, configured.scope
     with within(scope):
         declared = {str(file): path_hash(file) for file in _declared_files(plugin)}
-    if scope is None and not declared:
+    if scope is None and not declared and not plugin.versions():
         return Dependencies(packages=_bundled_packages(type(plugin), ()))
     code = _code_of(type(plugin), scope)
     values = [getattr(plugin, name) for name in type(plugin).model_fields]
     objects = contents_of(*filter(is_object, values), project=str(_home(configured)))
     texts = contents_of(configured.settings).strings | objects.strings
-    key = objects.hash, frozenset(texts), *declared.items(), configured.folder
+    key = (
+        objects.hash,
+        frozenset(texts),
+        *declared.items(),
+        *plugin.versions().items(),
+        configured.folder,
+    )
     if key not in code.by_settings:
         words = Contents(
             names=code.contents.names | objects.names,
@@ -109,6 +115,7 @@ def dependencies_of(configured: Configured[Plugin]) -> Dependencies:
         # Where there are scripts, the settings may be the command line that runs them.
         mentions = mentions_of(words, scripts, texts if declared else (), folders)
         others = {IN_MEMORY: text_hash(code.contents.hash + objects.hash)}
+        others |= {f"the version of {name}": each for name, each in plugin.versions().items()}
         for name in mentions.variables:
             others[f"the environment variable {name}"] = text_hash(os.environ[name])
         code.by_settings[key] = Dependencies(

@@ -16,6 +16,12 @@ MANIFEST = "manifest.json"
 PARTS = "parts"
 REPORT = "report.html"
 TABLES = {name: f"{name}.parquet" for name in ("summary", "scores", "comparisons", "fits", "cells")}
+VERDICT_TABLES = {name: f"{name}.parquet" for name in ("verdict", "pairs", "rules", "factors")}
+
+
+def estimates_file(number: int) -> str:
+    """That of the cell in this row of `cells.parquet`, counting from 1."""
+    return f"estimates/cell-{number:05}.parquet"
 
 
 @contextmanager
@@ -36,7 +42,7 @@ def manifest_of(kind: str, content: dict[str, Any]) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "kind": kind,
         **content,
-        "versions": package_versions(),
+        "versions": package_versions() | content.get("versions", {}),
     }
 
 

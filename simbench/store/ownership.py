@@ -12,7 +12,15 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from simbench.dependencies.origins import path_hash
-from simbench.store.folder import MANIFEST, PARTS, REPORT, TABLES, atomic, read_manifest
+from simbench.store.folder import (
+    MANIFEST,
+    PARTS,
+    REPORT,
+    TABLES,
+    VERDICT_TABLES,
+    atomic,
+    read_manifest,
+)
 
 RECORD = ".simbench-files.json"
 
@@ -27,7 +35,7 @@ _FIT = (
     *(f"twin/{name}" for name in _PILOT),
     *(f"twin/model/{name}" for name in _FORECAST),
 )
-_SCORE = (*TABLES.values(), "estimates/cell-*.parquet")
+_SCORE = (*TABLES.values(), *VERDICT_TABLES.values(), "estimates/cell-*.parquet")
 
 
 def _with_groups(patterns: Collection[str]) -> tuple[str, ...]:
@@ -69,6 +77,8 @@ def written_files(folder: Path) -> dict[str, str]:
         names = _matching(folder, (*_FIT_OF_FORMAT_1, REPORT))
     else:
         names = result_files(folder, manifest["kind"])
+        if manifest["format_version"] < 3:
+            names -= set(VERDICT_TABLES.values())
     if manifest is not None:
         names.add(MANIFEST)
     return {name: path_hash(folder / name) for name in sorted(names) if (folder / name).is_file()}

@@ -99,6 +99,11 @@ class Store:
             hashes |= inputs.read
         return hashes
 
+    def versions(self) -> dict[str, str]:
+        """Those of the other software that the fits loaded as they ran."""
+        every = (inputs for records in self._inputs.values() for inputs in records)
+        return {name: version for inputs in every for name, version in inputs.versions.items()}
+
     def changed_while_running(self) -> set[str]:
         return {
             name

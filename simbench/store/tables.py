@@ -7,20 +7,19 @@ import json
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import polars as pl
 import pyarrow.parquet as pq
 
-from simbench.scoring.elpd import Elpd, best_elpd, compare_elpd
-from simbench.scoring.medians import median_differences, median_rows
+from simbench.scoring.elpd import Elpd, best_elpd
 from simbench.scoring.plan import USUAL_ALPHA, Scoring
-from simbench.scoring.pooling import MODEL, QUANTILES, compare, summarise
 from simbench.scoring.rejections import rejection_scores
-from simbench.scoring.spread import relative_precision, single_numbers, spread
-from simbench.store.folder import TABLES
+from simbench.scoring.spread import single_numbers
+from simbench.scoring.summaries import Answers, measures_of
+from simbench.store.folder import TABLES, estimates_file
 from simbench.store.records import FIT_COLUMNS, estimates_of, unnested
 
 Batches = Mapping[str, Iterable[pl.DataFrame]]
@@ -28,15 +27,6 @@ Batches = Mapping[str, Iterable[pl.DataFrame]]
 Sink = Callable[[str, str, pl.DataFrame], None]
 """Takes the name of a table, an estimator, and some rows."""
 
-_COUNTED = ("failed", "unconverged", "skipped")
-_MEASURE = {
-    "quantity": pl.String,
-    "metric": pl.String,
-    "value": pl.Float64,
-    "mcse": pl.Float64,
-    "n": pl.Int64,
-}
-_SUMMARY = pl.Schema(_MEASURE | dict.fromkeys(("sd", *QUANTILES), pl.Float64))
 _ROWS_AT_ONCE = 50_000
 
 
@@ -60,9 +50,9 @@ def write_tables(
 
         def write(name: str, label: str, rows: pl.DataFrame) -> None:
             for start in range(0, max(len(rows), 1), _ROWS_AT_ONCE):
-                table = _labelled(rows.slice(start, _ROWS_AT_ONCE), cell, label).to_arrow()
+                table = labelled(rows.slice(start, _ROWS_AT_ONCE), cell, label).to_arrow()
                 if name not in writers:
-                    path = staging / TABLES.get(name, f"estimates/cell-{number:05}.parquet")
+                    path = staging / TABLES.get(name, estimates_file(number))
                     writer = pq.ParquetWriter(path, table.schema, compression="zstd")
                     writers[name] = stack.enter_context(writer)
                 writers[name].write_table(table)
@@ -78,114 +68,78 @@ def cell_measures(cell: str, records: Batches, scoring: Scoring) -> dict[str, pl
 
     def keep(name: str, label: str, rows: pl.DataFrame) -> None:
         if name in parts:
-            parts[name].append(_labelled(rows, cell, label))
+            parts[name].append(labelled(rows, cell, label))
 
     _make_tables(records, scoring, keep)
     return {name: pl.concat(tables) for name, tables in parts.items()}
 
 
-@dataclass(frozen=True)
-class _Scored:
-    """What the measures need of one estimator's records."""
+def _answers(
+    label: str,
+    batches: Iterable[pl.DataFrame],
+    scoring: Scoring,
+    sink: Sink,
+    further_columns: Collection[str],
+) -> Answers:
+    fits, scores, elpds = [], [], dict[int, Elpd]()
+    singles: dict[str, list[pl.DataFrame]] = {}
+    later: list[pl.DataFrame] = []  # scores that are not stored with the fits
+    held, every_name = [], set[str]()
+    for batch in batches:
+        stored, estimates = unnested(batch, "scores"), estimates_of(batch, further_columns)
+        sink("fits", label, batch.select(FIT_COLUMNS.names))
+        sink("estimates", label, estimates)
+        every_name.update(names := stored["quantity"].unique().to_list())
+        for name, rows in single_numbers(estimates, names).items():
+            singles.setdefault(name, []).append(rows)
+        fits.append(compact(batch.select("replicate", "status", "flagged")))
+        scores.append(compact(stored))
+        later += rejection_scores(estimates, names, scoring.alphas or [USUAL_ALPHA])
+        if scoring.metrics:
+            held.append(estimates)
+        elpds |= dict(_elpds(batch))
+    whole = {name: pl.concat(parts) for name, parts in singles.items()}
+    method = next((each.method for each in elpds.values()), None)
+    answers = Answers(pl.concat(fits), pl.concat(scores), whole, method, elpds)
+    if held:
+        answers = replace(answers, estimates=pl.concat(held, how="diagonal"))
+    for metric in scoring.metrics:
+        later += metric.scores(answers.estimates, every_name)
+    return _with_scores(answers, later)
 
-    scores: pl.DataFrame
-    singles: dict[str, pl.DataFrame]
-    elpds: dict[int, Elpd]
-    counts: dict[str, int]
-    overall: list[dict[str, Any]]  # of the user's metrics that have no score for a replicate
 
-    @classmethod
-    def of(
-        cls,
-        label: str,
-        batches: Iterable[pl.DataFrame],
-        scoring: Scoring,
-        sink: Sink,
-        further_columns: Collection[str],
-    ) -> Self:
-        scores, elpds, counts = [], dict[int, Elpd](), dict.fromkeys((*_COUNTED, "flagged"), 0)
-        singles: dict[str, list[pl.DataFrame]] = {}
-        later: list[pl.DataFrame] = []  # scores that are not stored with the fits
-        held, every_name = [], set[str]()
-        for batch in batches:
-            stored, estimates = unnested(batch, "scores"), estimates_of(batch, further_columns)
-            sink("fits", label, batch.select(FIT_COLUMNS.names))
-            sink("estimates", label, estimates)
-            every_name.update(names := stored["quantity"].unique().to_list())
-            for name, rows in single_numbers(estimates, names).items():
-                singles.setdefault(name, []).append(rows)
-            scores.append(_compact(stored))
-            later += rejection_scores(estimates, names, scoring.alphas or [USUAL_ALPHA])
-            if scoring.metrics:
-                held.append(estimates)
-            elpds |= dict(_elpds(batch))
-            for status in _COUNTED:
-                counts[status] += int((batch["status"] == status).sum())
-            counts["flagged"] += int(batch["flagged"].sum())
-        overall = []
-        for metric in scoring.metrics:
-            by_replicate, summaries = metric.measure(pl.concat(held, how="diagonal"), every_name)
-            later += by_replicate
-            overall += summaries
-        table = pl.concat([*scores, *map(_compact, later)])
-        if later:
-            table = table.sort("replicate", maintain_order=True)
-        whole = {name: pl.concat(parts) for name, parts in singles.items()}
-        return cls(table, whole, elpds, counts, overall)
+def _with_scores(answers: Answers, further: list[pl.DataFrame]) -> Answers:
+    if not any(map(len, further)):
+        return answers
+    scores = pl.concat([answers.scores, *map(compact, further)])
+    return replace(answers, scores=scores.sort("replicate", maintain_order=True))
 
 
 def _make_tables(
     records: Batches, scoring: Scoring, sink: Sink, further_columns: Collection[str] = ()
 ) -> None:
-    baseline = scoring.baseline
-    scored = {
-        label: _Scored.of(label, records[label], scoring, sink, further_columns)
+    answers = {
+        label: _answers(label, records[label], scoring, sink, further_columns)
         for label in sorted(records, key=_natural)
     }
-    best = best_elpd({label: result.elpds for label, result in scored.items()})
-    for label, result in scored.items():
-        scores = result.scores
-        if len(best[label]):
-            scores = pl.concat([scores, _compact(best[label])]).sort(
-                "replicate", maintain_order=True
-            )
-        sink("scores", label, scores)
-        used = pl.lit(next((each.method for each in result.elpds.values()), None), pl.String)
-        method = pl.when(pl.col("quantity") == MODEL).then(used).alias("method")
-        measures = summarise(scores)
-        measures += median_rows(scores, measures, result.singles) + result.overall
-        measures += [row for each in result.singles.items() for row in spread(*each)]
-        counts = {name: pl.lit(count, pl.Int64) for name, count in result.counts.items()}
-        summary = pl.DataFrame(measures, _SUMMARY).sort("quantity", "metric")
-        sink("summary", label, summary.with_columns(method, **counts))
-
-        differences = []
-        if base := scored.get(baseline):
-            singles = sorted(result.singles.keys() & base.singles.keys())
-            if label != baseline:
-                differences += compare(result.scores, base.scores)
-                differences += median_differences(result.scores, base.scores, singles)
-                differences += compare_elpd(result.elpds, base.elpds)
-            # As in rsimsum, the baseline has its row of zero.
-            for quantity in singles:
-                differences += relative_precision(
-                    quantity, result.singles[quantity], base.singles[quantity]
-                )
-        table = pl.DataFrame(differences, _MEASURE)
-        sink(
-            "comparisons", label, table.select(pl.lit(baseline).alias("baseline"), pl.all(), method)
-        )
+    best = best_elpd({label: each.elpds for label, each in answers.items()})
+    for label in answers:
+        answers[label] = _with_scores(answers[label], [best[label]])
+        sink("scores", label, answers[label].scores)
+    for name, label, rows in measures_of(answers, scoring):
+        sink(name, label, rows)
 
 
-def _compact(scores: pl.DataFrame) -> pl.DataFrame:
-    return scores.with_columns(pl.col("quantity", "metric").cast(pl.Categorical))
+def compact(rows: pl.DataFrame) -> pl.DataFrame:
+    """With its text, of which there are only a few kinds, as categories."""
+    return rows.with_columns(pl.col(pl.String).cast(pl.Categorical))
 
 
-def _labelled(rows: pl.DataFrame, cell: str, label: str) -> pl.DataFrame:
+def labelled(rows: pl.DataFrame, cell: str, label: str) -> pl.DataFrame:
     plain = pl.col(pl.Categorical).cast(pl.String)
-    labelled = rows.with_columns(plain, cell=pl.lit(cell), estimator=pl.lit(label))
-    first = [name for name in ("cell", "replicate", "estimator") if name in labelled.columns]
-    return labelled.select(*first, pl.exclude(first))
+    rows = rows.with_columns(plain, cell=pl.lit(cell), estimator=pl.lit(label))
+    first = [name for name in ("cell", "replicate", "estimator") if name in rows.columns]
+    return rows.select(*first, pl.exclude(first))
 
 
 def _elpds(records: pl.DataFrame) -> Iterator[tuple[int, Elpd]]:
@@ -198,8 +152,9 @@ def _elpds(records: pl.DataFrame) -> Iterator[tuple[int, Elpd]]:
 
 def _cell_table(cells: Mapping[str, Mapping[str, Any]]) -> pl.DataFrame:
     settings = list(cells.values())
-    headers = {name: name for name in settings[0]} | {"cell": "cell_parameter"}
-    columns = [_column(headers[name], [each[name] for each in settings]) for name in settings[0]]
+    names = dict.fromkeys(name for each in settings for name in each)
+    headers = {name: name for name in names} | {"cell": "cell_parameter"}
+    columns = [_column(headers[name], [each.get(name) for each in settings]) for name in names]
     return pl.DataFrame([pl.Series("cell", list(cells)), *columns])
 
 

@@ -1,13 +1,14 @@
 """Finding and reading a study or design: a path, the name of a bundled one, or a dict."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
 from simbench.errors import InputError, suggest
+from simbench.plugins.registry import Given, Registry
 from simbench.study.toml_mistakes import advice_for
 from simbench.surveys.text import decode, read_bytes
 
@@ -52,6 +53,14 @@ def read(given: Source, kind: Kind) -> tuple[Path, str, dict[str, Any]]:
         if kind == "study" and key in content:
             raise InputError(f"{source}: with {heading}, this is a design. Use `simbench design`.")
     return path.resolve(), source, content
+
+
+def registry_for(content: Mapping[str, Any], plugins: Sequence[Given], folder: Path) -> Registry:
+    """With the files that a study lists. A malformed list is refused with its other keys."""
+    listed = content.get("plugins")
+    names = listed if isinstance(listed, list | tuple) else ()
+    files = [folder / name for name in names if isinstance(name, str | Path)]
+    return Registry([*files, *plugins], projects_of(folder))
 
 
 def projects_of(folder: Path) -> list[Path]:

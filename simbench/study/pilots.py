@@ -1,15 +1,14 @@
 """Setting up a study, a design or a stress test on the twin of a fitted survey."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from simbench.errors import InputError
 from simbench.plugins.protocols import Estimator, Scenario
-from simbench.plugins.registry import Given, Registry
+from simbench.plugins.registry import Registry
 from simbench.plugins.settings import validate
-from simbench.study.files import projects_of
 from simbench.study.schema import EstimatorKeys, PilotTable, Setup
 from simbench.twins.opening import open_pilot
 from simbench.twins.pilot import TWIN, Pilot
@@ -84,18 +83,27 @@ def pilot_scenario(
     return PilotScenario(pilot, name, settings, built)
 
 
+def files_of_pilot(fit: str, folder: Path) -> list[Path]:
+    """Those of a fit's folder that a study reads."""
+    path = _folder_of(fit, folder)
+    return [path / "manifest.json", *sorted(filter(Path.is_file, (path / TWIN).rglob("*")))]
+
+
+def _folder_of(fit: str, folder: Path) -> Path:
+    return folder / fit if (folder / fit).exists() else Path(fit)
+
+
 def on_pilot(
-    content: Mapping[str, Any], keys: Any, folder: Path, plugins: Sequence[Given], source: str
+    content: Mapping[str, Any], keys: Any, folder: Path, registry: Registry, source: str
 ) -> dict[str, Any]:
     """A study's keys with its [pilot] filled in. It then needs no [scenario] or [estimators]."""
     place = f"{source}, [pilot]"
     fit = validate(PilotTable, keys, noun="key", place=lambda _: place).fit
-    path = folder / fit if (folder / fit).exists() else Path(fit)
+    path = _folder_of(fit, folder)
     pilot = open_pilot(path, place)
     content = {"scenario": {}, "estimators": {pilot.estimator: {}}, **content}
     shared = {key: value for key, value in content.items() if key in Setup.model_fields}
     file = validate(Setup, shared, noun="key", place=lambda _: source)
-    registry = Registry([*(folder / name for name in file.plugins), *plugins], projects_of(folder))
     twin = pilot_scenario(pilot, path / TWIN, file.scenario.get("use"), registry, place)
     said = [file.description.rstrip("."), f"The truth is the fit in {fit}"]
     if pilot.warnings:

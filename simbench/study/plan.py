@@ -7,17 +7,23 @@ from typing import Any
 
 from simbench.errors import InputError, suggest
 from simbench.plugins.protocols import Estimator
-from simbench.plugins.registry import Catalogue, Given, Registry
+from simbench.plugins.registry import Catalogue, Given
 from simbench.plugins.settings import Configured, validate
+from simbench.scoring.availability import check_metric
+from simbench.scoring.failures import FailureRule
+from simbench.scoring.judge import GivenJudge, Judge
 from simbench.scoring.names import METRICS, is_metric, is_p_value
 from simbench.scoring.plan import Scoring, checked_alphas, checked_levels
 from simbench.scoring.pooling import MODEL
 from simbench.scoring.user_metrics import GivenMetrics, UserMetric, distinct, load_metrics
 from simbench.study.cells import Cell, check_cell_names, expand_cells
 from simbench.study.estimator_grids import expand_estimator_grids
-from simbench.study.files import Source, projects_of, read
-from simbench.study.pilots import on_pilot
+from simbench.study.files import Source, read, registry_for
+from simbench.study.origin import origin_of
+from simbench.study.pilots import files_of_pilot, on_pilot
 from simbench.study.schema import MOST_FITS, EstimatorKeys, Precision, Setup, StudyFile
+
+_CELLS_TRIED = 20
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,8 @@ class Study:
     memory_limit: float | None
     labels: Mapping[str, str] = field(default_factory=dict)
     only_to_reproduce: tuple[str, ...] = ()
+    added: tuple[str, ...] = ()  # the estimators that were given with --add
+    origin: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def baseline(self) -> str:
@@ -70,12 +78,16 @@ def load_study(
     alpha: float | Sequence[float] | None = None,
     levels: float | Sequence[float] | None = None,
     metrics: GivenMetrics = (),
+    judge: GivenJudge | None = None,
+    on_failure: str | None = None,
+    unconverged: str | None = None,
 ) -> Study:
     """Read and check a whole study, then apply the overrides and keep the chosen parts.
 
     `add` brings further estimators, with their defaults, and `plugins` only makes some known.
     """
     path, source, content = read(study, "study")
+    as_given = dict(content)
     measures = distinct(
         load_metrics(content.pop("metrics", ()), path.parent, f"{source}, metrics")
         + load_metrics(metrics, Path(), "--metric"),
@@ -85,8 +97,11 @@ def load_study(
     if isinstance(goal := content.get("replicates"), dict):
         precision = validate(Precision, goal, noun="key", place=lambda _: f"{source}, replicates")
         content["replicates"] = precision.min
+    registry = registry_for(content, plugins, path.parent)
+    content, pilot_files = registry.named(content, source), list[Path]()
     if (keys := content.pop("pilot", None)) is not None:
-        content = on_pilot(content, keys, path.parent, [*plugins], source)
+        content = on_pilot(content, keys, path.parent, registry, source)
+        pilot_files = files_of_pilot(keys["fit"], path.parent)
     overrides = {"replicates": replicates, "seed": seed, "time_limit": time_limit}
     overrides = {key: value for key, value in overrides.items() if value is not None}
     file = validate(
@@ -95,15 +110,13 @@ def load_study(
         noun="key",
         place=lambda key: f"--{key}".replace("_", "-") if key in overrides else source,
     )
-    given = [*(path.parent / name for name in file.plugins), *plugins]
-    registry = Registry(given, projects_of(path.parent))
     added = [name for each in add for name in registry.include(each)]
     file.estimators |= {name: {} for name in added if name not in file.estimators}
     all_cells = list(expand_cells(file, registry.scenarios, source, path.parent))
     grids = expand_estimator_grids(file, registry.estimators, source, path.parent)
     pairings = pair(file, all_cells, registry.estimators, source, path.parent)
     _check_cell_labels(file, all_cells, source)
-    for_papers = [label for name in file.only_to_reproduce for label in grids.get(name, [name])]
+    for_papers = _expanded(file.only_to_reproduce, grids)
     _check_labels(for_papers, file, f"{source}, only_to_reproduce")
     if precision:
         _check_goal(precision, measures, all_cells[0], f"{source}, replicates")
@@ -111,7 +124,7 @@ def load_study(
         check_cell_names(cells, all_cells, "--cells")
         pairings = [pairing for pairing in pairings if pairing.cell.is_among(cells)]
     if estimators is not None:
-        chosen = [label for name in (*estimators, *added) for label in grids.get(name, [name])]
+        chosen = _expanded([*estimators, *added], grids)
         _check_labels(chosen, file, "--estimators")
         pairings = [pairing for pairing in pairings if pairing.label in chosen]
     if not pairings:
@@ -125,7 +138,24 @@ def load_study(
     baseline = file.baseline if file.baseline is not None and file.baseline in labels else labels[0]
     order = {cell.label: i for i, cell in enumerate(all_cells)}
     pairings.sort(key=lambda pairing: order[pairing.cell.label])
-    files = [Path(entry).resolve() for entry in (*given, *add) if isinstance(entry, str | Path)]
+    given = [*(path.parent / name for name in file.plugins), *plugins, *add]
+    files = [Path(entry).resolve() for entry in given if isinstance(entry, str | Path)]
+    files = [each for each in files if each.suffix == ".py"]
+    rule = FailureRule().changed(
+        None if on_failure else file.on_failure, file.unconverged, labels, source
+    )
+    arguments: dict[str, Any] = overrides | {
+        "cells": cells,
+        "estimators": estimators,
+        "alpha": alpha,
+    }
+    arguments |= {
+        "add": tuple(add),
+        "plugins": tuple(plugins),
+        "levels": levels,
+        "metrics": metrics,
+    }
+    own_file = None if isinstance(study, Mapping) else path
     return Study(
         path.stem,
         file.description,
@@ -135,17 +165,49 @@ def load_study(
             baseline,
             checked_alphas(alpha, "--alpha") or checked_alphas(file.alpha, source),
             measures,
+            _judge(
+                judge or file.judge, measures, pairings, "--judge" if judge else f"{source}, judge"
+            ),
+            rule.changed(on_failure, unconverged, labels, ""),
         ),
         checked_levels(levels, "--level") or checked_levels(file.levels, source),
         tuple(pairings),
         precision if replicates is None else None,
         path.parent,
-        tuple(plugin_file for plugin_file in files if plugin_file.suffix == ".py"),
+        tuple(files),
         file.time_limit,
         file.memory_limit,
         file.labels,
         tuple(label for label in dict.fromkeys(labels) if label in for_papers),
+        tuple(label for label in dict.fromkeys(labels) if label in _expanded(added, grids)),
+        origin_of(own_file, as_given, arguments, measures, [*files, *pilot_files]),
     )
+
+
+def _expanded(names: Sequence[str], grids: Mapping[str, list[str]]) -> list[str]:
+    """An estimator's name stands for all of its grid."""
+    return [label for name in names for label in grids.get(name, [name])]
+
+
+def _judge(
+    given: GivenJudge | None, metrics: Sequence[UserMetric], pairings: Sequence[Pairing], place: str
+) -> Judge:
+    """It must suit the truth of some cell. Tests and a user's own metrics need no truth."""
+    if not given:
+        return Judge()
+    judge = Judge.read(given, [metric.name for metric in metrics], place)
+    needs_truth = not judge.metric or (is_metric(judge.metric) and "rejection" not in judge.metric)
+    if not judge.quantity or not needs_truth or is_p_value(judge.quantity):
+        return judge
+    refusals = []
+    for cell in list({each.cell.label: each.cell for each in pairings}.values())[:_CELLS_TRIED]:
+        try:
+            check_metric(judge.quantity, judge.metric, cell.specimen_truth(), place)
+        except InputError as error:
+            refusals.append(error)
+        else:
+            return judge
+    raise refusals[0]
 
 
 def _check_goal(goal: Precision, metrics: Sequence[UserMetric], cell: Cell, place: str) -> None:

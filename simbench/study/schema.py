@@ -48,6 +48,9 @@ class StudyFile(Setup):
     levels: float | list[float] | None = None
     labels: dict[str, str] = {}  # in words, for named cells and for the keys of the grid
     only_to_reproduce: list[str] = []  # estimators
+    judge: str | dict[str, Any] | None = None
+    on_failure: str | None = None
+    unconverged: str | None = None
     metrics: Any = None  # these may be functions, and are read before the rest
 
 

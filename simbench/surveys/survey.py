@@ -86,9 +86,13 @@ class Survey:
         text = None if self.text is None else self.text[index]
         return replace(self, table=self.table[index], text=text, origin=self.rows[index])
 
+    def flat_table(self) -> pl.DataFrame:
+        """The table with a matrix `y` as the columns `y1`, `y2`, and so on."""
+        return flattened(self.table)
+
     def write_csv(self, path: str | Path) -> None:
-        """A matrix `y` is written as the columns `y1`, `y2`, and so on."""
-        flattened(self.table).write_csv(path)
+        """Write the `flat_table`."""
+        self.flat_table().write_csv(path)
 
     def error(self, index: int, message: str) -> InputError:
         """An error about the row at a 0-based index."""

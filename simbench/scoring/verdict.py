@@ -1,0 +1,288 @@
+"""The verdict in one cell: estimators compared in pairs, on the replicates and units they share."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from simbench.arrays import Floats, Ints
+from simbench.scoring.criterion import Criterion, Duel
+from simbench.scoring.failures import DROP, KEEP, WORST, FailureRule, Outcomes
+from simbench.scoring.judge import Judge
+from simbench.scoring.metrics import score_of_units
+from simbench.scoring.names import is_metric, is_share
+from simbench.scoring.standings import WORSE, Standings, allowance_for
+
+_MOST_CONTENDERS = 10  # in a larger field, the rest meet only this many of the best
+_KEYS = {"estimator": pl.String, "quantity": pl.String, "metric": pl.String}
+_VERDICT = {
+    **_KEYS,
+    **{"value": pl.Float64, "mcse": pl.Float64, "n": pl.Int64, "rank": pl.Int64},
+    **{"standing": pl.String, "rival": pl.String, "unanswered": pl.Int64, "units": pl.Float64},
+}
+SCHEMAS = {
+    "verdict": _VERDICT,
+    "pairs": {
+        **_KEYS,
+        **{"rival": pl.String, "result": pl.String, "n": pl.Int64},
+        **dict.fromkeys(("value", "rival_value", "margin", "margin_mcse", "z"), pl.Float64),
+        "replicates_to_settle": pl.Int64,
+    },
+    "rules": {"on_failure": pl.String, "unconverged": pl.String, **_VERDICT},
+}
+
+
+@dataclass(frozen=True)
+class CellScores:
+    """All that the verdict needs of one quantity in one cell, by estimator.
+
+    `units` has the estimates, but only if the estimators answered for different units. `summary` is
+    for a metric that has no score for a replicate.
+    """
+
+    outcomes: Mapping[str, Outcomes]
+    scores: Mapping[str, pl.DataFrame]
+    units: Mapping[str, pl.DataFrame]
+    summary: Callable[[], pl.DataFrame]
+
+
+def scores_needed(metrics: Sequence[str]) -> list[str]:
+    needed = [score for metric in metrics for score in Criterion.of(metric).scores]
+    if any(metric.startswith(("power", "rejection_")) for metric in metrics):
+        needed += ["estimate", "bias"]  # which show whether the truth is 0
+    return [*needed, "elpd_best"]
+
+
+def verdict_rows(
+    cell: CellScores, judge: Judge, others: Sequence[str], rule: FailureRule
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Rows for the tables in `SCHEMAS`. The `others` are the metrics that it is checked against."""
+    rules = _other_rules(cell.outcomes, rule)
+    for metric in dict.fromkeys([judge.metric, *others]):
+        asked = judge if metric == judge.metric else Judge(judge.quantity, metric)
+        contest = _Contest(cell, asked, rule)
+        if metric == judge.metric:
+            yield from (("verdict", row) for row in contest.rows())
+        yield from (("pairs", row) for row in contest.pairs())
+        for each in rules if contest.is_paired else ():
+            rows = (contest if each == rule else replace(contest, rule=each)).rows(is_paired=False)
+            yield from (("rules", vars(each) | row) for row in rows)
+
+
+def _other_rules(outcomes: Mapping[str, Outcomes], rule: FailureRule) -> list[FailureRule]:
+    """This rule and those that differ from it in one choice; or none, if none could matter."""
+    rules = []
+    lost = {label: len(rule.without_answer(each)) for label, each in outcomes.items()}
+    if any(lost.values()):
+        fullest = [min(lost, key=lost.__getitem__)] if len(lost) > 1 else []
+        rules += [replace(rule, on_failure=each) for each in (DROP, WORST, *fullest)]
+    if any(len(each.unconverged) for each in outcomes.values()):
+        rules += [replace(rule, unconverged=each) for each in (KEEP, DROP)]
+    return list(dict.fromkeys([rule, *rules])) if rules else []
+
+
+class _Series(NamedTuple):
+    """One estimator's `scores`, shaped (scores, `replicates`). Those `filled` had no answer."""
+
+    replicates: Ints
+    scores: Floats
+    filled: Ints = np.zeros(0, dtype=np.int64)
+
+    def at(self, replicates: Ints) -> Floats:
+        return self.scores[:, np.searchsorted(self.replicates, replicates)]
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """One cell, judged by one metric under one rule."""
+
+    cell: CellScores
+    judge: Judge
+    rule: FailureRule
+
+    def rows(self, *, is_paired: bool = True) -> Iterator[dict[str, Any]]:
+        """A value that `is_paired` is on what the estimator shares with its nearest `rival`."""
+        standings, alone = self._standings, self._alone
+        for label, outcomes in self.cell.outcomes.items():
+            row = self._keys(label) | {"unanswered": len(self.rule.without_answer(outcomes))}
+            if label not in alone:
+                last = {"rank": len(alone) + 1, "standing": WORSE} if alone else {}
+                yield row | {"n": 0} | last
+                continue
+            rival = standings.nearest_rival(label)
+            duel = standings.duels[label][rival] if rival and is_paired else alone[label]
+            yield (
+                row
+                | (duel if duel.n else alone[label])._asdict()
+                | {
+                    "rank": standings.rank[label],
+                    "standing": standings.standing[label],
+                    "rival": rival,
+                    "units": self._shares_of_units.get(label, 1.0),
+                }
+            )
+
+    def pairs(self) -> Iterator[dict[str, Any]]:
+        standings = self._standings
+        for label, duels in standings.duels.items():
+            for rival, duel in duels.items():
+                yield (
+                    self._keys(label)
+                    | duel._asdict()
+                    | {
+                        "rival": rival,
+                        "result": standings.result(label, rival),
+                        "replicates_to_settle": standings.replicates_to_settle(label, rival),
+                    }
+                )
+
+    @property
+    def is_paired(self) -> bool:
+        return bool(self._series)
+
+    def _keys(self, label: str) -> dict[str, Any]:
+        return {"estimator": label, "quantity": self.judge.quantity, "metric": self.judge.metric}
+
+    @cached_property
+    def _criterion(self) -> Criterion:
+        is_null = False
+        if self.judge.metric.startswith(("power", "rejection_")):
+            series = (_series_of(rows, ("estimate", "bias")) for rows in self.cell.scores.values())
+            truths = np.concatenate([each.scores[0] - each.scores[1] for each in series])
+            is_null = len(truths) > 0 and not np.nan_to_num(truths).any()
+        return Criterion.of(self.judge.metric, is_null=is_null, better=self.judge.better)
+
+    @cached_property
+    def _series(self) -> dict[str, _Series]:
+        """Those of the estimators that have any."""
+        criterion, ruled = self._criterion, self.rule.scores(self.cell.scores, self.cell.outcomes)
+        if criterion.metric == "elpd":
+            ruled = _comparable_elpds(ruled)
+        series = {label: _series_of(rows, criterion.scores) for label, rows in ruled.items()}
+        series = {label: each for label, each in series.items() if len(each.replicates)}
+        is_counted_already = is_share(criterion.metric) and criterion.metric != "type_s"
+        if self.rule.on_failure != WORST or not series:
+            return series
+        every = np.hstack([each.scores for each in series.values()])
+        for label, own in series.items():
+            lost = self.rule.without_answer(self.cell.outcomes[label])
+            added = np.setdiff1d(lost, own.replicates)
+            worst = np.zeros(1) if is_counted_already else criterion.worst(own.scores, every)
+            replicates = np.append(own.replicates, added)
+            scores = np.hstack([own.scores, np.tile(worst[:, None], len(added))])
+            series[label] = _Series(np.sort(replicates), scores[:, replicates.argsort()], lost)
+        return series
+
+    @cached_property
+    def _alone(self) -> dict[str, Duel]:
+        """Each estimator's value on all of its own answers."""
+        if self.is_paired:
+            return {
+                label: Duel(*self._criterion.measured(each.scores), n=len(each.replicates))
+                for label, each in self._series.items()
+            }
+        if is_metric(self.judge.metric) and not self.judge.metric.startswith("bias_eliminated"):
+            return {}
+        rows = self.cell.summary().filter(metric=self.judge.metric)
+        found = rows.select("estimator", "value", "mcse", "n").iter_rows()
+        return {label: Duel(value, mcse, n=n) for label, value, mcse, n in found}
+
+    @cached_property
+    def _standings(self) -> Standings:
+        losses = {
+            label: self._criterion.loss(np.nan if own.value is None else own.value)
+            for label, own in self._alone.items()
+        }
+        order = sorted(losses, key=losses.__getitem__)
+        duels: dict[str, dict[str, Duel]] = {label: {} for label in losses}
+        for place, label in enumerate(order[:_MOST_CONTENDERS]):
+            for rival in order[place + 1 :]:
+                duels[label][rival] = self._duel(label, rival)
+                duels[rival][label] = duels[label][rival].reversed()
+        tiebreaks = {
+            label: (
+                len(self.rule.without_answer(self.cell.outcomes[label])),
+                -self._shares_of_units.get(label, 1.0),
+                loss if len(order) > _MOST_CONTENDERS else 0,
+            )
+            for label, loss in losses.items()
+        }
+        return Standings(duels, tiebreaks)
+
+    def _duel(self, label: str, rival: str) -> Duel:
+        if not self.is_paired:
+            return self._criterion.unpaired_duel(self._alone[label], self._alone[rival])
+        own, other = self._series[label], self._series[rival]
+        if self._units:
+            own, other = self._on_shared_units(label, rival), self._on_shared_units(rival, label)
+        shared = np.intersect1d(own.replicates, other.replicates, assume_unique=True)
+        allowance = allowance_for(len(self._series) - 1)
+        return self._criterion.duel(own.at(shared), other.at(shared), allowance)
+
+    @cached_property
+    def _units(self) -> dict[str, pl.DataFrame]:
+        """The rows that this metric can use. For a coverage, those are the ones with its ends."""
+        kind, _, level = self.judge.metric.rpartition("_")
+        has_level = kind in ("coverage", "width", "interval_score", "power")
+        is_of_95 = self.judge.metric in ("power", "type_s", "type_m")
+        ends = [f"lower_{level}"] if has_level else ["lower_95"] if is_of_95 else []
+        units = self.rule.applied(self.cell.units, self.cell.outcomes)
+        return {
+            label: rows.drop_nulls([end for end in ends if end in rows.columns])
+            for label, rows in units.items()
+        }
+
+    @cached_property
+    def _shares_of_units(self) -> dict[str, float]:
+        """Of the units that any estimator answered for, in the replicates that each answered."""
+        if not self._units:
+            return {}
+        keys = [rows.select("replicate", "unit") for rows in self._units.values()]
+        offered = pl.concat(keys).unique().group_by("replicate").len()
+        return {
+            label: len(rows) / float(offered.join(rows, "replicate", "semi")["len"].sum())
+            for label, rows in self._units.items()
+            if len(rows)
+        }
+
+    def _on_shared_units(self, label: str, rival: str) -> _Series:
+        """Its scores, made again for each replicate in which it has units that the rival lacks."""
+        own, rows, others = self._series[label], self._units[label], self._units[rival]
+        keys = ["replicate", "unit"]
+        extra = rows.join(others, keys, "anti", nulls_equal=True)["replicate"].unique().to_numpy()
+        extra = np.setdiff1d(extra, self._series[rival].filled)
+        shared = rows.filter(pl.col("replicate").is_in(pl.Series(extra).implode()))
+        shared = shared.join(others, keys, "semi", nulls_equal=True)
+        again = _series_of(score_of_units(shared, self._criterion.scores), self._criterion.scores)
+        is_kept = ~np.isin(own.replicates, extra)
+        replicates = np.append(own.replicates[is_kept], again.replicates)
+        scores = np.hstack([own.scores[:, is_kept], again.scores])
+        return _Series(np.sort(replicates), scores[:, replicates.argsort()])
+
+
+def _series_of(scores: pl.DataFrame, names: Sequence[str]) -> _Series:
+    """The replicates that have all of these scores."""
+    parts = []
+    for name in names:
+        rows = scores.filter(pl.col("metric") == name)
+        replicates = rows["replicate"].to_numpy()
+        order = replicates.argsort(kind="stable")
+        parts.append(_Series(replicates[order], rows["value"].to_numpy()[None, order]))
+    shared = parts[0].replicates
+    for part in parts[1:]:
+        shared = np.intersect1d(shared, part.replicates, assume_unique=True)
+    return _Series(shared, np.vstack([part.at(shared) for part in parts]))
+
+
+def _comparable_elpds(scores: Mapping[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
+    """Only ELPDs of the same observations compare. Among those, elpd_best adds up to 1."""
+    best = {label: rows.filter(pl.col("metric") == "elpd_best") for label, rows in scores.items()}
+    sums = pl.concat(best.values()).group_by("replicate").agg(pl.sum("value"))
+    usable = sums.filter(pl.col("value") < 1.5)
+    return {
+        label: rows.join(best[label].join(usable, "replicate", "semi"), "replicate", "semi")
+        for label, rows in scores.items()
+    }
