@@ -1,23 +1,24 @@
 """How often does a cell have a `best` when none is, and when one has half the error?
 
-Each case is a study of made-up estimates, whose errors are drawn directly and then scored and
-judged as `simbench score` would. An argument gives the number of cells, and a second one the seed.
+The errors of made-up estimates are drawn directly, and each cell is then scored and judged as in a
+run. An argument gives the number of cells, and a second one the seed.
 """
 
 import sys
-import tempfile
 from collections.abc import Callable
 
 import numpy as np
 import polars as pl
+from scipy import stats
 
-import simbench
 from simbench import Floats
+from simbench.scoring.failures import FailureRule, Outcomes
+from simbench.scoring.judge import Judge
+from simbench.scoring.verdict import CellScores, verdict_rows
 
 Errors = Callable[[np.random.Generator, tuple[int, ...]], Floats]
 """Gives errors shaped (estimators, cells, replicates)."""
 
-_TRUTH = 10.0
 _METRICS = ("median_ape", "rmse", "mae", "bias", "coverage_95")
 
 
@@ -33,42 +34,46 @@ def _skewed(rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
     return rng.lognormal(0, 0.8, shape) - 1
 
 
-def share_with_a_best(errors: Floats, metrics: tuple[str, ...], label: str | None) -> list[float]:
-    """By metric, the share of cells in which that estimator, or any, is the best."""
-    estimator, cell, replicate = np.indices(errors.shape).reshape(3, -1)
-    table = pl.DataFrame({"estimator": estimator, "cell": cell, "replicate": replicate})
-    table = table.with_columns(estimate=_TRUTH + errors.ravel(), se=1.0)
-    shares = []
-    with tempfile.TemporaryDirectory() as folder:
-        results = simbench.score(table, truth=_TRUTH, out=folder, judge=metrics[0])
-        for metric in metrics:
-            if metric != metrics[0]:
-                simbench.report(folder, formats=(), judge=metric)
-            best = results.verdict.filter(standing="best")
-            shares.append(len(best.filter(estimator=label) if label else best) / errors.shape[1])
-    return shares
+def _unlike(rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+    """Every other estimator has Cauchy errors, with the same median size."""
+    errors = rng.normal(size=shape)
+    errors[::2] = stats.norm.ppf(0.75) * rng.standard_cauchy(errors[::2].shape)
+    return errors
+
+
+def best_in(errors: Floats, metric: str) -> str | None:
+    """That of one cell, whose errors are shaped (estimators, replicates)."""
+    score = "mape" if metric == "median_ape" else metric
+    values = {"bias": errors, "coverage_95": abs(errors) < 1.96}.get(metric, abs(errors))
+    rows = pl.DataFrame({"replicate": np.arange(errors.shape[1]), "metric": score})
+    scores = {str(k): rows.with_columns(value=own.astype(float)) for k, own in enumerate(values)}
+    outcomes = dict.fromkeys(scores, Outcomes(np.arange(0), np.arange(0)))
+    cell = CellScores(outcomes, scores, {}, pl.DataFrame)
+    found = verdict_rows(cell, Judge("theta", metric), [], FailureRule())
+    return next((row["estimator"] for _, row in found if row.get("standing") == "best"), None)
+
+
+def _shares(errors: Floats, metrics: tuple[str, ...], wanted: Callable[[str | None], bool]) -> str:
+    cells = errors.swapaxes(0, 1)
+    shares = (np.mean([wanted(best_in(cell, metric)) for cell in cells]) for metric in metrics)
+    return ", ".join(f"{name} {share:.3f}" for name, share in zip(metrics, shares, strict=True))
 
 
 def main() -> None:
-    cells, seed = [*map(int, sys.argv[1:]), *(1000, 2026)[len(sys.argv) - 1 :]]
+    cells, seed = [*map(int, sys.argv[1:]), *(2000, 2026)[len(sys.argv) - 1 :]]
     rng = np.random.default_rng(seed)
-    laws: dict[str, Errors] = {
-        "independent": _independent,
-        "correlated": _correlated,
-        "skewed": _skewed,
-    }
-    for name, law in laws.items():
+    laws: list[Errors] = [_independent, _correlated, _skewed, _unlike]
+    for law in laws:
+        metrics = _METRICS[:1] if law is _unlike else _METRICS
         for estimators, replicates in ((2, 10), (2, 100), (4, 100), (8, 100)):
             errors = law(rng, (estimators, cells, replicates))
-            case = f"{estimators} estimators, {replicates} replicates, {name} errors"
-            found = zip(_METRICS, share_with_a_best(errors, _METRICS, None), strict=True)
-            print(f"{case}, all alike:", ", ".join(f"{n} {x:.3f}" for n, x in found), flush=True)
+            case = f"{law.__name__[1:]} errors, {estimators} estimators, {replicates} replicates"
+            print(f"{case}, all alike: {_shares(errors, metrics, bool)}", flush=True)
             if replicates == 100:
                 errors[0] /= 2
-                found = zip(_METRICS, share_with_a_best(errors, _METRICS[:3], "0"), strict=False)
                 print(
-                    f"{case}, one with half:",
-                    ", ".join(f"{n} {x:.3f}" for n, x in found),
+                    f"{case}, one with half: "
+                    f"{_shares(errors, metrics[:3], lambda best: best == '0')}",
                     flush=True,
                 )
 

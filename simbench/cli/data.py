@@ -216,7 +216,7 @@ def report(
         from simbench.report.run_conclusion import run_conclusion
         from simbench.report.run_view import RunView
 
-        print(*run_conclusion(RunView(simbench.load(folder))), end="\n\n")
+        print(*run_conclusion(RunView(simbench.load(folder))), "", sep="\n")
     print(*written, sep="\n")
 
 

@@ -27,6 +27,7 @@ _MOST_CARRIED_BYTES = 1_000_000
 _Single = bool | int | float | str | None
 
 _sessions: dict[str, RSession] = {}
+_loaded_later: dict[str, dict[str, tuple[str, Path]]] = {}
 _classes: dict[tuple[type, Path, str, frozenset[str]], type] = {}
 _scripts: dict[tuple[type, Path, str], "_Script"] = {}
 
@@ -104,16 +105,18 @@ class RScript(Plugin):
         return self.loaded.versions
 
     def loaded_later(self) -> Mapping[str, tuple[str, Path]]:
-        session = _sessions.get(self.loaded.token)
-        packages = session.packages if session else {}
-        return {name: each for name, each in packages.items() if name not in self.loaded.versions}
+        return _loaded_later.get(self.loaded.token, {})
 
     def call(self, rng: np.random.Generator, survey: pl.DataFrame | None = None) -> RSession:
         """Call the function, and return the session that holds its tables."""
         given = self.model_dump(by_alias=True, exclude_unset=True, exclude={"script", "timeout"})
         options = {name: value for name, value in given.items() if value is not None}
         session = self.loaded.session()
-        session.call(int(rng.integers(2**31 - 1)), options, self.timeout, survey)
+        try:
+            session.call(int(rng.integers(2**31 - 1)), options, self.timeout, survey)
+        finally:
+            later = {n: each for n, each in session.packages.items() if n not in self.versions()}
+            _loaded_later.setdefault(self.loaded.token, {}).update(later)
         return session
 
 

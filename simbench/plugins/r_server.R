@@ -136,7 +136,8 @@ local(envir = new.env(parent = baseenv()), {
   load_script <- function() {
     attach(list(not_applicable = not_applicable), name = "simbench")
     set.seed(1)
-    source(script, keep.source = TRUE, encoding = if (l10n_info()[["UTF-8"]]) "UTF-8" else getOption("encoding"))
+    options(keep.source = TRUE)  # so that an error can name its line
+    source(script, encoding = if (l10n_info()[["UTF-8"]]) "UTF-8" else getOption("encoding"))
     if (!exists(name, globalenv(), mode = "function", inherits = FALSE)) {
       stop("it defines no function ", name, ". Add ", name, " <- function(", if (name == "fit") "survey", ") {...}", call. = FALSE)
     }
@@ -161,4 +162,5 @@ local(envir = new.env(parent = baseenv()), {
     if (!length(line)) break
     attempt(call_user(eval(str2lang(line))))
   }
+  unlink(scratch, recursive = TRUE)
 })

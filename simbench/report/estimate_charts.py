@@ -48,7 +48,12 @@ def estimate_figures(run: RunView, quantity: str) -> Iterator[Figure]:
         )
     else:
         chart, caption = _by_cell(_scatter(table, words), run, cells, words), f"{shown}{some}."
-    yield figure("truth", "Estimate against truth", f"{caption} The line is equality.", chart)
+    yield figure(
+        "truth",
+        "Estimate against truth",
+        f"{caption} The line is equality, and a triangle is off the scale.",
+        chart,
+    )
     if len(
         intervals := table.filter(pl.col("lower_95").is_finite(), pl.col("upper_95").is_finite())
     ):
@@ -78,9 +83,15 @@ def _by_cell(chart: Any, run: RunView, cells: list[str], title: str) -> Any:
 
 
 def _scatter(table: pl.DataFrame, words: str) -> Any:
-    values = pl.concat([table["truth"], table["estimate"]]).to_numpy()
+    """A wild estimate is drawn at the edge, in orange."""
+    values = pl.concat([table["truth"], table["estimate"]])
+    values = values.filter(values.abs() <= chart_parts.reach(values) / 30)
+    values = pl.concat([values, table["truth"]]).to_numpy()
     low, high = float(values.min()), float(values.max())
     wide = low >= 0 and high > 20 * max(low, 1)
+    table = table.with_columns(
+        pl.col("estimate").clip(low, high), is_wild=~pl.col("estimate").is_between(low, high)
+    )
     margin = 0.04 * (high - low) or 1
     scale = (
         alt.Scale(type="symlog", domain=[low, high])
@@ -106,8 +117,11 @@ def _scatter(table: pl.DataFrame, words: str) -> Any:
     line = base.transform_aggregate(n="count()").mark_rule(color=style.GREY)
     return chart_parts.layer(
         base.mark_circle(size=16, opacity=0.45, color=style.BLUE).encode(x, y),
+        base.mark_point(size=40, shape="triangle", filled=True, opacity=1, color=style.ORANGE)
+        .encode(x, y)
+        .transform_filter("datum.is_wild"),
         line.encode(alt.XValue(0), alt.YValue(_SIDE), alt.X2Value(_SIDE), alt.Y2Value(0)),
-        data=data(table.select("cell", "estimator", "truth", "estimate")),
+        data=data(table.select("cell", "estimator", "truth", "estimate", "is_wild")),
     )
 
 
@@ -127,10 +141,12 @@ def _zipper(table: pl.DataFrame) -> Any:
         .then(pl.lit("holds the truth"))
         .otherwise(pl.lit("misses")),
     )
+    limit = chart_parts.reach(pl.concat([table["low"], table["high"]])) / 100
     ends = [
-        min(float(table["low"].quantile(0.02) or 0), 0),
-        max(float(table["high"].quantile(0.98) or 0), 0),
+        np.clip(float(table["low"].quantile(0.02) or 0), -limit, 0),
+        np.clip(float(table["high"].quantile(0.98) or 0), 0, limit),
     ]
+    table = table.with_columns(pl.col("low", "high").clip(2 * ends[0], 2 * ends[1]))
     title = f"Interval less truth ({'%' if in_percent else 'own units'})"
     colours = alt.Scale(domain=["holds the truth", "misses"], range=[style.BLUE, style.ORANGE])
     base = alt.Chart(width=_SIDE, height=_SIDE * 0.8)

@@ -26,11 +26,10 @@ def factors_figure(run: RunView) -> Iterator[Figure]:
     named = (name for term in run.factors["term"] for name in factors if name in term.split(":"))
     labels = run.by_merit[:_MOST_ESTIMATORS]
     values = run.verdict.filter(pl.col("value").is_finite(), pl.col("estimator").is_in(labels))
-    values = values.join(run.settings, "cell", maintain_order="left")
     medians = {
-        name: values.group_by(name, "estimator", maintain_order=True)
+        name: values.join(run.settings.select("cell", level=name), "cell", maintain_order="left")
+        .group_by("level", "estimator", maintain_order=True)
         .agg(pl.median("value"))
-        .rename({name: "level"})
         for name in list(dict.fromkeys(named))[:_MOST_FACTORS]
     }
     every = pl.concat(medians.values())["value"]

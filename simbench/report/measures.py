@@ -33,13 +33,9 @@ class Measure(NamedTuple):
         """A value of it in a sentence."""
         if not math.isfinite(value):
             return "undefined" if math.isnan(value) else "infinite"
-        sign = "+" if self.ideal == 0 and value > 0 else ""
-        if self.is_share:
-            return (
-                f"{value:.0%}"
-                if abs(value - 0.5) < 0.405 or value in (0, 1)
-                else f"{value:.1%}".replace(".0%", "%")
-            )
+        sign = "+" if self.ideal == 0 and value > 0 and not self.is_share else ""
+        if self.is_share:  # a share is never rounded to none or to all
+            return f"{value:.1%}" if 0 < min(value, 1 - value) < 0.01 else f"{value:.0%}"
         is_percent = self.metric in PERCENTS
         return sign + (
             say.percent(value)

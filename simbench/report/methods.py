@@ -23,6 +23,7 @@ from simbench.scoring.uncertainty import Z
 _MOST_LISTED, _MOST_ROWS = 12, 1000
 _ENGINES = {
     "mle": "maximum likelihood",
+    "gibbs": "Gibbs sampling",
     "nuts": "the No-U-Turn sampler",
     "smc": "sequential Monte Carlo",
 }
@@ -172,7 +173,7 @@ def _estimator(run: RunView, label: str) -> str:
         said.append("was read from the file.")
     engines = fits["engine"].drop_nulls().value_counts(sort=True).rows()
     engines = [
-        (_ENGINES.get(name, f"`{name}`"), n)
+        (_ENGINES.get(name, f"the method `{name}`"), n)
         for name, n in sorted(engines)
         if name not in _NOT_ENGINES
     ]
@@ -226,7 +227,7 @@ def _measures(run: RunView) -> Iterator[str]:
         if len(errors := run.verdict["mcse"].drop_nulls().drop_nans()):
             said.append(
                 f"The Monte Carlo standard error of the {measure.noun} of `{run.judge.quantity}` "
-                f"was {span(errors, words.number)}{' percentage points' * ('%' in measure.header)}."
+                f"was {span(errors, _two_digits)}{' percentage points' * ('%' in measure.header)}."
             )
         if run.by_merit[1:]:
             test = (
@@ -287,7 +288,8 @@ def _varied(run: RunView) -> list[str]:
 
 
 def _setting(name: str, entry: Mapping[str, Any]) -> str:
-    meaning = words.lower_first(entry["meaning"].split(". ")[0].rstrip("."))
+    """With its meaning, unless that is too long for a sentence, and is left to the table."""
+    meaning = "" if ". " in entry["meaning"] else words.lower_first(entry["meaning"].rstrip("."))
     return f"`{name}` = {_values(entry, '`')}" + (f" ({meaning})" if meaning else "")
 
 
@@ -305,3 +307,7 @@ def _shown(value: Any) -> str:
 
 def _is_on(value: Any) -> bool:
     return value is not None and value is not False and value not in ([], {}, "")
+
+
+def _two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"

@@ -40,6 +40,7 @@ class Page:
     troubles: Sequence[str]
     parts: Sequence[Figure | Table | Facts]
     conclusion: Sequence[str] = ()
+    has_points: bool = False  # whether each part of the conclusion after the first is set apart
 
     @property
     def figures(self) -> list[Figure]:

@@ -1,29 +1,35 @@
 """What to know before acting on a verdict: bias, coverage, failures and other rules."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import polars as pl
 
 from simbench.report import measures, words
 from simbench.report.run_view import RunView
-from simbench.report.where import is_beyond_chance, span, where
+from simbench.report.where import how_many, is_beyond_chance, span, where
 from simbench.scoring.failures import DROP, WORST, FailureRule
 from simbench.scoring.names import PERCENTS, is_share
 from simbench.scoring.standings import BEST, LOSS, WORSE
 
 _BAD_COVERAGE = 0.9
+_WORTH_SAYING = {
+    "relative_bias": 1.0,
+    "coverage_95": 0.02,
+}  # margins; for the rest, 1% of the value
 _OFTEN = 0.05  # of a cell's fits with no answer, or of its units
 _LARGE_CHANGE = 0.25  # in a figure, as a share of it
 _LEAST_CHANGE = 0.05  # in a share, or in a percent error over 100
 
 
 def reservations(run: RunView, leader: str, rivals: Sequence[str]) -> Iterator[str]:
-    yield from _other_measures(run, leader)
-    yield from _bias(run, leader)
-    yield from _coverage(run, leader)
-    for label in (leader, *rivals):
-        yield from _gaps(run, label)
-    yield from _other_rules(run, leader)
+    """Each is a short paragraph."""
+    paragraphs = [
+        _other_measures(run, leader),
+        chain(_bias(run, leader, rivals[:1]), _coverage(run, leader)),
+        chain(*(_gaps(run, label) for label in (leader, *rivals)), _other_rules(run, leader)),
+    ]
+    return filter(None, map(" ".join, paragraphs))
 
 
 def _other_measures(run: RunView, leader: str) -> Iterator[str]:
@@ -33,14 +39,15 @@ def _other_measures(run: RunView, leader: str) -> Iterator[str]:
     pairs = pairs.join(beaten, ["cell", "rival"], "anti", maintain_order="left")
     clauses: dict[str, list[str]] = {}
     for (metric,), of_metric in pairs.group_by("metric", maintain_order=True):
-        losses = of_metric.filter(result=LOSS).partition_by("rival")
+        least = _WORTH_SAYING.get(str(metric), 0.01 * pl.col("value").abs())
+        losses = of_metric.filter(-pl.col("margin") >= least, result=LOSS).partition_by("rival")
         if rows := sorted(losses, key=len)[-1:]:
             lost, rival, measure = rows[0], rows[0]["rival"][0], run.measure_of(str(metric))
             among = run.judged_pairs.filter(estimator=leader, rival=rival)["cell"].to_list()
             strongest = abs(lost["z"].to_numpy()).max()
             if is_beyond_chance(len(lost), len(among), strongest, len(run.by_merit) - 1):
                 values = (span(lost[name], measure.say) for name in ("rival_value", "value"))
-                place = f" in {len(lost):,} of the {len(among):,} settings" * (len(among) > 1)
+                place = how_many(len(lost), len(among))
                 clauses.setdefault(rival, []).append(
                     f"on {measure.noun}{place} ({', against '.join(values)})"
                 )
@@ -48,12 +55,12 @@ def _other_measures(run: RunView, leader: str) -> Iterator[str]:
         yield f"By other measures {rival} would beat {leader}: {words.listed(said)}."
 
 
-def _bias(run: RunView, leader: str) -> Iterator[str]:
+def _bias(run: RunView, leader: str, rivals: Sequence[str]) -> Iterator[str]:
     """The mean error, and no median."""
     if not (measure := run.bias(run.judge.quantity)):
         return
-    rows = run.measured(run.judge.quantity, measure).filter(estimator=leader).drop_nulls("value")
-    if rows.is_empty():
+    every = run.measured(run.judge.quantity, measure).drop_nulls("value")
+    if (rows := every.filter(estimator=leader)).is_empty():
         return
     worst = rows.sort(pl.col("value").abs()).row(-1, named=True)
     said = measure.say(worst["value"])
@@ -61,6 +68,9 @@ def _bias(run: RunView, leader: str) -> Iterator[str]:
     if not is_clear and 0 < abs(worst["value"]) < float("inf"):
         said += ", which may be chance"
     place = f' at its largest, in "{run.cell_words(worst["cell"])}",' if len(rows) > 1 else ""
+    others = every.filter(pl.col("estimator").is_in(rivals), cell=worst["cell"])
+    for rival, value in others.select("estimator", "value").iter_rows():
+        said += f"; that of {rival} was {measure.say(value)}"
     yield f"The bias (mean error) of {leader}{place} was {said}."
 
 
@@ -78,7 +88,8 @@ def _coverage(run: RunView, leader: str) -> Iterator[str]:
         place = where(run, bad["cell"].to_list(), rows["cell"].to_list())
         verdict = f", which is too seldom{place if len(bad) < len(rows) else ''}"
     yield (
-        f"Its 95% intervals held the truth {span(rows['value'], measure.say)} of the time{verdict}."
+        f"The 95% intervals of {leader} held the truth {span(rows['value'], measure.say)} of the "
+        f"time{verdict}."
     )
 
 
@@ -104,8 +115,8 @@ def _gaps(run: RunView, label: str) -> Iterator[str]:
 
 
 def _other_rules(run: RunView, leader: str) -> Iterator[str]:
-    """The first rule for failed fits that would change the verdict, and the largest change in a
-    figure of the leader's."""
+    """The rule for failed fits that would change the verdict most, and the largest change that any
+    would make in a figure of the leader's."""
     is_current = pl.all_horizontal(pl.col(k) == v for k, v in vars(run.rule).items())
     current = run.rules.filter(is_current).select(
         "cell", "estimator", "metric", "standing", "value", "mcse"
@@ -114,20 +125,17 @@ def _other_rules(run: RunView, leader: str) -> Iterator[str]:
         current, ["cell", "estimator", "metric"], suffix="_now", maintain_order="left"
     )
     changed = rows.filter(pl.col("standing") != pl.col("standing_now"), metric=run.judge.metric)
-    for key, of_rule in list(changed.group_by("on_failure", "unconverged", maintain_order=True))[
-        :2
-    ]:
-        cells = of_rule["cell"].unique(maintain_order=True).to_list()
-        then = rows.filter(
-            on_failure=key[0], unconverged=key[1], metric=run.judge.metric, cell=cells[0]
-        )
+    if by_rule := changed.partition_by("on_failure", "unconverged"):
+        most = max(by_rule, key=lambda rows: rows["cell"].n_unique())
+        rule = FailureRule(*most.select("on_failure", "unconverged").row(0))
+        cells = most["cell"].unique(maintain_order=True).to_list()
+        then = rows.filter(**vars(rule), metric=run.judge.metric, cell=cells[0])
         top = then.filter(pl.col("standing") != WORSE)
         outcome = "would be the best" if BEST in top["standing"] else "would tie"
-        example = f' in "{run.cell_words(cells[0])}"' if len(cells) > 1 else ""
-        place = f" in {len(cells):,} of the {len(run.cells):,} settings"
+        example = f' in "{run.cell_words(cells[0])}"' if len(run.cells) > 1 else ""
         yield (
-            f"With {_flag(run, FailureRule(*key))} the verdict would change"
-            f"{place if len(cells) > 1 else where(run, cells, cells)}: "
+            f"With {_flag(run, rule)} the verdict would "
+            f"change{how_many(len(cells), len(run.cells))}: "
             f"{words.listed(top['estimator'].to_list())} {outcome}{example}."
         )
     yield from _changed_figure(run, rows.filter(estimator=leader), leader)

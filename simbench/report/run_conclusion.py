@@ -13,55 +13,51 @@ from simbench.scoring.standings import BEST, LOSS, TIE, TIED, WIN
 
 _MOST_RIVALS = 2  # that are described, besides any that were added
 _NEGLIGIBLE = 0.01  # a margin, as a share of the rival's value
+_WILD = 10  # times the rival's value
 _TOO_MANY = 100  # times the replicates that were run
 
 
 def run_conclusion(run: RunView) -> list[str]:
-    """How the leading estimator did against its rivals, and then any reasons for caution."""
+    """Short paragraphs: how the leader did against its rivals, and any reasons for caution."""
     if not (order := run.by_merit):
         return _without_a_verdict(run)
     leader = next((label for label in order if label not in run.only_to_reproduce), order[0])
     rivals = _rivals(run, leader)
-    sentences = list(_overall(run, leader))
-    for rival in rivals:
-        sentences += _head_to_head(run, leader, rival)
-    if not sentences:
-        values = run.verdict.filter(estimator=leader)["value"].drop_nulls()
-        sentences = [f"{leader} {_had(run, values)}."]
-    first = sentences[0]
-    is_label = first.startswith(tuple(f"{label} " for label in order))
-    sentences[0] = (
-        f"For {_subject(run, run.judge.quantity)}, "
-        f"{first if is_label else words.lower_first(first)}"
-    )
-    if silent := [label for label in run.estimators if label not in order]:
+    first, *others = [
+        *_overall(run, leader),
+        *(" ".join(_head_to_head(run, leader, rival)) for rival in rivals),
+    ] or [f"{leader} {_had(run, run.verdict.filter(estimator=leader)['value'].drop_nulls())}."]
+    if not first.startswith(tuple(f"{label} " for label in order)):
+        first = words.lower_first(first)
+    return [
+        f"For {_subject(run, run.judge.quantity)}, {first}",
+        *others,
+        *filter(None, [" ".join(_left_aside(run, rivals))]),
+        *reservations(run, leader, rivals),
+    ]
+
+
+def _left_aside(run: RunView, rivals: list[str]) -> Iterator[str]:
+    if silent := [label for label in run.estimators if label not in run.by_merit]:
         what = f"{run.judged_measure.noun} for {run.judge.quantity}"
-        sentences.append(f"There is no {what} from {words.listed(silent)}.")
+        yield f"There is no {what} from {words.listed(silent, most=len(silent))}."
     if kept := [label for label in rivals if label in run.only_to_reproduce]:
         verb = "is" if len(kept) == 1 else "are"
-        sentences.append(f"{words.listed(kept)} {verb} kept only to reproduce a paper.")
-    return [*sentences, *reservations(run, leader, rivals)]
+        yield (
+            f"{words.listed(kept)} {verb} kept only to reproduce a paper, and {verb} not "
+            "recommended."
+        )
 
 
 def _rivals(run: RunView, leader: str) -> list[str]:
     """The nearest, the one that most often beats the leader, and any that were added."""
     pairs = run.judged_pairs.filter(estimator=leader)
     others = [label for label in run.by_merit if label != leader and label in pairs["rival"]]
-    wins, losses = (
-        dict(pairs.filter(result=each)["rival"].value_counts().rows()) for each in (WIN, LOSS)
-    )
-    strongest = (
-        [max(losses, key=lambda label: (losses[label], -others.index(label)))] if losses else []
-    )
-    chosen = list(dict.fromkeys([*others[:1], *strongest, *others[1:]]))
-    chosen = chosen[
-        : _MOST_RIVALS if len(others) <= _MOST_RIVALS else 1 + len({*strongest} - {*others[:1]})
-    ]
-    chosen += [
-        label for label in run.study.get("added", ()) if label in others and label not in chosen
-    ]
-    is_whole_field = len(others) <= _MOST_RIVALS
-    return sorted(chosen, key=lambda label: -wins.get(label, 0)) if is_whole_field else chosen
+    if len(others) <= _MOST_RIVALS:  # the clearest result comes first
+        return sorted(others, key=lambda label: -len(pairs.filter(rival=label, result=WIN)))
+    losses = {label: len(pairs.filter(rival=label, result=LOSS)) for label in others}
+    added = [label for label in run.study.get("added", ()) if label in others]
+    return list(dict.fromkeys([others[0], max(others, key=losses.__getitem__), *added]))
 
 
 def _overall(run: RunView, leader: str) -> Iterator[str]:
@@ -75,21 +71,17 @@ def _overall(run: RunView, leader: str) -> Iterator[str]:
         return
     own = run.verdict.filter(pl.col("n") > 0, estimator=leader)
     best, tied = (len(own.filter(standing=each)) for each in (BEST, TIED))
+    standing = (
+        f"it was the best in {best:,} of the {len(own):,} settings, and tied for best in {tied:,}"
+    )
     if len(own) == 1:
-        level = run.verdict.filter(standing=TIED, cell=own["cell"][0])["estimator"].len() - 1
-        standing = "was the best" if best else f"tied for best with {words.counted(level, 'other')}"
-        yield (
-            f"{leader} {standing if best or tied else 'led those meant for use'}, of {field} "
-            "estimators."
-        )
-    else:
-        yield (
-            f"{leader} did best of {field} estimators: it was the best in {best:,} of the "
-            f"{len(own):,} settings, and tied for best in {tied:,}."
-        ).replace(
-            "did best of",
-            "led those meant for use, of" if leader != run.by_merit[0] else "did best of",
-        )
+        equals = len(run.verdict.filter(standing=TIED, cell=own["cell"][0])) - 1
+        standing = {
+            BEST: "it was the best",
+            TIED: f"it tied for best with {words.counted(equals, 'other')}",
+        }.get(own["standing"][0], "it was not the best")
+    among = "" if leader == run.by_merit[0] else "those meant for use among "
+    yield f"{leader} ranks first of {among}the {field} estimators: {standing}."
 
 
 def _head_to_head(run: RunView, leader: str, rival: str) -> Iterator[str]:
@@ -110,17 +102,16 @@ def _head_to_head(run: RunView, leader: str, rival: str) -> Iterator[str]:
     if rest.is_empty():
         return
     if real:
-        told = (
-            f"The study cannot tell them apart in the other {words.counted(len(rest), 'setting')}"
-        )
-        yield told.replace("other 1 ", "other ") + f"{_by_chance(rest)}."
+        others = f"other {len(rest):,} settings" if len(rest) > 1 else "other setting"
+        yield f"The study cannot tell them apart in the {others}{_by_chance(rest)}."
     else:
-        place = where(run, duels["cell"].to_list(), duels["cell"].to_list())
-        place = place.replace(" in all ", " in any of the ").replace(
-            " both settings", " either setting"
-        )
+        place = {
+            1: where(run, rest["cell"].to_list(), rest["cell"].to_list()),
+            2: " in either setting",
+        }
         yield (
-            f"The study cannot tell {leader} from {rival}{place}{_by_chance(rest)}: "
+            f"The study cannot tell {leader} from {rival}"
+            f"{place.get(len(rest), f' in any of the {len(rest):,} settings')}{_by_chance(rest)}: "
             f"{_against(run, rest)}."
         )
     yield from _to_settle(run, rest.filter(result=TIE))
@@ -143,6 +134,10 @@ def _to_settle(run: RunView, ties: pl.DataFrame) -> Iterator[str]:
     if ties["z"].is_null().all() and (ties["margin"] == 0).all():
         yield "Their scores are the same wherever both answered."
         return
+    sizes = pl.col("value").abs(), pl.col("rival_value").abs()
+    is_wild = pl.max_horizontal(sizes) > _WILD * pl.min_horizontal(sizes)
+    if run.judged_measure.ideal is None and len(ties.filter(is_wild)):
+        yield "Where one figure is many times the other, that rests on a few wild estimates."
     made = ties["cell"].replace_strict(run.study["replicates_by_cell"])
     needed = (ties["replicates_to_settle"] * made / ties["n"]).fill_null(float("inf")).sort()
     middle, most = needed[(len(needed) - 1) // 2], _TOO_MANY * max(made)

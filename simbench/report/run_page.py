@@ -37,13 +37,15 @@ def run_page(run: RunView) -> Page:
     failed = len(run.fits.filter(status="failed"))
     size = f"{len(run.fits):,} fits, of which {failed or 'none'} failed."
     subtitle = ". ".join(filter(None, [run.study["description"].rstrip("."), size]))
-    return Page(run.study["name"], subtitle, problems, parts, run_conclusion(run))
+    return Page(run.study["name"], subtitle, problems, parts, run_conclusion(run), has_points=True)
 
 
 def _by_cell(run: RunView) -> Iterator[Figure | Table]:
     for number, quantity in enumerate(run.quantities, 1):
         chart = numbered(summary_charts.comparison(run, quantity), number)
-        yield replace(chart, folded=run.is_large and not run.factors.is_empty())
+        if run.is_large and not run.factors.is_empty():
+            chart = replace(chart, heading=f"{chart.heading} for {quantity}", folded=True)
+        yield chart
         table = headline_table(run, quantity)
         yield replace(table, rows=table.rows[:_MOST_ROWS])
         if quantity == run.judge.quantity:

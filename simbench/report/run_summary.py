@@ -20,7 +20,7 @@ _MOST_ROWS = 60
 def print_run(out: Console, run: RunView) -> None:
     study = run.study
     out.print(": ".join(filter(None, [study["name"], study["description"]])), style="bold")
-    out.print(f"\n{' '.join(run_conclusion(run))}")
+    out.print("", *run_conclusion(run), sep="\n")
     for line in (*troubles(run), *verdict_tables.not_comparable(run)):
         out.print(line, style="yellow")
     overview = (
@@ -32,14 +32,14 @@ def print_run(out: Console, run: RunView) -> None:
     if overview and len(run.pairings) > _MOST_ROWS:
         out.print(f"\nThe report has the figures of all {len(run.cells):,} settings.")
     else:
-        for quantity in run.quantities:
+        for quantity in run.quantities or ["No quantity was scored"]:
             _print(out, headline_table(run, quantity))
         for table in verdict_tables.paired_figures(run, _MOST_ROWS + 1):
             _print(out, table)
         out.print()
         for line in explanations(run, run.quantities):
             out.print(line)
-    for line in (*omissions(run), *([] if run.quantities else ["No quantity was scored."])):
+    for line in omissions(run):
         out.print(line)
     out.print(f"Report: {run.tables.path / REPORT}\nResults: {run.tables.path}")
 

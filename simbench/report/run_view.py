@@ -253,8 +253,11 @@ class RunView:
         """For the judged quantity."""
         if metric in (users := self.study.get("metrics", {})):
             return measures.users(metric, users[metric])
-        is_one_number = measures.MEDIANS[0] in self.accuracy(self.judge.quantity)
-        return measures.of_metric(metric, is_one_number=is_one_number)
+        return measures.of_metric(metric, is_one_number=self._judges_one_number)
+
+    @cached_property
+    def _judges_one_number(self) -> bool:
+        return measures.MEDIANS[0] in self.accuracy(self.judge.quantity)
 
     def coverages(self, quantity: str) -> list[Measure]:
         """95%, the levels that were asked for, and one for any estimator that has none of those."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from simbench.report import words
 from simbench.report.page import Table
 from simbench.report.run_view import RunView
 from simbench.report.terminal import decimals_for, with_error
@@ -111,25 +112,18 @@ def paired_figures(run: RunView, most: int) -> Iterator[Table]:
 
 
 def not_comparable(run: RunView) -> Iterator[str]:
-    """For each headline quantity whose rows rest on different data."""
-    for quantity in run.quantities:
-        counts = run.summary.filter(quantity=quantity, metric="estimate")
-        is_judged = quantity == run.judge.quantity
-        short = counts.filter(
-            pl.len().over("cell") > 1,
-            pl.col("n") < pl.col("cell").replace_strict(run.study["replicates_by_cell"]),
-        )
-        if is_judged and next(paired_figures(run, 1), None):
-            fix = "The verdict and the paired figures use only those that both answered."
-        elif (
-            not is_judged
-            and short.filter(pl.n_unique("n").over("cell") > 1).height
-            + short.filter(pl.len().over("cell") == 1).height
-        ):
-            fix = f"For a paired verdict, add --judge {quantity} to `simbench report`."
-        else:
-            continue
+    """A warning, if the rows of a headline quantity rest on different data."""
+    counts = run.summary.filter(pl.col("quantity").is_in(run.quantities), metric="estimate")
+    made = pl.col("cell").replace_strict(run.study["replicates_by_cell"])
+    uneven = counts.filter(pl.len().over("cell", "quantity") > 1, pl.col("n") < made)["quantity"]
+    if (run.verdict["units"] < 1).any():
+        uneven = uneven.append(pl.Series([run.judge.quantity]))
+    if names := [name for name in run.quantities if name in uneven]:
+        fix = "The verdict and the paired figures use only those that both answered."
+        if run.judge.quantity not in names:
+            fix = f"For a paired verdict, add --judge {names[0]} to `simbench report`."
         yield (
-            f"The estimators answered for {quantity} on different data sets or units, so their "
-            f"rows are not comparable: one that skips the hard ones looks better than it is. {fix}"
+            f"The estimators answered for {words.listed(names)} on different data sets or units, "
+            "so their rows are not comparable: one that skips the hard ones looks better than it "
+            f"is. {fix}"
         )

@@ -10,16 +10,16 @@ from simbench.report.run_view import RunView
 
 _MOST_NAMED = 3
 _FALSE_ALARM = 0.025  # of one comparison in one cell, in one direction
-_LEAST_GAIN = 0.15  # in the share of the cells that a condition rules out, less those that it loses
+_LEAST_GAIN = 0.3  # in the share of the cells that a condition rules out, less those that it loses
 
 
 def where(run: RunView, cells: Sequence[str], among: Sequence[str]) -> str:
     """Such as ' in 2 of the 5 settings ("wet" and "dry")', with its leading space."""
     if len(among) == 1:
         return f' in "{run.cell_words(among[0])}"' if len(run.cells) > 1 else ""
+    count = how_many(len(cells), len(among))
     if len(cells) == len(among):
-        return " in both settings" if len(among) == 2 else f" in all {len(among):,} settings"
-    count = f" in {len(cells):,} of the {len(among):,} settings"
+        return count
     if len(cells) <= _MOST_NAMED:
         return f"""{count} ({words.listed([f'"{run.cell_words(each)}"' for each in cells])})"""
     conditions, inside = _conditions(run, cells, among)
@@ -27,6 +27,13 @@ def where(run: RunView, cells: Sequence[str], among: Sequence[str]) -> str:
         return f'{count} (such as "{run.cell_words(cells[0])}")'
     some = "all" if inside == len(cells) else f"{inside:,} of them"
     return f"{count} ({some} with {' and '.join(conditions)})"
+
+
+def how_many(cells: int, among: int) -> str:
+    """Such as " in all 4 settings", or nothing if there is only one."""
+    if cells < among:
+        return f" in {cells:,} of the {among:,} settings"
+    return {1: "", 2: " in both settings"}.get(among, f" in all {among:,} settings")
 
 
 def is_beyond_chance(times: int, cells: int, strongest: float, rivals: int = 1) -> bool:
@@ -58,7 +65,7 @@ def _conditions(run: RunView, cells: Sequence[str], among: Sequence[str]) -> tup
         options = {}
         for factor in (name for name in table.columns[1:] if name not in conditions):
             rate = is_chosen.mean().over(factor)
-            options[factor] = table.filter(rate > rate.max() / 3)
+            options[factor] = table.filter(rate > rate.max() / 2)
         best = max(options, key=lambda factor: gain(options[factor]), default=None)
         if best is None or gain(options[best]) < gain(table) + _LEAST_GAIN:
             break

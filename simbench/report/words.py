@@ -62,7 +62,7 @@ def number(value: float) -> str:
 
 
 def percent(value: float) -> str:
-    return f"{value:,.0f}%" if abs(value) >= 9.95 else f"{value:.1f}%"
+    return f"{value:,.0f}%" if abs(value) >= 9.95 else f"{round(value, 1) + 0.0:.1f}%"
 
 
 def counted(times: int, noun: str) -> str:

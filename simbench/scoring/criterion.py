@@ -170,8 +170,11 @@ class Criterion:
 
     def _medians_apart(self, own: Floats, rival: Floats, margin: float) -> tuple[float, float]:
         """The margin in its own errors, on the log scale for sizes, and its error by resampling."""
-        both = np.array([own, rival])
-        medians = resampled(lambda picks: np.median(both[:, picks], axis=2).T, len(own))
+        both, middle = np.array([own, rival]), [(len(own) - 1) // 2, len(own) // 2]
+        # Sorting is several times as fast as NumPy's median, at these sizes.
+        medians = resampled(
+            lambda picks: np.sort(both[:, picks])[..., middle].mean(axis=2).T, len(own)
+        )
         losses = abs(medians - (self.target or 0))
         error = np.diff(losses).std(ddof=1)
         if self.target is None and losses.all():

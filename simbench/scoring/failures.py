@@ -35,6 +35,16 @@ class Outcomes:
             outcomes[label] = cls(no_answer, replicates[is_unconverged])
         return outcomes
 
+    def lacking(self, own: pl.Series, offered: pl.Series) -> "Outcomes":
+        """With no answer too where an estimator left out a quantity that it gives elsewhere.
+
+        `own` has its replicates with that quantity, and `offered` those of any estimator.
+        """
+        if own.is_empty():
+            return self
+        left_out = offered.filter(~offered.is_in(own.implode())).to_numpy()
+        return Outcomes(np.union1d(self.no_answer, left_out), self.unconverged)
+
 
 @dataclass(frozen=True)
 class FailureRule:

@@ -18,20 +18,27 @@ from simbench.scoring.standings import WORSE, Standings, allowance_for
 
 _MOST_CONTENDERS = 10  # in a larger field, the rest meet only this many of the best
 _KEYS = {"estimator": pl.String, "quantity": pl.String, "metric": pl.String}
-_VERDICT = {
-    **_KEYS,
-    **{"value": pl.Float64, "mcse": pl.Float64, "n": pl.Int64, "rank": pl.Int64},
-    **{"standing": pl.String, "rival": pl.String, "unanswered": pl.Int64, "units": pl.Float64},
-}
+_VALUE = {"value": pl.Float64, "mcse": pl.Float64, "n": pl.Int64}
 SCHEMAS = {
-    "verdict": _VERDICT,
+    "verdict": {
+        **_KEYS,
+        **_VALUE,
+        **{"rank": pl.Int64, "standing": pl.String, "rival": pl.String},
+        **{"unanswered": pl.Int64, "units": pl.Float64},
+    },
     "pairs": {
         **_KEYS,
         **{"rival": pl.String, "result": pl.String, "n": pl.Int64},
         **dict.fromkeys(("value", "rival_value", "margin", "margin_mcse", "z"), pl.Float64),
         "replicates_to_settle": pl.Int64,
     },
-    "rules": {"on_failure": pl.String, "unconverged": pl.String, **_VERDICT},
+    "rules": {
+        "on_failure": pl.String,
+        "unconverged": pl.String,
+        **_KEYS,
+        **_VALUE,
+        "standing": pl.String,
+    },
 }
 
 
@@ -61,14 +68,16 @@ def verdict_rows(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """Rows for the tables in `SCHEMAS`. The `others` are the metrics that it is checked against."""
     rules = _other_rules(cell.outcomes, rule)
+    scores = {each: each.scores(cell.scores, cell.outcomes) for each in (rule, *rules)}
     for metric in dict.fromkeys([judge.metric, *others]):
         asked = judge if metric == judge.metric else Judge(judge.quantity, metric)
-        contest = _Contest(cell, asked, rule)
+        contest = _Contest(cell, asked, rule, scores[rule])
         if metric == judge.metric:
             yield from (("verdict", row) for row in contest.rows())
         yield from (("pairs", row) for row in contest.pairs())
         for each in rules if contest.is_paired else ():
-            rows = (contest if each == rule else replace(contest, rule=each)).rows(is_paired=False)
+            other = contest if each == rule else _Contest(cell, asked, each, scores[each])
+            rows = other.own_rows(with_standings=metric == judge.metric)
             yield from (("rules", vars(each) | row) for row in rows)
 
 
@@ -97,14 +106,15 @@ class _Series(NamedTuple):
 
 @dataclass(frozen=True)
 class _Contest:
-    """One cell, judged by one metric under one rule."""
+    """One cell, judged by one metric under one rule, which has been applied to the `scores`."""
 
     cell: CellScores
     judge: Judge
     rule: FailureRule
+    scores: Mapping[str, pl.DataFrame]
 
-    def rows(self, *, is_paired: bool = True) -> Iterator[dict[str, Any]]:
-        """A value that `is_paired` is on what the estimator shares with its nearest `rival`."""
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """A value is taken on what the estimator shares with its nearest `rival`."""
         standings, alone = self._standings, self._alone
         for label, outcomes in self.cell.outcomes.items():
             row = self._keys(label) | {"unanswered": len(self.rule.without_answer(outcomes))}
@@ -113,7 +123,7 @@ class _Contest:
                 yield row | {"n": 0} | last
                 continue
             rival = standings.nearest_rival(label)
-            duel = standings.duels[label][rival] if rival and is_paired else alone[label]
+            duel = standings.duels[label][rival] if rival else alone[label]
             yield (
                 row
                 | (duel if duel.n else alone[label])._asdict()
@@ -124,6 +134,12 @@ class _Contest:
                     "units": self._shares_of_units.get(label, 1.0),
                 }
             )
+
+    def own_rows(self, *, with_standings: bool) -> Iterator[dict[str, Any]]:
+        """Each value is taken on all of the estimator's own answers."""
+        for label, own in self._alone.items():
+            standing = self._standings.standing[label] if with_standings else None
+            yield self._keys(label) | own._asdict() | {"standing": standing}
 
     def pairs(self) -> Iterator[dict[str, Any]]:
         standings = self._standings
@@ -158,7 +174,7 @@ class _Contest:
     @cached_property
     def _series(self) -> dict[str, _Series]:
         """Those of the estimators that have any."""
-        criterion, ruled = self._criterion, self.rule.scores(self.cell.scores, self.cell.outcomes)
+        criterion, ruled = self._criterion, self.scores
         if criterion.metric == "elpd":
             ruled = _comparable_elpds(ruled)
         series = {label: _series_of(rows, criterion.scores) for label, rows in ruled.items()}
@@ -265,12 +281,11 @@ class _Contest:
 
 def _series_of(scores: pl.DataFrame, names: Sequence[str]) -> _Series:
     """The replicates that have all of these scores."""
-    parts = []
+    parts, replicates, values = [], scores["replicate"].to_numpy(), scores["value"].to_numpy()
     for name in names:
-        rows = scores.filter(pl.col("metric") == name)
-        replicates = rows["replicate"].to_numpy()
-        order = replicates.argsort(kind="stable")
-        parts.append(_Series(replicates[order], rows["value"].to_numpy()[None, order]))
+        (rows,) = np.nonzero((scores["metric"] == name).to_numpy())
+        rows = rows[replicates[rows].argsort(kind="stable")]
+        parts.append(_Series(replicates[rows], values[None, rows]))
     shared = parts[0].replicates
     for part in parts[1:]:
         shared = np.intersect1d(shared, part.replicates, assume_unique=True)

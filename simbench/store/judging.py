@@ -59,7 +59,12 @@ class StoredRun:
         is_one_number = "empirical_se" in of_quantity["metric"] and "median_ape" in others
         for number, cell, fits, scores in self._cells(wanted) if judge.quantity else ():
             units = {} if is_one_number else self._uneven_units(number, judge.quantity, fits)
-            outcomes = Outcomes.by_estimator(fits)
+            answered = {label: own["replicate"].unique() for label, own in scores.items()}
+            offered = pl.concat(answered.values()).unique()
+            outcomes = {
+                label: each.lacking(answered[label], offered)
+                for label, each in Outcomes.by_estimator(fits).items()
+            }
             found = CellScores(outcomes, scores, units, partial(of_quantity.filter, cell=cell))
             rows: dict[str, list[dict[str, Any]]] = {name: [] for name in SCHEMAS}
             for name, row in verdict_rows(found, judge, others, rule):

@@ -2,13 +2,14 @@
 
 import importlib
 import io
+import marshal
 import pickle
 import sys
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -136,6 +137,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             self.globals_ref[id(vars(module))] = _GlobalsOf(module)
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle would drop its file, which errors name
+            return marshal.loads, (marshal.dumps(value),)
         if isinstance(value, ModuleType) and value in self._helpers:
             left_out = ("__builtins__", "__loader__", "__spec__")
             contents = {name: each for name, each in vars(value).items() if name not in left_out}
