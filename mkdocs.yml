@@ -57,10 +57,13 @@ nav:
       - design.md
   - Simulation studies:
       - studies.md
+      - verdict.md
       - results.md
       - reports.md
+      - paper.md
       - long-runs.md
       - plugins.md
+      - r.md
       - engines.md
   - Reference:
       - commands.md

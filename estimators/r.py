@@ -1,12 +1,10 @@
 """An R function as an estimator."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from simbench import ANY_SURVEY, Estimator, Fit, RScript, Survey
 
-from .command import read_fit
+from .estimate_rows import read_fit
 
 
 class R(RScript, Estimator):
@@ -20,4 +18,4 @@ class R(RScript, Estimator):
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Fit:
         session = self.call(rng, survey.flat_table())
-        return replace(read_fit((session.folder / "estimates.csv").read_bytes()), engine="r")
+        return read_fit((session.folder / "estimates.csv").read_bytes(), engine="r")

@@ -64,7 +64,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def _is_users(file: str) -> bool:
-    is_command = Path(file).name in ("command.py", "r.py") and any(
+    is_command = Path(file).name in ("command.py", "estimate_rows.py", "r.py") and any(
         folder.name.endswith(("estimators", "scenarios")) for folder in Path(file).parents[:2]
     )
     return not (

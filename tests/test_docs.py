@@ -5,6 +5,7 @@ A block whose first line is a comment with a file's name is saved as that file.
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,9 @@ PAGES = sorted((ROOT / "docs").rglob("*.md"))
 
 
 def blocks(page):
-    return re.findall(r"^```(python|sh|toml|csv)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return re.findall(
+        r"^```(python|sh|toml|csv|r)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    )
 
 
 @pytest.mark.slow
@@ -27,8 +30,14 @@ def blocks(page):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
 )
 def test_examples_run(page, project, cli):
+    can_run = True
     for language, text in blocks(page):
         runs = []
+        if language == "r":  # the commands after a script need R, and the packages that it loads
+            loads = "; ".join(["1", *re.findall(r"library\(\w+\)", text)])
+            can_run = shutil.which("Rscript") and not subprocess.call(["Rscript", "-e", loads])
+        elif not can_run:
+            continue
         if named := re.match(r"# (\S+\.\w+)\n", text):
             path = project(named[1], text)
             assert language != "toml" or (load_design if "[[require]]" in text else load_study)(

@@ -25,8 +25,9 @@ _LATEX_START = r"""% Compile this file by itself, or \input it into a paper.
   \def\simbenchend{}
 \else
   \documentclass{article}
-  \usepackage[margin=2cm]{geometry}
-  \usepackage{booktabs,graphicx}
+  \usepackage{graphicx}
+  \IfFileExists{geometry.sty}{\usepackage[margin=2cm]{geometry}}{}
+  \IfFileExists{booktabs.sty}{\usepackage{booktabs}}{}
   \begin{document}
   \def\simbenchend{\end{document}}
 \fi
@@ -113,7 +114,8 @@ def _word(tables: Sequence[Table]) -> bytes:
     import docx
     from docx.enum.section import WD_ORIENT
     from docx.enum.text import WD_ALIGN_PARAGRAPH
-    from docx.oxml import OxmlElement
+    from docx.oxml import OxmlElement, parse_xml
+    from docx.oxml.ns import nsdecls
     from docx.shared import Cm, Pt
 
     document = docx.Document()
@@ -122,12 +124,13 @@ def _word(tables: Sequence[Table]) -> bytes:
     page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, Cm(29.7), Cm(21)
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Cm(2)
     document.styles["Normal"].font.size = Pt(9)
+    document.styles["Normal"].paragraph_format.space_after = Pt(2)
     for number, table in enumerate(tables, 1):
         heading = document.add_paragraph()
         heading.paragraph_format.keep_with_next = True
         heading.add_run(f"Table {number}. ").bold = True
         heading.add_run(_printable(f"{table.heading} {table.caption}"))
-        grid = document.add_table(0, len(table.headers), "Light List")
+        grid = document.add_table(0, len(table.headers))
         grid.autofit = False
         longest = [
             max([*map(len, header.split()), *(len(row[k]) for row in table.rows)]) + 3
@@ -144,6 +147,11 @@ def _word(tables: Sequence[Table]) -> bytes:
                 if k >= table.text_columns:
                     paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
         grid.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))  # on every page
+        for row, sides in ((grid.rows[0], ("top", "bottom")), (grid.rows[-1], ("bottom",))):
+            rules = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
+            for cell in row.cells:
+                borders = parse_xml(f"<w:tcBorders {nsdecls('w')}>{rules}</w:tcBorders>")
+                cell._tc.get_or_add_tcPr().append(borders)
         document.add_paragraph()
     document.save(buffer := io.BytesIO())
     return buffer.getvalue()

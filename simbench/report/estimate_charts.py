@@ -84,9 +84,9 @@ def _by_cell(chart: Any, run: RunView, cells: list[str], title: str) -> Any:
 
 def _scatter(table: pl.DataFrame, words: str) -> Any:
     """A wild estimate is drawn at the edge, in orange."""
-    values = pl.concat([table["truth"], table["estimate"]])
-    values = values.filter(values.abs() <= chart_parts.reach(values) / 30)
-    values = pl.concat([values, table["truth"]]).to_numpy()
+    every = pl.concat([table["truth"], table["estimate"]])
+    tame = every.filter(every.abs() <= chart_parts.reach(every) / 30)
+    values = pl.concat([tame, table["truth"]]).to_numpy()
     low, high = float(values.min()), float(values.max())
     wide = low >= 0 and high > 20 * max(low, 1)
     table = table.with_columns(

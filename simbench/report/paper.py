@@ -63,7 +63,9 @@ def results_table(run: RunView, quantity: str) -> Table:
             if measure.metric in run.study.get("metrics", {})
             else measure.header[0].upper() + measure.header[1:]
         )
-        columns.append((header, list(_entries(run, quantity, measure))))
+        columns.append(
+            (header.replace("|error|", "abs. error"), list(_entries(run, quantity, measure)))
+        )
     for status, header in _TROUBLES.items():
         if status == "failed" or rows[status].sum():
             columns.append((header, [f"{count:,}" for count in rows[status]]))

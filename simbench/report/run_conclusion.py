@@ -105,13 +105,14 @@ def _head_to_head(run: RunView, leader: str, rival: str) -> Iterator[str]:
         others = f"other {len(rest):,} settings" if len(rest) > 1 else "other setting"
         yield f"The study cannot tell them apart in the {others}{_by_chance(rest)}."
     else:
-        place = {
-            1: where(run, rest["cell"].to_list(), rest["cell"].to_list()),
-            2: " in either setting",
-        }
+        cells = rest["cell"].to_list()
+        place = (
+            " in either setting" if len(cells) == 2 else f" in any of the {len(cells):,} settings"
+        )
+        place = where(run, cells, cells) if len(cells) == 1 else place
         yield (
             f"The study cannot tell {leader} from {rival}"
-            f"{place.get(len(rest), f' in any of the {len(rest):,} settings')}{_by_chance(rest)}: "
+            f"{place}{_by_chance(rest)}: "
             f"{_against(run, rest)}."
         )
     yield from _to_settle(run, rest.filter(result=TIE))
@@ -124,15 +125,20 @@ def _is_real(run: RunView, duels: pl.DataFrame, result: str) -> bool:
 
 
 def _by_chance(duels: pl.DataFrame) -> str:
-    ahead = len(duels.filter(pl.col("result") != TIE))
-    return f" (one was ahead in {ahead:,}, which among so many may be chance)" if ahead else ""
+    """The settings that have a winner, though too few to mean anything."""
+    ahead = [
+        f"{duels[side][0]} was ahead in {times:,}"
+        for side, result in (("estimator", WIN), ("rival", LOSS))
+        if (times := len(duels.filter(result=result)))
+    ]
+    return f" ({' and '.join(ahead)}, which among several settings may be chance)" if ahead else ""
 
 
 def _to_settle(run: RunView, ties: pl.DataFrame) -> Iterator[str]:
     if ties.is_empty():
         return
     if ties["z"].is_null().all() and (ties["margin"] == 0).all():
-        yield "Their scores are the same wherever both answered."
+        yield "Where they tie, their scores are the same on all that both answered."
         return
     sizes = pl.col("value").abs(), pl.col("rival_value").abs()
     is_wild = pl.max_horizontal(sizes) > _WILD * pl.min_horizontal(sizes)

@@ -14,6 +14,7 @@ from simbench.store.fingerprint import fingerprints_of
 from simbench.store.folder import manifest_of, save_manifest
 from simbench.store.judging import write_verdict
 from simbench.store.parts import Store
+from simbench.store.places import without_absolute_paths
 from simbench.store.saving import staged
 from simbench.store.tables import Batches, write_tables
 from simbench.study.plan import Study
@@ -56,6 +57,7 @@ def run_study(
             short += [c for c, n in needed.items() if n > replicates[c] == goal.max]
             replicates |= {cell: min(needed[cell], goal.max) for cell in growing}
     settings = {cell.label: cell.scenario.settings for cell in study.cells}
+    settings = without_absolute_paths(settings, folder)
     if unsteady := store.changed_while_running():
         cautions.append(
             f"{listed(unsteady)} changed during the run, so its fits may not all rest on the same "

@@ -26,7 +26,7 @@ def origin_of(
     for metric in metrics:
         hashes |= metric.scope.read_at_import if metric.scope else {}
     tables = [(content or {}).get("scenario"), *_values((content or {}).get("estimators"))]
-    objects = [table.get("use") for table in tables if isinstance(table, Mapping)]
+    objects = [table.get("use") if isinstance(table, Mapping) else table for table in tables]
     objects += [*given.get("add", ()), *given.get("plugins", ())]
     objects += [metric.function for metric in metrics if metric.scope is None]
     return {

@@ -22,7 +22,7 @@ def measures(results, column="value", **which):
 def test_a_median_and_a_mean_each_go_under_their_own_name(cli):
     table(estimate=[1.6, 2, 2, 2.4, 42]).write_csv("a.csv")
     text = cli("score", "a.csv", "--truth=2").stdout
-    assert re.search(r"median error % +median \|error\| % +mean error %", text)
+    assert re.search(r"median error % +median \|error\| % +bias %", text)
     assert re.search(r"\+0\.0 ±[\d.]+ +20\.0 ±[\d.]+ +\+400\.0", text)
     found = measures(simbench.load("results/a"))
     assert [found[n] for n in ("median_pe", "median_ape", "mpe")] == pytest.approx([0, 20, 400])

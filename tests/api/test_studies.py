@@ -122,3 +122,29 @@ def test_cells_run_until_their_monte_carlo_error_is_small_enough(study_file):
 def test_an_impossible_goal_is_refused(study_file, goal, message):
     with pytest.raises(InputError, match=message):
         simbench.run(study_file(f"replicates = {{ mcse = 1, {goal} }}\n{NORMAL}[estimators.mean]"))
+
+
+def test_use_takes_functions_and_classes_whatever_their_names():
+    class Middle(simbench.Estimator):
+        reads = simbench.ANY_SURVEY
+
+        def fit(self, survey, rng):
+            return simbench.Fit({"mu": simbench.Estimate(3.0)})
+
+    def removal(data, by=1.0):  # named like a bundled estimator, and not its first argument
+        return {"mu": by * len(data)}
+
+    estimators = {
+        "class": {"use": Middle},
+        "twice": {"use": removal, "by": 2.0},
+        "one": {"use": lambda survey: {"mu": 1.0}},
+        "two": lambda survey: {"mu": 2.0},
+    }
+    scenario = {"use": lambda generator, n=5: ({"x": generator.random(n)}, {"mu": 1.0}), "n": 4}
+    results = simbench.run(
+        {"scenario": scenario, "estimators": estimators}, replicates=1, workers=1
+    )
+    found = dict(results.estimates.select("estimator", "estimate").rows())
+    assert found == {"class": 3, "twice": 8, "one": 1, "two": 2}
+    with pytest.raises(simbench.InputError, match=r"must subclass simbench\.Scenario"):
+        simbench.run({"scenario": {"use": Middle}, "estimators": estimators})

@@ -14,7 +14,7 @@ def test_run_ends_with_a_table_and_the_path(cli, tmp_path):
     done = cli("run", "blockG", "--replicates=2", "--cells=s21", "--workers=1")
     assert done.returncode == 0, done.stderr
     assert "6/6 fits" in done.stderr
-    assert re.search("bias.*MAPE.*cover.*ΔELPD.*failed", done.stdout)
+    assert re.search("MAPE.*bias.*cover.*ΔELPD.*failed", done.stdout)
     assert done.stdout.strip().endswith("results/blockG")
     summary = simbench.load(tmp_path / "results/blockG").summary
     bias = summary.filter(estimator="external", quantity="N_pred", metric="mpe").row(0, named=True)

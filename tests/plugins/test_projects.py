@@ -102,6 +102,9 @@ def test_new_plugins_work_as_written(kind, style, label, quantity):
     if style == "r":
         options = {"command": ["Rscript", str(plugin), "{survey}", "{estimates}", "{seed}"]}
         assert simbench.check("command", options=options, scenario="double_sampling").passed
+        assert simbench.check(
+            "r", options={"script": str(plugin)}, scenario="double_sampling"
+        ).passed
     else:
         checked = simbench.check(plugin, trials=20)
         assert checked.passed, checked.table.rows()

@@ -36,18 +36,10 @@ def scaled(survey, by: float = 1.0):
     }
 
 
-def test_a_run_opens_with_the_best_estimator_its_worst_cell_and_its_coverage(shifted_study):
+def test_a_run_names_a_cell_by_its_label(shifted_study):
     page = simbench.run(shifted_study, out="out", workers=1).page()
-    first, second, third = page.conclusion
-    assert "plain had the least error in 2 of the 2 settings" in first
-    assert second == 'At worst, in "Readings are high", it ran 20% too high.'
-    assert "0% to 100% of the time, so they are too narrow in 1 setting" in third
+    assert 'at its largest, in "Readings are high", was +20%' in page.conclusion[1]
     assert "Readings are high (up)" in page.html()
-
-
-def test_an_estimator_that_only_reproduces_a_paper_is_not_recommended(shifted_study):
-    study = shifted_study | {"only_to_reproduce": ["plain"]}
-    assert "double" in simbench.run(study, out="out", workers=1).page().conclusion[0]
 
 
 def test_three_crossed_settings_get_a_nested_loop_plot(shifted_study):

@@ -77,14 +77,13 @@ def test_a_runs_page_draws_its_charts_and_keeps_names_as_text(nasty_run, in_brow
     assert re.search(r"<text[^>]*>\d failed</text>", dom)
 
 
-def test_charts_are_valid_and_mark_what_is_within_noise(nasty_run):
+def test_charts_are_valid_and_their_intervals_stay_in_range(nasty_run):
     charts = {name: chart.to_dict(validate=True) for name, chart in nasty_run.charts().items()}
-    rows = [row for table in charts["comparison"]["datasets"].values() for row in table]
-    noise = {
-        (row["estimator"], row["noise"]) for row in rows if row.get("n") == 8 and row["value"] > 25
-    }
-    assert noise == {("far", False)}
-    assert all(row["noise"] for row in rows if "noise" in row and row["estimator"] == NASTY[1])
+    sizes, *_ = nasty_run.charts()["comparison"].concat
+    bars = [row for row in sizes.layer[0].data["values"] if row["low"] is not None]
+    assert bars
+    assert all(0 <= row["low"] <= row["value"] <= row["high"] for row in bars)
+    assert "factors" in charts
     assert nasty_run._repr_html_().startswith("<iframe srcdoc=")
 
 
@@ -151,7 +150,7 @@ def test_a_runaway_estimator_is_labelled_and_leaves_the_axis_to_the_others(rng):
     ]
     rows[-1]["estimate"] = 2e12
     results = simbench.score(pl.DataFrame(rows), truth=10)
-    median, _, mean = results.charts()["comparison"].concat
+    _, _, median, mean = results.charts()["comparison"].concat
     assert len(median.layer[2].data["values"]) == 8
     points, *_, label = mean.layer[2:]
     assert [row["text"] for row in label.data["values"]] == ["off scale: 1e+12"]

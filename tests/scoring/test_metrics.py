@@ -31,6 +31,8 @@ def test_every_metric_on_a_worked_example():
             "width_95": 6,
             "interval_score_95": 6 + 40 * 1 / 4,
             "power": 3 / 4,
+            "type_s": 0,
+            "type_m": (1.2 + 0.75 + 2) / 3,
         }
     )
 
