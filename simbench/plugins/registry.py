@@ -83,6 +83,8 @@ class Catalogue(Generic[P]):
         """The plugin's class. Errors begin with `place`, where the user asked for it."""
         if name not in self._entries:
             advice = " ".join(self.faults) or suggest(name, self.names)
+            if name.lower().endswith(".r"):
+                advice = f'For an R script, use the {self.noun} "r", with script = "{name}".'
             raise InputError(f'{place}: unknown {self.noun} "{name}". {advice}')
         entry, *others = self._entries[name]
         subject = f'{place}: the {self.noun} "{name}"'

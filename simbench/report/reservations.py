@@ -97,7 +97,7 @@ def _gaps(run: RunView, label: str) -> Iterator[str]:
     rows = run.verdict.filter(estimator=label)
     made = rows["cell"].replace_strict(run.study["replicates_by_cell"])
     if (rows["unanswered"] / made >= _OFTEN).any():
-        fate = f"{run.rule.on_failure} answered in its place"
+        fate = f"{run.rule.on_failure} stood in wherever it had an answer"
         if run.rule.stand_in in (None, label):
             fate = (
                 "those count as losses"

@@ -25,6 +25,7 @@ _COMMON = {
     "N_region": "total in the region (animals)",
     "stratum_density": "density in each stratum (animals a hectare)",
     "occupied_total": "number of the surveyed sites that are occupied",
+    "model": "prediction of the data",
     "model_probability": "probability of each set of terms",
     "model_weight": "Akaike weight of each set of terms",
 }
