@@ -8,6 +8,7 @@ import altair as alt
 import polars as pl
 
 from simbench.report.style import COLOURS, GREY, lines
+from simbench.report.words import counted
 
 _SHAPES = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross")
 
@@ -68,5 +69,18 @@ def reach(values: pl.Series) -> float:
     return 1000 * _typical(values) or math.inf
 
 
+def without_wild(table: pl.DataFrame, *columns: str) -> tuple[pl.DataFrame, str]:
+    """The rows that one scale can hold, and for a caption, a sentence on any others."""
+    kept = table.filter(pl.col(name).abs() <= reach(table[name]) for name in columns)
+    if wild := len(table) - len(kept):
+        return kept, f" Left out, as far off the scale: {counted(wild, 'value')}."
+    return kept, ""
+
+
 def _typical(values: pl.Series) -> float:
-    return float(values.filter(values.is_finite()).abs().quantile(0.75) or 0)
+    """The upper quartile of the sizes. Of two or three that is the largest, unless it is wild."""
+    sizes = values.filter(values.is_finite()).abs()
+    quartile = float(sizes.quantile(0.75) or 0)
+    if len(sizes) < 4 and (below := float(sizes.quantile(0.75, "lower") or 0)):
+        return min(quartile, 30 * below)
+    return quartile

@@ -36,12 +36,9 @@ class Measure(NamedTuple):
         sign = "+" if self.ideal == 0 and value > 0 and not self.is_share else ""
         if self.is_share:  # a share is never rounded to none or to all
             return f"{value:.1%}" if 0 < min(value, 1 - value) < 0.01 else f"{value:.0%}"
-        is_percent = self.metric in PERCENTS
-        return sign + (
-            say.percent(value)
-            if is_percent and abs(value) < 1e9
-            else say.number(value) + "%" * is_percent
-        )
+        if self.metric not in PERCENTS:
+            return sign + say.number(value)
+        return sign + (say.percent(value) if abs(value) < 1e9 else f"{value:.2g}%")
 
 
 _NOUNS = {

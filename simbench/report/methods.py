@@ -4,23 +4,22 @@ It covers those of the reporting items of Williams et al. (2024) that a program 
 a study are between backticks.
 """
 
-import json
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
 
 from simbench.report import words
-from simbench.report.page import Table, versions_text
+from simbench.report.page import versions_text
+from simbench.report.plugin_settings import PluginSettings, Setting
 from simbench.report.reservations import rule_in_words
 from simbench.report.run_summary import explanations
 from simbench.report.run_view import RunView
 from simbench.report.troubles import omissions
 from simbench.report.where import span
+from simbench.scoring.names import MEDIANS, PERCENTS
 from simbench.scoring.uncertainty import Z
 
-_MOST_LISTED, _MOST_ROWS = 12, 1000
 _ENGINES = {
     "mle": "maximum likelihood",
     "gibbs": "Gibbs sampling",
@@ -37,102 +36,60 @@ _ERRORS = (
 
 def methods(run: RunView) -> dict[str, list[str]]:
     """Paragraphs by heading."""
-    study = run.study
-    aim = (
-        f"The aim was to compare {len(run.estimators)} estimators"
-        if run.estimators[1:]
-        else "The aim was to assess one estimator"
-    )
-    topic = (
-        f" The study is described as: {study['description'].rstrip('.')}."
-        if study["description"]
-        else ""
-    )
-    return {
-        "Aims": [f"{aim} on simulated data{' whose truth is known' * bool(run.scored)}.{topic}"],
-        "Data-generating mechanisms": list(_data(run)),
-        "Estimands": list(_estimands(run)),
-        "Methods": [*(_estimator(run, label) for label in run.estimators), _failures(run)],
-        "Performance measures": list(_measures(run)),
-        "Software and reproducibility": list(_software(run)),
+    estimators = [_estimator(run, label) for label in run.estimators]
+    sections: dict[str, list[Iterable[str]]] = {
+        "Aims": [_aims(run)],
+        "Data-generating mechanisms": [_scenario(run), _cells(run), _replicates(run)],
+        "Estimands": [_estimands(run)],
+        "Methods": [*estimators, _failures(run)],
+        "Performance measures": [_measures(run), _verdict(run), omissions(run)],
+        "Software and reproducibility": [_software(run)],
     }
+    return {name: list(filter(None, map(" ".join, each))) for name, each in sections.items()}
 
 
-def settings_tables(run: RunView) -> Iterator[Table]:
-    """Every setting that was in use, and each cell's values of those that vary."""
+def _aims(run: RunView) -> Iterator[str]:
+    count = len(run.estimators)
+    aim = f"compare {count} estimators" if count > 1 else "assess one estimator"
+    data = "simulated data whose truth is known" if run.scored else "simulated data"
+    yield f"The aim was to {aim} on {data}."
+    if description := run.study["description"]:
+        yield f"The study is described as: {description.rstrip('.')}."
+
+
+def _scenario(run: RunView) -> Iterator[str]:
     if "scenario" not in run.study:
+        yield "The data sets and the fits were made elsewhere, and their estimates were scored."
         return
-    plugins = {run.study["scenario"]: _described(run, None)}
-    rows = [
-        [owner, name, _values(entry), entry["meaning"]]
-        for owner, described in [
-            *plugins.items(),
-            *((each, _described(run, each)) for each in run.estimators),
-        ]
-        for name, entry in described["settings"].items()
-        if entry["is_set"] or any(map(_is_on, entry["values"]))
-    ]
-    if rows:
-        caption = "Switches that were left off, and settings with no value, are not listed."
-        yield Table(
-            "Settings",
-            ["of", "setting", "value", "meaning"],
-            rows[:_MOST_ROWS],
-            4,
-            caption,
-            folded=True,
-        )
-    if (varied := _varied(run)) and run.settings.width < 2:
-        cells = run.study["cells"].items()
-        rows = [
-            [run.cell_titles[cell], *(_shown(own.get(name)) for name in varied)]
-            for cell, own in cells
-        ]
-        yield Table(
-            "What differs between the cells", ["cell", *varied], rows[:_MOST_ROWS], folded=True
-        )
+    scenario = PluginSettings.of(run.study)
+    yield f"Data were simulated by the scenario `{run.study['scenario']}`."
+    if scenario.summary:
+        yield scenario.summary
+    if chosen := [each for each in scenario.settings if each.is_set and not each.varies]:
+        yield f"In every setting, {_phrases(chosen)}."
+    if any(each.is_in_use and not each.is_set for each in scenario.settings):
+        yield "The other parameters had their defaults, which the table of settings lists."
 
 
-def _data(run: RunView) -> Iterator[str]:
-    study, count = run.study, words.counted(len(run.cells), "setting")
-    if "scenario" not in study:
+def _cells(run: RunView) -> Iterator[str]:
+    if len(run.cells) > 1:
+        yield f"There were {len(run.cells):,} settings{_design(run)}."
+        if "scenario" in run.study and (varied := PluginSettings.of(run.study).varied):
+            yield f"What varied was {_phrases(varied)}."
+
+
+def _replicates(run: RunView) -> Iterator[str]:
+    place = " in each setting" if len(run.cells) > 1 else ""
+    yield f"The study had {run.replicates}{place}."
+    if "scenario" in run.study and len(run.estimators) > 1:
+        yield "Each estimator was fitted to the same data sets."
+    if goal := run.study.get("precision"):
         yield (
-            f"The data sets and the fits were made elsewhere. The file of estimates has {count}, "
-            f"with {run.replicates} in each."
+            f"Replicates were added, from {goal['min']} up to {goal['max']}, until the Monte Carlo "
+            f"error of `{goal['metric']}` for `{goal['quantity']}` was at most {goal['mcse']:g}."
         )
-        return
-    described = _described(run, None)
-    fixed = {n: each for n, each in described["settings"].items() if len(each["values"]) == 1}
-    said = [
-        f"Data were simulated by the scenario `{study['scenario']}`. {described['summary']}".strip()
-    ]
-    if chosen := [_setting(name, each) for name, each in fixed.items() if each["is_set"]]:
-        said.append(f"In every setting, {words.listed(chosen)}.")
-    if any(not each["is_set"] and _is_on(each["values"][0]) for each in fixed.values()):
-        said.append("The other parameters had their defaults, which the table of settings lists.")
-    yield " ".join(said)
-    if run.cells[1:]:
-        varied = [_setting(name, described["settings"][name]) for name in _varied(run)]
-        yield f"There were {count}{_design(run)}" + (
-            f". What varied was {words.listed(varied)}." if varied else "."
-        )
-    each = " in each setting" if run.cells[1:] else ""
-    size = (
-        f"The study had {run.replicates}{each}, and each estimator was fitted to the same data "
-        "sets."
-    )
-    if goal := study["precision"]:
-        size += (
-            f" Replicates were added, from {goal['min']} up to {goal['max']}, until the Monte "
-            f"Carlo error of `{goal['metric']}` for `{goal['quantity']}` was at most "
-            f"{goal['mcse']:g}"
-        )
-        size += (
-            f"; {words.counted(len(goal['unmet']), 'setting')} did not reach that."
-            if goal["unmet"]
-            else "."
-        )
-    yield size
+        if goal["unmet"]:
+            yield f"That was not reached in {words.counted(len(goal['unmet']), 'setting')}."
 
 
 def _design(run: RunView) -> str:
@@ -158,39 +115,35 @@ def _estimands(run: RunView) -> Iterator[str]:
     yield f"The main estimand was {named(main)}.{also}"
 
 
-def _estimator(run: RunView, label: str) -> str:
+def _estimator(run: RunView, label: str) -> Iterator[str]:
     pairings = [each for each in run.study["pairings"] if each["estimator"] == label]
-    fits, said = run.fits.filter(estimator=label), [f"`{label}`"]
     if use := pairings[0].get("use"):
-        described = _described(run, label)
-        said = [
-            f"`{label}`" + (f" is the estimator `{use}`." if use != label else ":"),
-            described["summary"] or "A plugin with no description.",
-        ]
-        chosen = [_setting(n, each) for n, each in described["settings"].items() if each["is_set"]]
-        said += [f"It had {words.listed(chosen)}."] if chosen else []
+        plugin = PluginSettings.of(run.study, label)
+        yield f"`{label}`:" if use == label else f"`{label}` is the estimator `{use}`."
+        yield plugin.summary or "A plugin with no description."
+        if chosen := [each for each in plugin.settings if each.is_set]:
+            yield f"It had {_phrases(chosen)}."
     else:
-        said.append("was read from the file.")
-    engines = fits["engine"].drop_nulls().value_counts(sort=True).rows()
-    engines = [
-        (_ENGINES.get(name, f"the method `{name}`"), n)
-        for name, n in sorted(engines)
+        yield f"`{label}` was read from the file."
+    fits = run.fits.select("estimator", "engine", "ess").filter(estimator=label)
+    counts = sorted(fits["engine"].drop_nulls().value_counts().rows())
+    engines = {
+        _ENGINES.get(name, f"the method `{name}`"): n
+        for name, n in counts
         if name not in _NOT_ENGINES
-    ]
+    }
+    if len(engines) > 1:
+        engines = {f"{name} ({words.counted(n, 'fit')})": n for name, n in engines.items()}
     if engines:
-        counted = [
-            f"{name} ({words.counted(n, 'fit')})" if engines[1:] else name for name, n in engines
-        ]
-        said.append(f"It was fitted by {words.listed(counted)}.")
+        yield f"It was fitted by {words.listed(list(engines))}."
     if len(sizes := fits["ess"].drop_nulls().drop_nans()):
-        said.append(f"The median effective sample size was {np.median(sizes):,.0f}.")
+        yield f"The median effective sample size was {np.median(sizes):,.0f}."
     if _has_wald_intervals(run, label):
-        said.append("Its 95% intervals were the estimate plus or minus 1.96 standard errors.")
+        yield "Its 95% intervals were the estimate plus or minus 1.96 standard errors."
     if len(pairings) < len(run.cells):
-        said.append(f"It was used in {len(pairings):,} of the settings.")
+        yield f"It was used in {len(pairings):,} of the settings."
     if label in run.only_to_reproduce:
-        said.append("It was included only to reproduce a paper.")
-    return " ".join(said)
+        yield "It was included only to reproduce a paper."
 
 
 def _has_wald_intervals(run: RunView, label: str) -> bool:
@@ -201,112 +154,70 @@ def _has_wald_intervals(run: RunView, label: str) -> bool:
     return len(rows) > 0 and len(rows.filter(is_wald)) == len(rows)
 
 
-def _failures(run: RunView) -> str:
+def _failures(run: RunView) -> Iterator[str]:
     kinds = {"failed": "failed", "skipped": "did not apply", "unconverged": "did not converge"}
-    said = []
-    for label in run.estimators:
-        fits = run.fits.filter(estimator=label)
-        counts = {text: (fits["status"] == status).sum() for status, text in kinds.items()}
-        counts["gave a warning"] = fits["flagged"].sum()
-        if found := [f"{n:,} {text}" for text, n in counts.items() if n]:
-            said.append(f"Of the {len(fits):,} fits of `{label}`, {words.listed(found)}.")
-    said = said or [f"All {len(run.fits):,} fits gave an answer, with no warning."]
-    return " ".join(
-        [*said, rule_in_words(run.rule), "No data set was drawn again because a fit failed."][
-            : None if "scenario" in run.study else -1
-        ]
-    )
+    counts = {text: (pl.col("status") == status).sum() for status, text in kinds.items()}
+    counts["gave a warning"] = pl.col("flagged").sum()
+    totals = run.fits.group_by("estimator", maintain_order=True).agg(pl.len(), **counts)
+    for label, made, *numbers in totals.iter_rows():
+        if found := [f"{n:,} {text}" for text, n in zip(counts, numbers, strict=True) if n]:
+            yield f"Of the {made:,} fits of `{label}`, {words.listed(found)}."
+    if not totals.select(list(counts)).to_numpy().any():
+        yield f"All {len(run.fits):,} fits gave an answer, with no warning."
+    yield rule_in_words(run.rule)
+    if "scenario" in run.study:
+        yield "No data set was drawn again because a fit failed."
 
 
 def _measures(run: RunView) -> Iterator[str]:
     shown = dict.fromkeys(each.noun for name in run.quantities for each in run.measures(name))
-    listed = [f"The measures were {words.listed(list(shown), most=_MOST_ROWS)}."] if shown else []
-    yield " ".join([*listed, *explanations(run, run.quantities, marks=False), _ERRORS])
-    if run.by_merit:
-        measure, said = run.judged_measure, []
-        if len(errors := run.verdict["mcse"].drop_nulls().drop_nans()):
-            said.append(
-                f"The Monte Carlo standard error of the {measure.noun} of `{run.judge.quantity}` "
-                f"was {span(errors, _two_digits)}{' percentage points' * ('%' in measure.header)}."
-            )
-        if run.by_merit[1:]:
-            test = (
-                "Yuen's (1974) paired test on ranks, with a bootstrap of the two medians"
-                if measure.metric.startswith("median")
-                else "a paired t test"
-            )
-            if (
-                measure.metric.startswith("bias_eliminated")
-                or measure.metric in run.overall_metrics
-            ):
-                test = "an unpaired t test, which is cautious"
-            said.append(
-                f"Estimators were ranked by that measure. Each two were compared by {test}, on the "
-                "replicates and units that both answered. One was called best if it beat every "
-                "rival at the two-sided 5% level. Otherwise, as in multiple comparisons with the "
-                "best (Hsu 1984), one was called worse if some rival beat it by Dunnett's limit, "
-                "and the rest tied."
-            )
-        yield from filter(None, [" ".join(said)])
-    yield from filter(None, [" ".join(omissions(run))])
+    if shown:
+        yield f"The measures were {words.listed(list(shown), most=len(shown))}."
+    yield from explanations(run, run.quantities, marks=False)
+    yield _ERRORS
+
+
+def _verdict(run: RunView) -> Iterator[str]:
+    if not run.by_merit:
+        return
+    measure = run.judged_measure
+    if len(errors := run.verdict["mcse"].drop_nulls().drop_nans()):
+        unit = " percentage points" if measure.metric in PERCENTS else ""
+        yield (
+            f"The Monte Carlo standard error of the {measure.noun} of `{run.judge.quantity}` was "
+            f"{span(errors, _two_digits)}{unit}."
+        )
+    if len(run.by_merit) < 2:
+        return
+    test = "a paired t test"
+    if measure.metric in MEDIANS.values():
+        test = "Yuen's (1974) paired test on ranks, with a bootstrap of the two medians"
+    elif measure.metric.startswith("bias_eliminated") or measure.metric in run.overall_metrics:
+        test = "an unpaired t test, which is cautious"
+    yield (
+        f"Estimators were ranked by that measure. Each two were compared by {test}, on the "
+        "replicates and units that both answered. One was called best if it beat every rival at "
+        "the two-sided 5% level. Otherwise, as in multiple comparisons with the best (Hsu 1984), "
+        "one was called worse if some rival beat it by Dunnett's limit, and the rest tied."
+    )
 
 
 def _software(run: RunView) -> Iterator[str]:
-    said = [
-        f"The study was {'run' if 'seed' in run.study else 'scored'} with "
-        f"{versions_text(run.tables.manifest)}."
-    ]
-    if "seed" in run.study:
-        said.append(
-            f"Its seed was {run.study['seed']}. Each data set's seed was derived from that, the "
-            "setting's parameters and the replicate's number, so the results do not depend on the "
-            f"order of the fits or on the number of processes. The {len(run.fits):,} fits took "
-            f"{words.number(run.fits['seconds'].fill_null(0).to_numpy().sum())} CPU seconds."
-        )
-    yield " ".join(said)
+    versions = versions_text(run.tables.manifest)
+    if "scenario" not in run.study:
+        yield f"The estimates were scored with {versions}."
+        return
+    seconds = run.fits["seconds"].fill_null(0).to_numpy().sum()
+    yield (
+        f"The study was run with {versions}. Its seed was {run.study['seed']}. Each data set's "
+        "seed was derived from that, the setting's parameters and the replicate's number, so the "
+        "results do not depend on the order of the fits or on the number of processes. The "
+        f"{len(run.fits):,} fits took {words.number(seconds)} CPU seconds."
+    )
 
 
-def _described(run: RunView, label: str | None) -> Mapping[str, Any]:
-    """The scenario's summary and settings, or an estimator's. Older results lack meanings."""
-    study = run.study
-    if known := study.get("settings"):
-        return dict(known["estimators"][label] if label else known["scenario"])
-    pairings = [each for each in study["pairings"] if each["estimator"] == label]
-    tables = [each["options"] for each in pairings] if label else list(study["cells"].values())
-    settings = {}
-    for name in tables[0]:
-        values = list({_shown(table[name]): table[name] for table in tables}.values())
-        settings[name] = {"meaning": "", "values": values, "is_set": len(values) > 1}
-    summaries = study["summaries"]
-    summary = summaries["estimators"][pairings[0]["use"]] if label else summaries["scenario"]
-    return {"summary": summary, "settings": settings}
-
-
-def _varied(run: RunView) -> list[str]:
-    settings = _described(run, None)["settings"]
-    return [name for name, each in settings.items() if each["is_set"] and len(each["values"]) > 1]
-
-
-def _setting(name: str, entry: Mapping[str, Any]) -> str:
-    """With its meaning, unless that is too long for a sentence, and is left to the table."""
-    meaning = "" if ". " in entry["meaning"] else words.lower_first(entry["meaning"].rstrip("."))
-    return f"`{name}` = {_values(entry, '`')}" + (f" ({meaning})" if meaning else "")
-
-
-def _values(entry: Mapping[str, Any], mark: str = "") -> str:
-    shown = [
-        _shown(v) if isinstance(v, int | float | None) else f"{mark}{_shown(v)}{mark}"
-        for v in entry["values"]
-    ]
-    return words.listed(shown, "or", _MOST_LISTED)
-
-
-def _shown(value: Any) -> str:
-    return "not set" if value is None else json.dumps(value, ensure_ascii=False)
-
-
-def _is_on(value: Any) -> bool:
-    return value is not None and value is not False and value not in ([], {}, "")
+def _phrases(settings: list[Setting]) -> str:
+    return words.listed([each.phrase() for each in settings], most=len(settings))
 
 
 def _two_digits(value: float) -> str:

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from simbench.report import documents
 from simbench.report.measures import ELPD, Measure
-from simbench.report.methods import methods, settings_tables
+from simbench.report.methods import methods
 from simbench.report.page import Table
+from simbench.report.plugin_settings import settings_tables
 from simbench.report.reservations import rule_in_words
 from simbench.report.run_summary import explanations
 from simbench.report.run_view import RunView

@@ -1,5 +1,6 @@
 """What a study found, in sentences that are all read from its verdict."""
 
+import math
 from collections.abc import Iterator
 
 import polars as pl
@@ -9,10 +10,12 @@ from simbench.report.reservations import reservations
 from simbench.report.run_view import RunView
 from simbench.report.where import is_beyond_chance, span, where
 from simbench.scoring.availability import needs_of
+from simbench.scoring.names import MEDIANS, is_size
 from simbench.scoring.standings import BEST, LOSS, TIE, TIED, WIN
 
 _MOST_RIVALS = 2  # that are described, besides any that were added
 _NEGLIGIBLE = 0.01  # a margin, as a share of the rival's value
+_FEW = 10  # replicates, below which a margin says little of how many are needed
 _WILD = 10  # times the rival's value
 _TOO_MANY = 100  # times the replicates that were run
 
@@ -65,9 +68,17 @@ def _overall(run: RunView, leader: str) -> Iterator[str]:
     if (field := len(run.by_merit)) <= _MOST_RIVALS + 1:
         return
     pairs = run.judged_pairs.filter(estimator=leader)
-    duels = (rows for _, rows in pairs.group_by("rival"))
-    if not any(_is_real(run, rows, result) for rows in duels for result in (WIN, LOSS)):
-        yield f"The study cannot tell {leader} from any of its {field - 1} rivals."
+    duels = {label: pairs.filter(pl.col("n") > 0, rival=label) for label in run.by_merit}
+    level = [
+        rival
+        for rival, rows in duels.items()
+        if len(rows) and not (_is_real(run, rows, WIN) or _is_real(run, rows, LOSS))
+    ]
+    if level and leader == run.by_merit[0]:
+        yield (
+            f"None of the {field} estimators wins outright: the study cannot tell {leader} from "
+            f"{words.listed(level, 'or', most=4)}."
+        )
         return
     own = run.verdict.filter(pl.col("n") > 0, estimator=leader)
     best, tied = (len(own.filter(standing=each)) for each in (BEST, TIED))
@@ -112,8 +123,7 @@ def _head_to_head(run: RunView, leader: str, rival: str) -> Iterator[str]:
         place = where(run, cells, cells) if len(cells) == 1 else place
         yield (
             f"The study cannot tell {leader} from {rival}"
-            f"{place}{_by_chance(rest)}: "
-            f"{_against(run, rest)}."
+            f"{place}{_by_chance(rest)}: {_against(run, rest)}."
         )
     yield from _to_settle(run, rest.filter(result=TIE))
 
@@ -140,15 +150,15 @@ def _to_settle(run: RunView, ties: pl.DataFrame) -> Iterator[str]:
     if ties["z"].is_null().all() and (ties["margin"] == 0).all():
         yield "Where they tie, their scores are the same on all that both answered."
         return
-    sizes = pl.col("value").abs(), pl.col("rival_value").abs()
-    is_wild = pl.max_horizontal(sizes) > _WILD * pl.min_horizontal(sizes)
-    if run.judged_measure.ideal is None and len(ties.filter(is_wild)):
+    ratio = ties["value"] / ties["rival_value"]
+    is_a_mean_size = is_size(run.judge.metric) and run.judge.metric not in MEDIANS.values()
+    if is_a_mean_size and ((ratio.log().abs() > math.log(_WILD)) & (ties["n"] >= _FEW)).any():
         yield "Where one figure is many times the other, that rests on a few wild estimates."
     made = ties["cell"].replace_strict(run.study["replicates_by_cell"])
     needed = (ties["replicates_to_settle"] * made / ties["n"]).fill_null(float("inf")).sort()
     middle, most = needed[(len(needed) - 1) // 2], _TOO_MANY * max(made)
     what = "the tie" if len(ties) == 1 else "half of those ties"
-    if max(made) < 10:
+    if max(made) < _FEW:
         yield (
             f"With {words.counted(max(made), 'replicate')}, only a very large difference could "
             "show."

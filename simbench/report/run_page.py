@@ -9,8 +9,9 @@ from altair.utils.schemapi import debug_mode
 from simbench.report import simulation_charts, summary_charts, verdict_tables
 from simbench.report.estimate_charts import estimate_figures
 from simbench.report.factor_chart import factors_figure
-from simbench.report.methods import methods, settings_tables
+from simbench.report.methods import methods
 from simbench.report.page import Facts, Page, Table, numbered
+from simbench.report.plugin_settings import settings_tables
 from simbench.report.run_conclusion import run_conclusion
 from simbench.report.run_summary import headline_table
 from simbench.report.run_view import RunView

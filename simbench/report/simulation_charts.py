@@ -22,6 +22,7 @@ def standard_errors(run: RunView, quantity: str) -> Iterator[Figure]:
         for metric in ("empirical_se", "model_se")
     )
     table = real.join(reported, ["cell", "estimator"], maintain_order="left").head(_MOST_CELLS)
+    table, left_out = chart_parts.without_wild(table, "empirical_se", "model_se")
     if table.is_empty():
         return
     values = pl.concat([table["empirical_se"], table["model_se"]]).sort()
@@ -50,7 +51,7 @@ def standard_errors(run: RunView, quantity: str) -> Iterator[Figure]:
         "One point for each cell. The empirical error is the real spread of the estimates, and the "
         "model error is what the fits report. Below the line, an estimator is too sure of itself."
     )
-    yield figure("standard_errors", "Reported against real errors", caption, chart)
+    yield figure("standard_errors", "Reported against real errors", caption + left_out, chart)
 
 
 def nested_loops(run: RunView, quantity: str) -> Iterator[Figure]:
@@ -64,6 +65,7 @@ def nested_loops(run: RunView, quantity: str) -> Iterator[Figure]:
     measure = run.complete_accuracy(quantity)[0]
     order = pl.DataFrame({"cell": [cell for cell, _ in places], "place": range(len(places))})
     table = order.join(run.measured(quantity, measure).filter(pl.col("value").is_finite()), "cell")
+    table, left_out = chart_parts.without_wild(table, "value")
     x = alt.X("place:Q", axis=None).scale(domain=[-0.5, len(places) - 0.5], nice=False)
     scale = chart_parts.scale_for(table["value"])
     y = alt.Y("value:Q", scale=scale).axis(
@@ -94,5 +96,8 @@ def nested_loops(run: RunView, quantity: str) -> Iterator[Figure]:
         "that repeats with a grey line is caused by that setting."
     )
     yield figure(
-        "nested_loops", "Nested-loop plot", caption, chart_parts.concat(*panels, columns=1)
+        "nested_loops",
+        "Nested-loop plot",
+        caption + left_out,
+        chart_parts.concat(*panels, columns=1),
     )

@@ -178,6 +178,7 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
     table = table.filter(pl.col("seconds") > 0).select(
         "cell", "estimator", "value", "mcse", "n", "seconds"
     )
+    table, left_out = chart_parts.without_wild(table, "value")
     if len(table):
         scale = chart_parts.scale_for(table["value"])
         axis = chart_parts.axis_for(scale, table["value"], measure.words, 40)
@@ -195,7 +196,7 @@ def cost(run: RunView, quantity: str) -> Iterator[Figure]:
         caption = (
             "One point for each cell. Lower left is better. Times include simulating and scoring."
         )
-        yield figure("cost", "Cost against accuracy", caption, chart)
+        yield figure("cost", "Cost against accuracy", caption + left_out, chart)
 
 
 def _measured(run: RunView, quantity: str, measure: Measure) -> pl.DataFrame:

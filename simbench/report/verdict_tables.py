@@ -43,9 +43,9 @@ def leading_terms(run: RunView) -> pl.DataFrame:
 
 
 def factors_in_words(run: RunView) -> str:
-    ranks = " Some values are wild, so these are shares of their ranks." * (
-        "rank" in run.factors["scale"]
-    )
+    ranks = ""
+    if "rank" in run.factors["scale"]:
+        ranks = " Some values are wild, so these are shares of their ranks."
     return (
         f"Each term's share of the variation in the {run.judged_measure.noun} of "
         f"{run.judge.quantity}, over settings and estimators. a:b is what a and b do together, "

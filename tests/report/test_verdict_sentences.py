@@ -158,13 +158,16 @@ def test_a_large_field_names_the_leader_and_one_that_was_added_but_never_one_kep
         return {"other": 1.0}
 
     estimators = {"mean": {"use": mean, "noise": [0.0, 1.0, 2.0, 3.0, 4.0]}, "silent": silent}
-    results, text = run(estimators, cells={"a": {}, "b": {"n": 60}}, add=[median], replicates=60)
+    cells = {"a": {}, "b": {"n": 60}}
+    _, text = run(estimators | {"again": mean}, cells=cells, replicates=20)
+    assert re.search("none of the 6 estimators wins outright: the study cannot tell .*again", text)
+    results, text = run(estimators, cells=cells, add=[median], replicates=300, judge="rmse")
     own = results.verdict.filter(estimator="mean/noise=0.0")["standing"].to_list()
     counts = r"mean/noise=0.0 ranks first of the 6 estimators: "
     counts += r"it was the best in (\d) of the 2 settings, and tied for best in (\d)"
     assert read(counts, text) == [own.count("best"), own.count("tied")]
-    assert re.search("(than|from) median", text)
-    assert "There is no typical error for mu from silent." in text
+    assert "beat median on RMSE" in text
+    assert "There is no RMSE for mu from silent." in text
 
     _, text = run({"old": mean, "new": {"use": mean, "noise": 2.0}}, only_to_reproduce=["old"])
     assert "old was more accurate than new" in text

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import simbench
 
@@ -52,3 +53,24 @@ def test_a_released_fit_can_be_replaced_and_a_users_file_in_it_is_kept(released)
     simbench.fit(catches, "removal", options={"method": "moran"}, out=folder)
     assert simbench.load(folder).forecast is None
     assert (folder / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("source", ["format_1/run", "format_2/run", "format_2/score"])
+def test_a_released_study_has_a_verdict_and_can_be_judged_again(source):
+    folder = shutil.copytree(RELEASED.parent / source, Path("old"))
+    old = simbench.load(folder)
+    before = old.tables() | {"estimates": old.estimates}
+    assert len(old.verdict) == len(old.manifest["study"]["pairings"])
+    assert not (folder / "verdict.parquet").exists()
+
+    simbench.report(folder, formats=["md"], judge="rmse")
+    new = simbench.load(folder)
+    rmse = before["summary"].filter(metric="rmse", quantity=new.verdict["quantity"][0])
+    assert new.verdict["value"].to_list() == pytest.approx(rmse["value"].to_list())
+    for name, table in before.items():
+        now = getattr(new, name)
+        if name in ("summary", "comparisons"):  # these gain rows and columns, and lose none
+            now = table.select("cell", "estimator", "quantity", "metric").join(
+                now, ["cell", "estimator", "quantity", "metric"], maintain_order="left"
+            )
+        assert_frame_equal(now.select(table.columns), table)
