@@ -187,7 +187,7 @@ def score(
         unconverged=unconverged,
     )
     print_run(console(), RunView(results))
-    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
+    raise typer.Exit(1 if results.has_failures() else 0)
 
 
 def report(

@@ -91,7 +91,7 @@ def run(
             unconverged=unconverged,
         )
     print_run(console(), RunView(results))
-    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
+    raise typer.Exit(1 if results.has_failures() else 0)
 
 
 def stress(
@@ -150,7 +150,7 @@ def stress(
         )
     print_stress(console(), results.plan, results.stress)
     console().print(f"The report is {results.path / 'report.html'}.")
-    raise typer.Exit(1 if (results.fits["status"] == "failed").any() else 0)
+    raise typer.Exit(1 if results.has_failures() else 0)
 
 
 def design(

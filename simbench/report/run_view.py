@@ -42,7 +42,9 @@ class RunView:
 
     @cached_property
     def fits(self) -> pl.DataFrame:
-        return self.tables.fits
+        """With its labels as categories, which take a quarter of the room."""
+        labels = pl.col("cell", "estimator", "status", "engine").cast(pl.Categorical)
+        return self.tables.scan_fits().with_columns(labels).collect(engine="streaming")
 
     @cached_property
     def verdict(self) -> pl.DataFrame:
@@ -221,6 +223,7 @@ class RunView:
             for status in ("failed", "unconverged", "skipped")
         }
         totals = self.fits.group_by("cell", "estimator").agg(seconds=pl.median("seconds"), **counts)
+        totals = totals.with_columns(pl.col("cell", "estimator").cast(pl.String))
         order = pl.DataFrame(
             [{k: row[k] for k in ("cell", "estimator")} for row in self.study["pairings"]]
         )

@@ -29,7 +29,10 @@ def median_differences(
 ) -> list[dict[str, Any]]:
     """Estimator's median minus the baseline's, over the replicates in which both have a score."""
     paired = scores.filter(pl.col("metric").is_in(list(MEDIANS))).join(
-        baseline, on=["replicate", "quantity", "metric"], suffix="_baseline", maintain_order="left"
+        baseline.filter(pl.col("metric").is_in(list(MEDIANS))),
+        on=["replicate", "quantity", "metric"],
+        suffix="_baseline",
+        maintain_order="left",
     )
     return [
         {"quantity": quantity, "metric": MEDIANS[score]} | median_difference(*both)

@@ -14,6 +14,7 @@ from simbench.arrays import Floats
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MODEL = "model"
+_MOST_AT_ONCE = 500_000  # scores
 
 
 def pool(metric: str, values: Floats) -> tuple[Floats, Floats]:
@@ -41,6 +42,15 @@ def measure(value: Floats | float, shares: Floats) -> dict[str, Any]:
     return {name: np.asarray(column).tolist() for name, column in columns.items()}
 
 
+def _in_pieces(*tables: pl.DataFrame) -> Iterator[list[pl.DataFrame]]:
+    """Large tables of scores go a metric at a time, since grouping or joining them takes copies."""
+    if len(tables[0]) <= _MOST_AT_ONCE:
+        yield list(tables)
+        return
+    for metric in tables[0]["metric"].unique():
+        yield [table.filter(pl.col("metric") == metric) for table in tables]
+
+
 def _stacked(scores: pl.DataFrame, *names: str) -> Iterator[tuple[str, pl.DataFrame, list[Floats]]]:
     """Series of scores that are pooled alike, with the named columns as (series, replicates)."""
     series = scores.group_by("quantity", "metric", maintain_order=True).agg(*names, n=pl.len())
@@ -65,7 +75,8 @@ def _rows(blocks: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def summarise(scores: pl.DataFrame) -> list[dict[str, Any]]:
     """One row for each quantity and metric in the scores of one estimator in one cell."""
     blocks = []
-    for metric, keys, (values,) in _stacked(scores, "value"):
+    series = (each for (piece,) in _in_pieces(scores) for each in _stacked(piece, "value"))
+    for metric, keys, (values,) in series:
         sd = values.std(axis=1, ddof=1).tolist() if values.shape[1] > 1 else [None] * len(keys)
         quantiles = np.quantile(values, [*QUANTILES.values()], axis=1).tolist()
         spread = {"sd": sd, **dict(zip(QUANTILES, quantiles, strict=True))}
@@ -77,11 +88,12 @@ def summarise(scores: pl.DataFrame) -> list[dict[str, Any]]:
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
 def compare(scores: pl.DataFrame, baseline: pl.DataFrame) -> list[dict[str, Any]]:
     """Estimator minus baseline, over the replicates in which both have a score."""
-    paired = scores.filter(pl.col("quantity") != MODEL).join(
-        baseline, on=["replicate", "quantity", "metric"], suffix="_baseline", maintain_order="left"
-    )
     blocks = []
-    for metric, keys, both in _stacked(paired, "value", "value_baseline"):
-        (value, shares), (base, base_shares) = (pool(metric, values) for values in both)
-        blocks.append(keys.to_dict() | measure(value - base, shares - base_shares))
+    for own, other in _in_pieces(scores, baseline):
+        paired = own.filter(pl.col("quantity") != MODEL).join(
+            other, on=["replicate", "quantity", "metric"], suffix="_baseline", maintain_order="left"
+        )
+        for metric, keys, both in _stacked(paired, "value", "value_baseline"):
+            (value, shares), (base, base_shares) = (pool(metric, values) for values in both)
+            blocks.append(keys.to_dict() | measure(value - base, shares - base_shares))
     return _rows(blocks)

@@ -69,6 +69,12 @@ class RunTables:
     def estimates(self) -> pl.DataFrame:
         return self.scan_estimates().collect()
 
+    def scan_fits(self) -> pl.LazyFrame:
+        return pl.scan_parquet(self.path / TABLES["fits"], glob=False)
+
+    def has_failures(self) -> bool:
+        return len(self.scan_fits().filter(status="failed").head(1).collect()) > 0
+
     def scan_estimates(self) -> pl.LazyFrame:
         return pl.scan_parquet(sorted((self.path / "estimates").glob("*.parquet")), glob=False)
 
