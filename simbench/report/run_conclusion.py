@@ -34,10 +34,22 @@ def run_conclusion(run: RunView) -> list[str]:
         first = words.lower_first(first)
     return [
         f"For {_subject(run, run.judge.quantity)}, {first}",
+        *_drivers(run),
         *others,
         *filter(None, [" ".join(_left_aside(run, rivals))]),
         *reservations(run, leader, rivals),
     ]
+
+
+def _drivers(run: RunView) -> Iterator[str]:
+    """In a large study, the terms with a tenth or more of the variation."""
+    terms = run.factors.filter(pl.col("share") >= 0.1).select("term", "share")
+    if run.is_large and len(terms):
+        shares = [f"{term} ({share:.0%})" for term, share in terms.iter_rows()]
+        yield (
+            f"The largest shares of the variation in {run.judged_measure.noun} are due to "
+            f"{words.listed(shares)}."
+        )
 
 
 def _left_aside(run: RunView, rivals: list[str]) -> Iterator[str]:

@@ -194,6 +194,8 @@ def test_a_large_study_leads_with_its_factors_and_says_which_decide_the_order():
     won = results.verdict.filter(standing="best", estimator="median")["cell"]
     assert won.str.contains("outliers=0.3").all()
     assert f"than mean in {len(won)} of the 26 settings (all with outliers = 0.3)" in text
+    term, share, _ = results.factors.row(0)
+    assert f"variation in typical error are due to {term} ({share:.0%})" in text
     chart, tally, *_ = results.page().parts
     assert chart.name == "factors"
     assert tally.rows[0][:2] == ["median", str(len(won))]
