@@ -19,7 +19,7 @@ def test_run_ends_with_a_table_and_the_path(cli, tmp_path):
     summary = simbench.load(tmp_path / "results/blockG").summary
     bias = summary.filter(estimator="external", quantity="N_pred", metric="mpe").row(0, named=True)
     assert re.search(
-        rf"half as catchable \(s21\) +external \*[ ~]+\{bias['value']:+.1f} ±{bias['mcse']:.1f}",
+        rf"half as catchable \(s21\) +external \* +tied +\{bias['value']:+.1f} ±{bias['mcse']:.1f}",
         done.stdout,
     )
 
