@@ -66,7 +66,7 @@ def _scenario(run: RunView) -> Iterator[str]:
     if scenario.summary:
         yield scenario.summary
     if chosen := [each for each in scenario.settings if each.is_set and not each.varies]:
-        yield f"In every setting, {_phrases(chosen)}."
+        yield f"The study set {_phrases(chosen)}."
     if any(each.is_in_use and not each.is_set for each in scenario.settings):
         yield "The other parameters had their defaults, which the table of settings lists."
 
