@@ -17,7 +17,7 @@ import psutil
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as numbered in malloc.h
-_LONGEST_WAIT = 0.2  # seconds, so that a time limit can interrupt it
+LONGEST_WAIT = 0.2  # seconds, so that a time limit can interrupt it
 
 
 def usable_cores() -> int:
@@ -195,7 +195,7 @@ def run_program(arguments: Sequence[str], timeout: float | None = None, **settin
     try:
         while (left := end - time.monotonic()) > 0:
             with suppress(subprocess.TimeoutExpired):
-                return program.process.wait(min(left, _LONGEST_WAIT))
+                return program.process.wait(min(left, LONGEST_WAIT))
             program.note_children()
         raise subprocess.TimeoutExpired(arguments, timeout or 0)
     finally:

@@ -12,6 +12,7 @@ from scipy import special
 
 from simbench.arrays import Bools, Floats, Ints
 from simbench.estimates import Estimate, SiteValues, interval_levels
+from simbench.inference.intervals import wilson
 
 _ROUNDING = 1e-3
 
@@ -169,9 +170,7 @@ class Expansion:
         one_over_n = self._unsurveyed @ weight**2 / sites**2
         if variance > 0 and 0 < share < 1:
             one_over_n = variance / (sites**2 * share * (1 - share))
-        spread = t**2 * one_over_n
-        half = np.sqrt(spread * share * (1 - share) + spread**2 / 4)
-        sampled = sites * (share + spread / 2 + np.array([-half, half])) / (1 + spread)
+        sampled = sites * np.array(wilson(share, t**2 * one_over_n))
         below, above = np.hypot(sampled - value, ends - value)
         return max(value - below, 0), min(value + above, sites)
 

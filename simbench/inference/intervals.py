@@ -1,5 +1,6 @@
 """Estimates from a value and its standard error."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -35,3 +36,10 @@ def student(value: Floats, error: Floats, df: float, units: ArrayLike | None = N
     half = {level: error * special.stdtrit(df, 0.5 + level / 200) for level in interval_levels()}
     intervals = {level: (value - width, value + width) for level, width in half.items()}
     return Estimate(value, units, sd=error, intervals=intervals)
+
+
+def wilson(share: float, spread: float) -> tuple[float, float]:
+    """The ends of Wilson's (1927) interval for a share, where `spread` is z squared over n."""
+    centre = share + spread / 2
+    half = math.sqrt(spread * share * (1 - share) + spread**2 / 4)
+    return (centre - half) / (1 + spread), (centre + half) / (1 + spread)

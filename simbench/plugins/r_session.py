@@ -25,7 +25,6 @@ from simbench.plugins.carried import CarriedFiles
 _SERVER = Path(__file__).with_name("r_server.R")
 _DOES_NOT_APPLY = 3  # the status with which a script may quit, as for `command`
 _LINES_KEPT, _LONGEST_LINE = 20, 10_000
-_LONGEST_WAIT = 0.2  # seconds, so that a time limit can interrupt it
 _LONGEST_START, _A_DAY = 3600, 86_400
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _TYPES = {"integer": pl.Int64, "double": pl.Float64, "logical": pl.Boolean, "character": pl.String}
@@ -143,7 +142,7 @@ class RSession:
     def _next_reply(self, end: float, seconds: float) -> list[str]:
         while (left := end - time.monotonic()) > 0:
             try:
-                reply = self._replies.get(timeout=min(left, _LONGEST_WAIT))
+                reply = self._replies.get(timeout=min(left, system.LONGEST_WAIT))
             except Empty:
                 reply = [] if self.is_open else None
             if reply is None:

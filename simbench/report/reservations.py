@@ -13,10 +13,8 @@ from simbench.scoring.names import PERCENTS, is_share
 from simbench.scoring.standings import BEST, LOSS, WORSE
 
 _BAD_COVERAGE = 0.9
-_WORTH_SAYING = {
-    "relative_bias": 1.0,
-    "coverage_95": 0.02,
-}  # margins; for the rest, 1% of the value
+_WORTH_SAYING = {"relative_bias": 1.0, "coverage_95": 0.02}
+"""The least margins. For other metrics it is 1% of the value."""
 _OFTEN = 0.05  # of a cell's fits with no answer, or of its units
 _LARGE_CHANGE = 0.25  # in a figure, as a share of it
 _LEAST_CHANGE = 0.05  # in a share, or in a percent error over 100

@@ -7,6 +7,7 @@ from typing import Any
 
 from scipy import special
 
+from simbench.inference.intervals import wilson
 from simbench.scoring.names import PERCENTS, is_metric, is_share, is_size
 
 Z = float(special.ndtri(0.975))
@@ -74,7 +75,5 @@ def _wilson(share: float, mcse: float, n: int) -> tuple[float, float]:
         trials = share * (1 - share) / mcse**2
         if not math.isclose(trials, n):
             point = students_t(n)
-    spread = point**2 / trials
-    half = math.sqrt(spread * share * (1 - share) + spread**2 / 4)
-    low, high = ((share + spread / 2 + side * half) / (1 + spread) for side in (-1, 1))
+    low, high = wilson(share, point**2 / trials)
     return max(min(low, share), 0), min(max(high, share), 1)

@@ -103,6 +103,12 @@ class _Series(NamedTuple):
     def at(self, replicates: Ints) -> Floats:
         return self.scores[:, np.searchsorted(self.replicates, replicates)]
 
+    def joined(self, other: "_Series") -> "_Series":
+        """With the replicates of the `other`, in order."""
+        replicates = np.append(self.replicates, other.replicates)
+        scores = np.hstack([self.scores, other.scores])
+        return _Series(np.sort(replicates), scores[:, replicates.argsort()])
+
 
 @dataclass(frozen=True)
 class _Contest:
@@ -187,9 +193,8 @@ class _Contest:
             lost = self.rule.without_answer(self.cell.outcomes[label])
             added = np.setdiff1d(lost, own.replicates)
             worst = np.zeros(1) if is_counted_already else criterion.worst(own.scores, every)
-            replicates = np.append(own.replicates, added)
-            scores = np.hstack([own.scores, np.tile(worst[:, None], len(added))])
-            series[label] = _Series(np.sort(replicates), scores[:, replicates.argsort()], lost)
+            losses = _Series(added, np.tile(worst[:, None], len(added)))
+            series[label] = own.joined(losses)._replace(filled=lost)
         return series
 
     @cached_property
@@ -274,9 +279,7 @@ class _Contest:
         shared = shared.join(others, keys, "semi", nulls_equal=True)
         again = _series_of(score_of_units(shared, self._criterion.scores), self._criterion.scores)
         is_kept = ~np.isin(own.replicates, extra)
-        replicates = np.append(own.replicates[is_kept], again.replicates)
-        scores = np.hstack([own.scores[:, is_kept], again.scores])
-        return _Series(np.sort(replicates), scores[:, replicates.argsort()])
+        return _Series(own.replicates[is_kept], own.scores[:, is_kept]).joined(again)
 
 
 def _series_of(scores: pl.DataFrame, names: Sequence[str]) -> _Series:
